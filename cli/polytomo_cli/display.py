@@ -1,0 +1,60 @@
+"""Progress bars and tables. Users' text is never read as markup."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+from rich.table import Table
+from rich.text import Text
+
+_BIN_COLUMNS = {"residual": "residual", "noise": "noise (1/mm)", "psnr_db": "PSNR (dB)", "ssim": "SSIM"}
+
+
+@contextmanager
+def progress_bar() -> Iterator[Callable[[float, str], None]]:
+    """Yields `show(fraction, stage)`. The bar is drawn on standard error, and only where that is a terminal."""
+    console = Console(stderr=True)
+    columns = TextColumn("{task.description:<12}", markup=False), BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
+    with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar:
+        task = bar.add_task("starting", total=1)
+        yield lambda fraction, stage: bar.update(task, completed=fraction, description=stage or "")
+
+
+def print_table(headers: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    table = Table(box=None, pad_edge=False)
+    for index, header in enumerate(headers):
+        table.add_column(Text(header), justify="right" if index else "left", overflow="fold")
+    for row in rows:
+        table.add_row(*(Text(_cell(value)) for value in row))
+    Console().print(table)
+
+
+def print_metrics(metrics: Mapping[str, Any]) -> None:
+    shown = [key for key in _BIN_COLUMNS if any(key in figures for figures in metrics["bins"])]
+    rows = [[figures.get("bin", index), *map(figures.get, shown)] for index, figures in enumerate(metrics["bins"])]
+    print_table(["bin", *(_BIN_COLUMNS[key] for key in shown)], rows)
+    if rois := metrics.get("rois"):
+        print()
+        print_table(["ROI", "bin", "mean (1/mm)", "std", "SNR"], _roi_rows(rois, [row[0] for row in rows]))
+    stages = ", ".join(f"{stage} {seconds:.1f}" for stage, seconds in metrics["seconds"]["stages"].items())
+    print(f"\n{metrics['seconds']['total']:.1f} s ({stages})")
+    print(
+        f"views {metrics['views_used']}, segments {metrics['segments']}, tasks {metrics['tasks']}, "
+        f"seam error {_cell(metrics['seam_error'])}, peak memory {metrics['peak_memory_mb']:.0f} MB"
+    )
+    for warning in metrics["warnings"]:
+        print(f"warning: {warning}")
+
+
+def _roi_rows(rois: Mapping[str, Any], bins: Sequence[int]) -> Iterator[list[Any]]:
+    for name, figures in rois.items():
+        for values in zip(bins, figures["mean"], figures["std"], figures["snr"], strict=True):
+            yield [name, *values]
+
+
+def _cell(value: Any) -> str:
+    if value is None:
+        return "-"
+    return f"{value:.4g}" if isinstance(value, float) else str(value)

@@ -1,0 +1,102 @@
+"""The flags that describe a job, for every command that starts one."""
+
+import inspect
+import json
+from collections.abc import Callable
+from functools import wraps
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+from polytomo.errors import InputError
+from polytomo.options import JobOptions
+
+
+def with_job_flags(command: Callable[..., None]) -> Callable[..., None]:
+    """Replaces a command's parameter `options` with the flags that make it."""
+    flags = inspect.signature(_job_options).parameters
+    own = [item for item in inspect.signature(command, eval_str=True).parameters.values() if item.name != "options"]
+
+    @wraps(command)
+    def run(**given: Any) -> None:
+        options = _job_options(**{name: given.pop(name) for name in flags})
+        command(options=options, **given)
+
+    merged = [item.replace(kind=inspect.Parameter.KEYWORD_ONLY) for item in (*own, *flags.values())]
+    run.__signature__ = inspect.Signature(merged)  # type: ignore[attr-defined]
+    run.__annotations__ = {item.name: item.annotation for item in merged}
+    return run
+
+
+def _job_options(
+    method: Annotated[str, Option(metavar="M", help="How to reconstruct.")] = "mars",
+    settings: Annotated[
+        list[str] | None, Option("--set", metavar="KEY=VALUE", help="A parameter of the method; repeatable.")
+    ] = None,
+    segments: Annotated[int | None, Option(metavar="N", help="Default: what fits the memory and the pool.")] = None,
+    view_step: Annotated[int, Option(metavar="K", help="Use every K-th view.")] = 1,
+    volume: Annotated[
+        str | None, Option(metavar="JSON", help='Another grid: {"shape", "voxel_mm", "center_mm"}, each z, y, x.')
+    ] = None,
+    bins: Annotated[str | None, Option(metavar="0,2", help="Publish only these bins.")] = None,
+    correct: Annotated[
+        str | None, Option(metavar="A,B", help="Of pixels (default), rings, axis, hardening, motion; none; or JSON.")
+    ] = None,
+    rois: Annotated[Path | None, Option(metavar="FILE", help="Regions to measure, as JSON.")] = None,
+    materials: Annotated[str | None, Option(metavar="A,B", help="Also write maps of these materials.")] = None,
+    basis: Annotated[Path | None, Option(metavar="FILE", help="A measured basis for the materials.")] = None,
+    label: Annotated[str | None, Option(metavar="TEXT", help="Your own name for the job.")] = None,
+) -> JobOptions:
+    in_json = correct is not None and correct.lstrip().startswith("[")
+    return JobOptions.parse(
+        {
+            "method": method,
+            "params": parse_settings(settings or []),
+            "segments": segments,
+            "view_step": view_step,
+            "volume": None if volume is None else parse_json(volume, "--volume"),
+            "bins": None if bins is None else [word.strip() for word in bins.split(",")],
+            "corrections": parse_json(correct, "--correct") if correct and in_json else correct,
+            "rois": rois and read_json(rois),
+            "materials": materials,
+            "basis": basis and read_json(basis),
+            "label": label,
+        }
+    )
+
+
+def parse_settings(settings: list[str]) -> dict[str, Any]:
+    """KEY=VALUE pairs. A value is JSON where it can be read so, and text otherwise."""
+    parsed = {}
+    for setting in settings:
+        key, equals, text = (part.strip() for part in setting.partition("="))
+        if not equals or not key:
+            raise InputError(f"--set takes KEY=VALUE, not {setting!r}")
+        try:
+            parsed[key] = json.loads(text)
+        except ValueError:
+            parsed[key] = text
+    return parsed
+
+
+def parse_json(text: str | bytes, origin: str) -> Any:
+    try:
+        return json.loads(text, object_pairs_hook=_without_repeats)
+    except ValueError as error:
+        raise InputError(f"{origin} is not valid JSON: {error}") from None
+
+
+def read_json(path: Path) -> Any:
+    """A JSON file in UTF-8, -16 or -32, with or without a byte order mark."""
+    try:
+        return parse_json(path.read_bytes(), str(path))
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    keys = [key for key, _ in pairs]
+    if len(set(keys)) < len(keys):
+        raise ValueError(f"the key {next(key for key in keys if keys.count(key) > 1)!r} stands twice")
+    return dict(pairs)
