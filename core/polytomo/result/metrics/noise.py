@@ -1,0 +1,91 @@
+"""Noise and its power spectrum, from the flattest patches inside the object.
+
+Reconstruction noise is correlated, so differences of neighbours would miss most of it. Air is left out, because a
+non-negative method makes it quieter than any tissue.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from polytomo.geometry import Grid
+
+_VALUES_KEPT = 2**21
+_FEWEST_PATCHES = 16
+_FLATNESS = 2.0  # times the lower quintile of the patches' variance: noise alone hardly passes it, and edges do
+
+
+class NoisePatches:
+    """Keeps a bounded sample of square patches from each of `slices` slices."""
+
+    def __init__(self, grid: Grid, bins: int, slices: int) -> None:
+        narrowest = min(grid.shape[1:])
+        self._side = min(narrowest, 8 if narrowest < 160 else 16 if narrowest < 640 else 32)
+        self._voxel_mm = grid.voxel_mm[1:]
+        self._share = max(_FEWEST_PATCHES, _VALUES_KEPT // (slices * bins * self._side**2))
+        self._patches: list[NDArray[np.float32]] = []
+
+    def add(self, planes: NDArray[np.float32]) -> None:
+        """Take patches from a slice (bin, y, x)."""
+        side, (bins, ny, nx) = self._side, planes.shape
+        tiles = planes[:, : ny - ny % side, : nx - nx % side].reshape(bins, ny // side, side, nx // side, side)
+        rows, columns = np.nonzero(_inside(tiles.mean(axis=0)))
+        chosen = np.linspace(0, len(rows) - 1, min(len(rows), self._share)).astype(int)
+        self._patches.append(tiles[:, rows[chosen], :, columns[chosen]])
+
+    def finish(self) -> tuple[NDArray[np.float64], dict[str, Any]]:
+        """Each bin's standard deviation in 1/mm, and the radial power spectrum, whose integral is its square."""
+        patches = np.concatenate(self._patches)
+        patches = patches[_bright(patches.mean(axis=(1, 2, 3)))]
+        if self._side < 3:
+            return np.full(patches.shape[1], math.nan), {"frequency_per_mm": [], "power": []}
+        rough = _detrended(patches)
+        variances = np.square(rough).mean(axis=(2, 3), dtype=np.float64)
+        flat = _flattest(variances)
+        return np.sqrt(variances[flat].mean(axis=0)), self._spectrum(rough[flat])
+
+    def _spectrum(self, rough: NDArray[np.float32]) -> dict[str, Any]:
+        (dy, dx), side = self._voxel_mm, self._side
+        power = np.square(np.abs(np.fft.fft2(rough))).mean(axis=0) * dy * dx / side**2
+        step = 1 / (side * max(dy, dx))
+        ring = np.rint(np.hypot(np.fft.fftfreq(side, dy)[:, None], np.fft.fftfreq(side, dx)) / step)
+        rings = np.arange(1, side // 2 + 1)
+        radial = np.stack([power[:, ring == number].mean(axis=1) for number in rings], axis=1)
+        return {"frequency_per_mm": rings * step, "power": radial}
+
+
+def _bright(levels: NDArray[np.floating]) -> NDArray[np.bool_]:
+    """The levels that are not air; all of them if there is no object."""
+    bright = levels > _air_ceiling(levels)
+    return bright if bright.any() else ~bright
+
+
+def _air_ceiling(levels: NDArray[np.floating]) -> float:
+    """Half the level below which a quarter of all attenuation lies. Neither much air nor some metal moves it."""
+    ordered = np.sort(levels.clip(min=0), axis=None)
+    mass = np.cumsum(ordered)
+    return float(ordered[np.searchsorted(mass, mass[-1] / 4)]) / 2
+
+
+def _inside(tiles: NDArray[np.float32]) -> NDArray[np.bool_]:
+    """Which of the tiles (row, y, column, x) lie in the object."""
+    return _bright(tiles.mean(axis=(1, 3)))
+
+
+def _detrended(patches: NDArray[np.float32]) -> NDArray[np.float32]:
+    """Patches less their best plane, scaled for the three degrees of freedom that it takes."""
+    side = patches.shape[-1]
+    ramp = np.linspace(-1, 1, side, dtype=np.float32)
+    rough = patches - patches.mean(axis=(2, 3), keepdims=True, dtype=np.float64).astype(np.float32)
+    for slope in (ramp, ramp[:, None]):
+        rough -= slope * (rough * slope).mean(axis=(2, 3), keepdims=True) / np.square(ramp).mean()
+    return rough * math.sqrt(side**2 / (side**2 - 3))
+
+
+def _flattest(variances: NDArray[np.float64]) -> NDArray[np.bool_]:
+    """Of variances (patch, bin), the patches that hold nothing but noise. Every bin has the same say."""
+    typical = np.quantile(variances, 0.2, axis=0)
+    score = (variances / np.maximum(typical, np.finfo(np.float32).tiny)).mean(axis=1)
+    return np.asarray(score <= _FLATNESS * np.quantile(score, 0.2))

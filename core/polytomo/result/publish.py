@@ -1,0 +1,78 @@
+"""Make a file or folder appear whole or not at all."""
+
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from polytomo.errors import InputError
+
+_OUR_SUFFIXES = (".dcm", ".nii", ".nii.gz", ".tif", ".json")
+
+
+@contextmanager
+def staged(path: str | os.PathLike[str], overwrite: bool = False) -> Iterator[Path]:
+    """Yield a path that does not exist yet. What the block leaves there becomes `path`, once it is on the disk."""
+    target = Path(path).resolve()
+    _check_target(target, overwrite)
+    workshop = _make_workshop(target)
+    try:
+        draft = workshop / "new" / target.name
+        draft.parent.mkdir()
+        yield draft
+        for entry in (*draft.rglob("*"), draft):
+            _sync(entry)
+        _check_target(target, overwrite)
+        _swap(draft, target, workshop / "old")
+        _sync(target.parent)
+    finally:
+        shutil.rmtree(workshop, ignore_errors=True)
+
+
+def _check_target(target: Path, overwrite: bool) -> None:
+    if not target.exists() or (target.is_dir() and not any(target.iterdir())):
+        return
+    if not overwrite:
+        raise InputError(f"{target} already exists. Choose another name, or pass --overwrite.")
+    if target.is_dir() and not _is_output(target):
+        raise InputError(
+            f"{target} is a folder that holds other things than a result or an export: it is not replaced."
+        )
+
+
+def _is_output(folder: Path) -> bool:
+    """A mistyped path with --overwrite must not cost someone a folder of other work."""
+    if any((folder / name).exists() for name in ("zarr.json", ".zgroup")):
+        return True
+    return all(entry.name.endswith(_OUR_SUFFIXES) for entry in folder.rglob("*") if entry.is_file())
+
+
+def _make_workshop(target: Path) -> Path:
+    """A hidden folder beside the target: a rename is atomic only within one file system."""
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        return Path(tempfile.mkdtemp(prefix=".polytomo-", suffix=".partial", dir=target.parent))
+    except OSError as error:
+        raise InputError(f"Cannot write in {target.parent}: {error.strerror}.") from error
+
+
+def _swap(draft: Path, target: Path, aside: Path) -> None:
+    if not target.exists() or (target.is_file() and draft.is_file()):
+        draft.replace(target)
+        return
+    target.rename(aside)
+    try:
+        draft.rename(target)
+    except BaseException:
+        aside.rename(target)
+        raise
+
+
+def _sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)

@@ -1,0 +1,99 @@
+"""Open a finished result, and read it with every checksum checked."""
+
+import math
+import zipfile
+from collections.abc import Iterator
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import zarr
+from numpy.typing import NDArray
+from zarr.abc.store import Store
+from zarr.storage import LocalStore, ZipStore
+
+from polytomo.errors import InputError
+from polytomo.physics import Energies
+from polytomo.result.layout import FORMAT_VERSION, grid_of
+
+_SLAB_BYTES = 256 * 2**20
+
+
+class Result:
+    """An image (channel, z, y, x): a reconstruction in 1/mm, or one of the images beside it."""
+
+    def __init__(self, group: zarr.Group) -> None:
+        self._group = group
+        described: dict[str, Any] = group.attrs.asdict()
+        self.attributes: dict[str, Any] = described["polytomo"]
+        self.array = zarr.open_array(group.store_path / "0", mode="r", zarr_format=3)
+        self.grid = grid_of(described["ome"], self.array.shape[1:])
+
+    def __repr__(self) -> str:
+        return f"Result(shape={self.array.shape}, voxel_mm={self.grid.voxel_mm})"
+
+    @property
+    def channels(self) -> int:
+        return self.array.shape[0]
+
+    @property
+    def metrics(self) -> dict[str, Any]:
+        return dict(self.attributes.get("metrics") or {})
+
+    @property
+    def energies(self) -> Energies:
+        """The energies of the published bins."""
+        return Energies.from_json(self.attributes.get("energies") or self.attributes)
+
+    @cached_property
+    def volume(self) -> NDArray[np.float32]:
+        """The whole image in memory. `read` takes a part of a large one."""
+        return self.read(slice(None))
+
+    def read(self, *selection: int | slice) -> NDArray[np.float32]:
+        """`array[selection]`, but a damaged or lost shard is an error."""
+        try:
+            values = np.asarray(self.array[selection], np.float32)
+        except ValueError as error:
+            raise InputError(f"The result is damaged: a chunk of {self.array.path!r} is cut or altered.") from error
+        if values.size and np.isnan(values.min()):
+            raise InputError(f"The result is damaged: a file of {self.array.path!r} is missing or empty.")
+        return values
+
+    def slices(self, channel: int) -> Iterator[NDArray[np.float32]]:
+        """One channel's slices (y, x) in rising z, read a layer of chunks at a time where memory allows."""
+        depth = min(self.array.chunks[1], max(1, _SLAB_BYTES // (4 * math.prod(self.grid.shape[1:]))))
+        for start in range(0, self.grid.shape[0], depth):
+            yield from self.read(channel, slice(start, start + depth))
+
+    def image(self, name: str) -> "Result | None":
+        """The image at `name` beside this one, such as `materials`, if there is one."""
+        group = self._group.get(name)
+        return Result(group) if isinstance(group, zarr.Group) and "polytomo" in group.attrs else None
+
+
+def open_result(source: str | PathLike[str] | Store) -> Result:
+    """Open a result in a folder, a zip or a Zarr store."""
+    name = "The store" if isinstance(source, Store) else str(source)
+    store = source if isinstance(source, Store) else _local_store(Path(source))
+    try:
+        group = zarr.open_group(store, mode="r", zarr_format=3, use_consolidated=False)
+        result = Result(group)
+        newer = result.attributes["version"] > FORMAT_VERSION
+    except (OSError, ValueError, LookupError, TypeError) as error:
+        raise InputError(f"{name} is not a finished Polytomo result.") from error
+    if newer:
+        raise InputError(f"{name} is in version {result.attributes['version']} of the format: upgrade Polytomo.")
+    return result
+
+
+def _local_store(path: Path) -> Store:
+    if path.is_dir():
+        return LocalStore(path, read_only=True)
+    if not path.exists():
+        raise InputError(f"{path} does not exist.")
+    if not zipfile.is_zipfile(path):
+        raise InputError(f"{path} is not a result: it is neither a folder nor a zip.")
+    return ZipStore(path, mode="r")
