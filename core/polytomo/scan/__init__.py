@@ -1,0 +1,9 @@
+"""The scan format: opening, checking, reading in blocks and writing."""
+
+from polytomo.scan.checking import ScanReport, check_scan
+from polytomo.scan.opening import open_scan
+from polytomo.scan.scan import Scan
+from polytomo.scan.signal import Readings
+from polytomo.scan.writing import write_scan
+
+__all__ = ["Readings", "Scan", "ScanReport", "check_scan", "open_scan", "write_scan"]

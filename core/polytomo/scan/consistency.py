@@ -1,0 +1,150 @@
+"""Whether a scan's attributes and the shapes of its arrays make sense together. Each check yields what is wrong."""
+
+import math
+from collections.abc import Iterator, Mapping
+from itertools import pairwise
+
+import numpy as np
+
+from polytomo.errors import InputError
+from polytomo.scan import limits
+from polytomo.scan.attributes import Attributes, Scanner
+
+Shapes = Mapping[str, tuple[int, ...]]
+ARRAYS = ("projections", "angles_deg", "z_mm", "flat", "dark", "mask", "vectors", "reference")
+
+
+def projection_faults(shape: tuple[int, ...] | None) -> Iterator[str]:
+    if shape is None:
+        yield "the array projections is missing"
+        return
+    if len(shape) != 4:
+        yield f"projections has the shape {list(shape)}, but must have four axes: (bin, view, row, column)"
+        return
+    bins, _, rows, columns = shape
+    most = {"bins": limits.BINS, "views": limits.VIEWS, "rows": limits.ROWS, "columns": limits.COLUMNS}
+    for (axis, limit), side in zip(most.items(), shape, strict=True):
+        if not 1 <= side <= limit:
+            yield f"projections has the shape {list(shape)}: {side:,} {axis}, where the limits are 1 to {limit:,}"
+            return
+    if bins * rows * columns > limits.FRAME_VALUES or math.prod(shape) > limits.VALUES:
+        yield (
+            f"projections has the shape {list(shape)}, over the limit of {limits.FRAME_VALUES:,} values a view "
+            f"or {limits.VALUES:,} in all"
+        )
+
+
+def shape_faults(shapes: Shapes) -> Iterator[str]:
+    """The other arrays against sound `projections`."""
+    bins, views, rows, columns = shapes["projections"]
+    if "angles_deg" not in shapes and "vectors" not in shapes:
+        yield "the array angles_deg is missing (or vectors, for free poses)"
+    for name, noun in (("angles_deg", "angles"), ("z_mm", "heights")):
+        if len(shapes.get(name, ())) == 1 and shapes[name] != (views,):
+            yield f"{name} has {shapes[name][0]:,} {noun}, but projections has {views:,} views"
+        elif shapes.get(name, (views,)) != (views,):
+            yield f"{name} has the shape {list(shapes[name])}, but must be (view) = [{views}]"
+    if shapes.get("vectors", (views, 12)) != (views, 12):
+        yield f"vectors has the shape {list(shapes['vectors'])}, but must be (view, 12) = [{views}, 12]"
+    frame = (bins, rows, columns)
+    for name in ("flat", "dark"):
+        shape = shapes.get(name, frame)
+        if shape != frame and not (
+            len(shape) == 4 and (shape[0], *shape[2:]) == frame and 1 <= shape[1] <= limits.FRAMES
+        ):
+            yield (
+                f"{name} has the shape {list(shape)}, but must be (bin, row, column) = {list(frame)}, "
+                f"or (bin, frame, row, column) with 1 to {limits.FRAMES:,} frames"
+            )
+    if shapes.get("mask", frame) not in (frame, frame[1:]):
+        yield f"mask has the shape {list(shapes['mask'])}, but must be {list(frame[1:])} or {list(frame)}"
+
+
+def attribute_faults(attributes: Attributes, shapes: Shapes) -> Iterator[str]:
+    """What is wrong whatever the shape of `projections`."""
+    if attributes.signal == "counts" and "flat" not in shapes:
+        yield "the array flat is missing: a signal of counts needs the open beam's counts"
+    if attributes.counters == "thresholds" and attributes.signal != "counts":
+        yield f"counters is 'thresholds', which needs a signal of counts, not {attributes.signal}"
+    if attributes.effective_kev is not None and attributes.spectrum is not None:
+        yield "effective_kev and spectrum are both given: keep one of them"
+    if attributes.volume and attributes.volume.grid.size > limits.VOXELS:
+        yield f"volume.shape {list(attributes.volume.shape)} is over the limit of 8192³ voxels"
+    yield from _edge_faults(attributes)
+    yield from _distance_faults(attributes.geometry, posed="vectors" in shapes)
+
+
+def fit_faults(attributes: Attributes, shape: tuple[int, ...]) -> Iterator[str]:
+    """The attributes against sound `projections`."""
+    bins, _, _, columns = shape
+    for name in ("bins_kev", "effective_kev"):
+        if (given := getattr(attributes, name)) is not None and len(given) != bins:
+            yield f"{name} has {len(given)} entries, but projections has {bins} bins"
+    scanner = attributes.geometry
+    detector = scanner.detector
+    if detector.tiles and (tiled := sum(tile.columns for tile in detector.tiles)) != columns:
+        yield f"geometry.detector.tiles hold {tiled} columns, but projections has {columns}"
+    reach = columns * detector.pixel_mm[1] / 2 + abs(detector.offset_mm[1])
+    if detector.shape == "arc" and 0 < (scanner.source_detector_mm or 0) < reach / (math.pi / 2):
+        yield "the arc detector reaches more than 90° from the central ray: check pixel_mm and source_detector_mm"
+
+
+def spectrum_faults(attributes: Attributes) -> Iterator[str]:
+    """A tube that cannot be modelled. This loads the attenuation tables, so it is left to the full check."""
+    if attributes.spectrum is not None:
+        try:
+            attributes.energies.weights()
+        except InputError as error:
+            yield f"spectrum: {error}"
+
+
+def pose_faults(poses: Mapping[str, np.ndarray]) -> Iterator[str]:
+    """The values of `vectors`, or of `angles_deg` and `z_mm`."""
+    for name, values in poses.items():
+        wild = ~(np.abs(values) <= limits.LENGTH_MM).reshape(len(values), -1).all(axis=1)
+        if wild.any():
+            yield f"{name} is not a finite number within ±{limits.LENGTH_MM:g} at view {wild.argmax()}"
+            return
+    if "vectors" in poses:
+        source, center, column_step, row_step = poses["vectors"].reshape(-1, 4, 3).transpose(1, 0, 2)
+        edges = np.stack([source - center, column_step, row_step], axis=1)
+        lengths = np.linalg.norm(edges, axis=2)
+        flat = (np.abs(np.linalg.det(edges)) <= 1e-3 * lengths.prod(axis=1)) | (lengths.min(axis=1) < 1e-7)
+        if flat.any():
+            yield (
+                f"vectors is no pose at view {flat.argmax()}: a step is zero, the two steps are parallel, "
+                "or the source lies in the detector's plane"
+            )
+    elif len(angles := poses["angles_deg"]) > 1 and np.ptp(angles) == 0:
+        yield f"angles_deg holds the same angle, {angles[0]:g}°, for all {len(angles)} views: too few angles"
+
+
+def _edge_faults(attributes: Attributes) -> Iterator[str]:
+    edges = attributes.bins_kev or ()
+    for index, (low, high) in enumerate(edges[: limits.BINS]):
+        if low >= high:
+            yield f"bins_kev gives bin {index} the edges [{low:g}, {high:g}], but low must be under high"
+        elif attributes.spectrum and low >= attributes.spectrum.kvp:
+            yield f"bins_kev starts bin {index} at {low:g} keV, which the spectrum's kvp does not reach"
+    if attributes.counters == "thresholds" and any(below[0] >= above[0] for below, above in pairwise(edges)):
+        yield "bins_kev must have rising low edges, since counters is 'thresholds'"
+
+
+def _distance_faults(scanner: Scanner, posed: bool) -> Iterator[str]:
+    if posed and scanner.beam != "cone":
+        yield f"vectors are cone-beam poses, but geometry.beam is {scanner.beam!r}"
+    if scanner.beam == "parallel" and scanner.detector.shape == "arc":
+        yield "an arc detector is a cylinder about the source, and a parallel beam has no source"
+    if posed or scanner.beam == "parallel":
+        return
+    to_axis, to_detector = scanner.source_axis_mm, scanner.source_detector_mm
+    for name, distance in (("source_axis_mm", to_axis), ("source_detector_mm", to_detector)):
+        if distance is None:
+            yield f"geometry.{name} is missing: a {scanner.beam} beam needs it"
+        elif distance < 1e-6:
+            yield f"geometry.{name} is {distance:g}, but must be above 0"
+    if to_axis and to_detector and 0 < to_detector < to_axis:
+        yield (
+            f"geometry.source_detector_mm ({to_detector:g}) is less than geometry.source_axis_mm ({to_axis:g}), "
+            "which puts the detector before the axis: are the two distances swapped?"
+        )
