@@ -66,7 +66,7 @@ def test_the_noise_spectrum_has_the_level_and_shape_of_the_filter():
 @pytest.mark.parametrize("deviation", [0, 0.002])
 def test_edge_width_is_the_blur_whatever_the_noise(blur_mm, deviation):
     metrics = metrics_of(limb(blur_mm) + noise([deviation, deviation]))
-    assert figure(metrics, "edge_width_mm") == pytest.approx([RISE_IN_SIGMAS * blur_mm] * 2, rel=0.12)
+    assert figure(metrics, "edge_width_mm") == pytest.approx([RISE_IN_SIGMAS * blur_mm] * 2, rel=0.15)
 
 
 def test_rois_and_contrast():

@@ -23,10 +23,10 @@ def staged(path: str | os.PathLike[str], overwrite: bool = False) -> Iterator[Pa
         draft.parent.mkdir()
         yield draft
         for entry in (*draft.rglob("*"), draft):
-            _sync(entry)
+            sync(entry)
         _check_target(target, overwrite)
         _swap(draft, target, workshop / "old")
-        _sync(target.parent)
+        sync(target.parent)
     finally:
         shutil.rmtree(workshop, ignore_errors=True)
 
@@ -70,7 +70,8 @@ def _swap(draft: Path, target: Path, aside: Path) -> None:
         raise
 
 
-def _sync(path: Path) -> None:
+def sync(path: Path) -> None:
+    """Wait until a file, or a folder's list of names, is on the disk."""
     descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)

@@ -1,8 +1,7 @@
 """Open a finished result, and read it with every checksum checked."""
 
-import math
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -18,7 +17,7 @@ from polytomo.errors import InputError
 from polytomo.physics import Energies
 from polytomo.result.layout import FORMAT_VERSION, grid_of
 
-_SLAB_BYTES = 256 * 2**20
+SLAB_BYTES = 192 * 2**20
 
 
 class Result:
@@ -45,7 +44,31 @@ class Result:
     @property
     def energies(self) -> Energies:
         """The energies of the published bins."""
-        return Energies.from_json(self.attributes.get("energies") or self.attributes)
+        energies = Energies.from_json(self.attributes.get("energies") or self.attributes)
+        described = len(energies.effective_kev or energies.bins_kev or [None])
+        return energies if described == self.channels else Energies()
+
+    @property
+    def bins(self) -> list[int]:
+        """Which of the scan's bins the channels are."""
+        return list(self.attributes.get("bins") or range(self.channels))
+
+    @property
+    def channel_names(self) -> list[str]:
+        if names := self.attributes.get("channels"):
+            return list(names)
+        energies = self.energies
+        ranges = [f" ({low:g}-{high:g} keV)" for low, high in energies.bins_kev or ()]
+        ranges = ranges or [f" ({kev:g} keV)" for kev in energies.effective_kev or ()] or [""] * self.channels
+        return [f"bin {index}{kev}" for index, kev in zip(self.bins, ranges, strict=True)]
+
+    @property
+    def unit(self) -> str:
+        return str(self.attributes.get("unit", "1/mm"))
+
+    @property
+    def subject(self) -> dict[str, Any]:
+        return dict(self.attributes.get("subject") or {})
 
     @cached_property
     def volume(self) -> NDArray[np.float32]:
@@ -62,11 +85,17 @@ class Result:
             raise InputError(f"The result is damaged: a file of {self.array.path!r} is missing or empty.")
         return values
 
-    def slices(self, channel: int) -> Iterator[NDArray[np.float32]]:
-        """One channel's slices (y, x) in rising z, read a layer of chunks at a time where memory allows."""
-        depth = min(self.array.chunks[1], max(1, _SLAB_BYTES // (4 * math.prod(self.grid.shape[1:]))))
-        for start in range(0, self.grid.shape[0], depth):
-            yield from self.read(channel, slice(start, start + depth))
+    def slices(
+        self, channels: int | slice = slice(None), box: Sequence[slice] = (slice(None),) * 3
+    ) -> Iterator[NDArray[np.float32]]:
+        """The slices of `box` in rising z: (y, x) of one channel, or (channel, y, x). Memory stays bounded."""
+        along_z, rows, columns = (range(n)[part] for n, part in zip(self.grid.shape, box, strict=True))
+        count = 1 if isinstance(channels, int) else len(range(self.channels)[channels])
+        depth = min(self.array.chunks[1], max(1, SLAB_BYTES // (4 * count * len(rows) * len(columns))))
+        for start in along_z[::depth]:
+            layer = slice(start, min(start + depth, along_z.stop))
+            # Copies, since a view would keep one slab alive while the next is read.
+            yield from map(np.copy, np.moveaxis(self.read(channels, layer, *box[1:]), -3, 0))
 
     def image(self, name: str) -> "Result | None":
         """The image at `name` beside this one, such as `materials`, if there is one."""

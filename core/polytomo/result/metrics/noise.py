@@ -5,16 +5,28 @@ non-negative method makes it quieter than any tissue.
 """
 
 import math
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from polytomo.geometry import Grid
 
-_VALUES_KEPT = 2**21
+_VALUES_KEPT = 2**20
 _FEWEST_PATCHES = 16
 _FLATNESS = 2.0  # times the lower quintile of the patches' variance: noise alone hardly passes it, and edges do
+
+
+class Noise(NamedTuple):
+    """The bins' covariance, and the radial power spectrum (bin, frequency), whose integral is the variance."""
+
+    covariance: NDArray[np.float64]
+    frequency_per_mm: NDArray[np.float64]
+    power: NDArray[np.float64]
+
+    @property
+    def deviation(self) -> NDArray[np.float64]:
+        return np.sqrt(np.diag(self.covariance))
 
 
 class NoisePatches:
@@ -31,29 +43,29 @@ class NoisePatches:
         """Take patches from a slice (bin, y, x)."""
         side, (bins, ny, nx) = self._side, planes.shape
         tiles = planes[:, : ny - ny % side, : nx - nx % side].reshape(bins, ny // side, side, nx // side, side)
-        rows, columns = np.nonzero(_inside(tiles.mean(axis=0)))
+        rows, columns = np.nonzero(_bright(tiles.mean(axis=0).mean(axis=(1, 3))))
         chosen = np.linspace(0, len(rows) - 1, min(len(rows), self._share)).astype(int)
         self._patches.append(tiles[:, rows[chosen], :, columns[chosen]])
 
-    def finish(self) -> tuple[NDArray[np.float64], dict[str, Any]]:
-        """Each bin's standard deviation in 1/mm, and the radial power spectrum, whose integral is its square."""
+    def finish(self) -> Noise:
         patches = np.concatenate(self._patches)
         patches = patches[_bright(patches.mean(axis=(1, 2, 3)))]
+        bins = patches.shape[1]
         if self._side < 3:
-            return np.full(patches.shape[1], math.nan), {"frequency_per_mm": [], "power": []}
+            return Noise(np.full((bins, bins), math.nan), np.empty(0), np.empty((bins, 0)))
         rough = _detrended(patches)
-        variances = np.square(rough).mean(axis=(2, 3), dtype=np.float64)
-        flat = _flattest(variances)
-        return np.sqrt(variances[flat].mean(axis=0)), self._spectrum(rough[flat])
+        rough = rough[_flattest(np.square(rough).mean(axis=(2, 3), dtype=np.float64))]
+        samples = rough.swapaxes(0, 1).reshape(bins, -1).astype(float)
+        return Noise(samples @ samples.T / samples.shape[1], *self._spectrum(rough))
 
-    def _spectrum(self, rough: NDArray[np.float32]) -> dict[str, Any]:
+    def _spectrum(self, rough: NDArray[np.float32]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         (dy, dx), side = self._voxel_mm, self._side
         power = np.square(np.abs(np.fft.fft2(rough))).mean(axis=0) * dy * dx / side**2
         step = 1 / (side * max(dy, dx))
         ring = np.rint(np.hypot(np.fft.fftfreq(side, dy)[:, None], np.fft.fftfreq(side, dx)) / step)
         rings = np.arange(1, side // 2 + 1)
         radial = np.stack([power[:, ring == number].mean(axis=1) for number in rings], axis=1)
-        return {"frequency_per_mm": rings * step, "power": radial}
+        return rings * step, radial
 
 
 def _bright(levels: NDArray[np.floating]) -> NDArray[np.bool_]:
@@ -67,11 +79,6 @@ def _air_ceiling(levels: NDArray[np.floating]) -> float:
     ordered = np.sort(levels.clip(min=0), axis=None)
     mass = np.cumsum(ordered)
     return float(ordered[np.searchsorted(mass, mass[-1] / 4)]) / 2
-
-
-def _inside(tiles: NDArray[np.float32]) -> NDArray[np.bool_]:
-    """Which of the tiles (row, y, column, x) lie in the object."""
-    return _bright(tiles.mean(axis=(1, 3)))
 
 
 def _detrended(patches: NDArray[np.float32]) -> NDArray[np.float32]:

@@ -52,7 +52,7 @@ class EdgeProfiles:
 
 
 def _best_steps(lines: NDArray[np.float32]) -> tuple[NDArray[np.float32], NDArray[np.float64]]:
-    """Profiles (edge, bin, sample) of clean steps in (bin, line, sample), and how far each edge moves from line to line."""
+    """Profiles (edge, bin, sample) of clean steps in (bin, line, sample), and how far each moves from line to line."""
     chosen = np.unique(np.linspace(1, lines.shape[1] - 2, _LINES).astype(int))
     triples = lines[:, chosen[:, None] + [-1, 0, 1]].mean(axis=0)
     windows = sliding_window_view(triples, 2 * _REACH + 1, axis=-1)
@@ -83,7 +83,7 @@ def _rise(profiles: NDArray[np.float32]) -> tuple[NDArray[np.float64], NDArray[n
 
 
 def _position(profiles: NDArray[np.float32]) -> NDArray[np.float64]:
-    """Where each edge stands. The whole profile's area gives a start; the samples near it, with less noise, the rest."""
+    """Where each edge stands. The whole profile's area gives a start; the samples near the edge refine it."""
     first, step = _rise(profiles)
     excess = (profiles - first[..., None]) / step[..., None] - 0.5
     position = _REACH - excess.sum(axis=-1)

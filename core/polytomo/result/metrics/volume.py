@@ -38,8 +38,9 @@ class VolumeMetrics:
 
     def finish(self) -> dict[str, Any]:
         """The volume's part of a result's `metrics`."""
-        noise, spectrum = self._noise.finish()
-        figures = {"noise": noise, "edge_width_mm": self._edges.finish()}
+        noise = self._noise.finish()
+        spectrum = {"frequency_per_mm": noise.frequency_per_mm, "power": noise.power}
+        figures = {"noise": noise.deviation, "edge_width_mm": self._edges.finish()}
         figures |= self._fidelity.finish() if self._fidelity else {}
         bins = [{name: values[index] for name, values in figures.items()} for index in range(self._bins)]
         return dict(plain_json({"bins": bins, **describe_regions(self._regions), "noise_spectrum": spectrum}))
