@@ -1,0 +1,1 @@
+"""The painters behind the random phantoms."""
