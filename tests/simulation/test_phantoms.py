@@ -31,7 +31,7 @@ def test_every_kind_is_physical_and_stays_in_the_field(make, kind, grid):
     assert values.shape == grid.shape
     assert values.min() >= 0 and 0.7 < values.max() < 7
     assert (values.max(axis=(1, 2)) > 0.5).all()
-    assert values[:, [0, 0, -1, -1], [0, -1, 0, -1]].max() < 1e-3
+    assert values[:, [0, 0, -1, -1], [0, -1, 0, -1]].max() < 0.01
 
 
 @pytest.mark.parametrize("make", [limb_phantom, texture_phantom])

@@ -1,0 +1,145 @@
+"""How a simulated scan is taken: the scanner, its path, the tube and the dose."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import asdict
+from itertools import pairwise
+from typing import Any, Literal, Self
+
+import numpy as np
+from pydantic import Field, ValidationError, model_validator
+
+from polytomo.errors import InputError, describe
+from polytomo.geometry import Detector, Geometry, Grid, Tile, centred
+from polytomo.options import MOST_BINS, Length, Strict
+from polytomo.physics import Energies
+from polytomo.physics.tube import STEP_KEV, tube_spectrum
+
+KVP = 118.0
+FILTERS_MM = {"Al": 2.0, "Cu": 0.4}
+_CLINICAL_EDGES_KEV = (7.0, 40.0, 50.0, 60.0, 70.0, KVP)
+_SOURCE_WIDTHS = 3.125  # from the source to the axis, in widths of the volume
+_MAGNIFICATION = 1.5
+_GAP_PIXELS = 2
+_OFFSET_PIXELS = 2.25  # so that the opposite views fill the gaps and fall between the pixels
+
+
+class Protocol(Strict):
+    """A scanner scaled to its volume, with pixels of one voxel as seen at the axis."""
+
+    size: int = Field(96, ge=16, le=4096, description="Voxels across")
+    slices: int = Field(24, ge=1, le=4096)
+    voxel_mm: Length = 0.4
+    beam: Literal["cone", "fan", "parallel"] = "cone"
+    helix: bool | None = Field(None, description="Default: on a cone with more than one slice")
+    rows: int = Field(16, ge=1, le=4096, description="Of a helix, which advances by them in each turn")
+    detector: Literal["flat", "arc", "tiled"] = "flat"
+    chips: int = Field(3, ge=2, le=8, description="Of a tiled detector")
+    views: int = Field(120, ge=2, le=100_000, description="A turn")
+    bins: int = Field(5, ge=1, le=MOST_BINS)
+    edges_kev: tuple[float, ...] | None = Field(None, min_length=2, max_length=MOST_BINS + 1, description="Sets bins")
+    photons: float = Field(1500, ge=1, le=1e9, description="The open beam's count in a pixel, over all bins")
+    hardening: bool = True
+
+    @classmethod
+    def parse(cls, given: Mapping[str, Any]) -> Self:
+        try:
+            return cls.model_validate(given)
+        except ValidationError as error:
+            raise InputError(describe(error)) from None
+
+    @model_validator(mode="after")
+    def _possible(self) -> Self:
+        if self.edges_kev and not all(0 <= low < min(high, KVP) for low, high in pairwise(self.edges_kev)):
+            raise ValueError(f"edges_kev must rise from 0 or more, and all but the last lie under {KVP:g} keV")
+        if self.beam == "parallel" and self.detector == "arc":
+            raise ValueError("a parallel beam has no source for an arc to bend about")
+        return self
+
+    @property
+    def grid(self) -> Grid:
+        """The volume to solve."""
+        return Grid((self.slices, self.size, self.size), (self.voxel_mm,) * 3)
+
+    @property
+    def margin(self) -> int:
+        """The slices beyond each end of the volume that rays cross."""
+        rows = self._rows()
+        spread = 0.55 / _SOURCE_WIDTHS if self.beam == "cone" and rows > 1 else 0
+        reach = np.abs(self.z_mm).max() / self.voxel_mm + rows / 2 * (1 + spread)
+        return math.ceil(reach - self.slices / 2 - 1e-6)
+
+    @property
+    def object_grid(self) -> Grid:
+        """The volume with its margins: where a phantom must be defined."""
+        return self.grid.slab(-self.margin, self.slices + self.margin)
+
+    @property
+    def energies(self) -> Energies:
+        return Energies(list(pairwise(self._edges())), spectrum={"kvp": KVP, "filters_mm": FILTERS_MM})
+
+    @property
+    def z_mm(self) -> np.ndarray:
+        """A helix runs on until the first and last slices have had their full turn."""
+        if not self._helical():
+            return np.zeros(self.views)
+        count = math.ceil(self.views * (self.slices / self.rows + 1))
+        return centred(count) * self.rows * self.voxel_mm / self.views
+
+    @property
+    def angles_deg(self) -> np.ndarray:
+        return np.arange(len(self.z_mm)) * 360 / self.views
+
+    @property
+    def geometry(self) -> Geometry:
+        return Geometry.orbit(self.beam, self._detector(), self.angles_deg, self.z_mm, **self._distances())
+
+    def geometry_attribute(self) -> dict[str, Any]:
+        """The scan format's `geometry`."""
+        detector = asdict(self._detector())
+        described = {key: detector[key] for key in ("shape", "pixel_mm", "offset_mm", "tiles") if detector[key]}
+        return {"beam": self.beam, "detector": described, **self._distances()}
+
+    def _helical(self) -> bool:
+        return self.beam == "cone" and self.slices > 1 if self.helix is None else self.helix
+
+    def _rows(self) -> int:
+        """A cone's circle needs more rows than slices, to see the corners near the source."""
+        if self._helical():
+            return self.rows
+        return (
+            self.slices + 2 * math.ceil(0.1 * self.slices) if self.beam == "cone" and self.slices > 1 else self.slices
+        )
+
+    def _distances(self) -> dict[str, float]:
+        source = _SOURCE_WIDTHS * self.size * self.voxel_mm
+        distances = {"source_axis_mm": source, "source_detector_mm": _MAGNIFICATION * source}
+        return {} if self.beam == "parallel" else distances
+
+    def _detector(self) -> Detector:
+        width = self.voxel_mm * (1 if self.beam == "parallel" else _MAGNIFICATION)
+        pixel = width if self.beam == "cone" else self.voxel_mm, width
+        columns = math.ceil(1.02 * self.size + 2 * _OFFSET_PIXELS)
+        tiles = self._tiles(columns, width) if self.detector == "tiled" else ()
+        columns = sum(tile.columns for tile in tiles) or columns
+        return Detector(self._rows(), columns, pixel, self.detector, (0.0, _OFFSET_PIXELS * width), tiles)
+
+    def _tiles(self, span: int, pixel_mm: float) -> tuple[Tile, ...]:
+        """Chips that together span so many pixels, each facing the source."""
+        columns = math.ceil((span - _GAP_PIXELS * (self.chips - 1)) / self.chips)
+        along = (centred(self.chips) * (columns + _GAP_PIXELS) * pixel_mm).tolist()
+        if self.beam == "parallel":
+            return tuple(Tile(columns, (u, 0.0)) for u in along)
+        radius = self._distances()["source_detector_mm"]
+        return tuple(
+            Tile(columns, (radius * math.sin(turn), radius * (1 - math.cos(turn))), math.degrees(turn))
+            for turn in (u / radius for u in along)
+        )
+
+    def _edges(self) -> tuple[float, ...]:
+        """Five bins get a clinical scanner's thresholds, and any other number equal shares of the photons."""
+        if self.edges_kev or self.bins == len(_CLINICAL_EDGES_KEV) - 1:
+            return self.edges_kev or _CLINICAL_EDGES_KEV
+        kev, shares = tube_spectrum(KVP, FILTERS_MM)
+        inner = np.interp(np.arange(1, self.bins) / self.bins, shares.cumsum(), kev + STEP_KEV / 2)
+        return _CLINICAL_EDGES_KEV[0], *inner.round(3).tolist(), KVP
