@@ -1,0 +1,56 @@
+"""What the corrections need to know of a scan's orbit."""
+
+import numpy as np
+
+from polytomo.geometry import Geometry
+
+_PROBED_VIEWS = 16
+
+
+def arc_deg(geometry: Geometry) -> float:
+    """The part of the circle that the views span."""
+    angles = np.sort(geometry.angles_deg)
+    return float(360 - np.diff(angles, append=angles[0] + 360).max())
+
+
+def is_helical(geometry: Geometry) -> bool:
+    """Whether the source moves along z by more than a couple of rows."""
+    return bool(np.ptp(geometry.z_mm) > 2 * geometry.pixel_at_axis_mm[0])
+
+
+def along_orbit(geometry: Geometry) -> np.ndarray:
+    """The views in an order in which neighbours look alike, however they are stored."""
+    level = np.rint(geometry.z_mm / geometry.pixel_at_axis_mm[0]) if is_helical(geometry) else 0 * geometry.z_mm
+    return np.lexsort((from_arc_start(geometry.angles_deg), level))
+
+
+def from_arc_start(angles_deg: np.ndarray) -> np.ndarray:
+    """Angles counted from the far side of their widest gap."""
+    ordered = np.sort(angles_deg % 360)
+    start = ordered[(np.diff(ordered, append=ordered[0] + 360).argmax() + 1) % len(ordered)]
+    return np.asarray((angles_deg % 360 - start) % 360)
+
+
+def from_axis(geometry: Geometry) -> np.ndarray:
+    """(column,): how far each column's rays pass from the axis, in pixels and with a sign."""
+    distances = geometry.axis_distances(spread(np.arange(geometry.views), _PROBED_VIEWS))
+    return np.asarray(np.median(distances, axis=0) / geometry.pixel_at_axis_mm[1])
+
+
+def mirrors(distances: np.ndarray) -> np.ndarray:
+    """(3, column): the columns nearest to each one's mirror image about the axis; −1 where there is none."""
+    order = np.argsort(distances)
+    nearest = np.rint(np.interp(-distances, distances[order], np.arange(len(order)))).astype(int)
+    found = order[(nearest + np.arange(-1, 2)[:, None]).clip(0, len(order) - 1)]
+    return np.where(np.abs(distances[found] + distances) <= 1.25, found, -1)
+
+
+def at_mirror(values: np.ndarray, distances: np.ndarray) -> np.ndarray:
+    """The largest of `values` (…, column), which are not negative, about each column's mirror image."""
+    padded = np.concatenate([values, np.zeros_like(values[..., :1])], axis=-1)
+    return np.asarray(padded[..., mirrors(distances)].max(axis=-2))
+
+
+def spread(items: np.ndarray, most: int) -> np.ndarray:
+    """At most `most` of the items, evenly spaced, with the first and the last."""
+    return items[np.rint(np.linspace(0, len(items) - 1, min(most, len(items)))).astype(int)]

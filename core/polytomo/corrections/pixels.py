@@ -1,0 +1,206 @@
+"""`pixels`: dead, hot, flickering and saturated pixels, and gamma spots. Their rays are left out, never filled in.
+
+A fault stays on its pixel while the object turns. So does whatever is centred on the axis, such as a wire or a tube's
+wall; but that lies on the axis or has a mirror image beyond it, and is spared.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from polytomo.corrections import orbit
+from polytomo.corrections.applying import Corrections
+from polytomo.corrections.settings import Pixels
+from polytomo.corrections.survey import Survey, survey
+from polytomo.geometry import Geometry
+from polytomo.monitor import Monitor
+from polytomo.scan import Scan
+
+_LEAST_VIEWS = 12
+_STEADY_CONTRAST = 0.12  # Smaller errors of gain are for `rings` to correct.
+_STEADY_SIGMAS = 6.0
+_BRIGHTER_THAN_AIR = -0.25
+_DEAD_DEPTH = 3.5
+_DEAD_JUMP = 2.5
+_LEAST_EVENTS, _LEAST_EVENT_SHARE = 4, 0.02
+_TRACE_ROWS, _TRACE_COLUMNS = 2, 16
+_MANY_FAULTS = 0.05
+_LISTED = 32
+
+
+def correct_pixels(
+    scan: Scan, found: Corrections, settings: Pixels, views: np.ndarray, monitor: Monitor
+) -> Corrections:
+    ceiling, warnings = (settings.saturation, []) if settings.saturation else _saturation(scan)
+    seen = survey(scan, views, ceiling, monitor)
+    usable = scan.calibration.usable
+    faulty = usable & (seen.counts == 0)
+    if len(views) >= _LEAST_VIEWS:
+        faulty |= usable & _judge(seen, _Axis.of(scan.geometry[views]), usable, len(views))
+    spots = seen.spots[~faulty.reshape(-1)[seen.spots % faulty.size]]
+    masked = (faulty | _without_flat(scan)).any(axis=0)
+    left_out = int((len(views) - np.where(faulty, 0, seen.counts)).sum(dtype=np.int64)) + len(spots)
+    report = {
+        "masked": int(masked.sum()),
+        "masked_at": np.argwhere(masked)[:_LISTED].tolist(),
+        "spots": len(spots),
+        "rays_left_out": left_out,
+        "share_left_out": left_out / (len(views) * usable.size),
+    }
+    if faulty.mean() > _MANY_FAULTS:
+        warnings.append(f"{faulty.mean():.0%} of the detector's pixels seem faulty, and were left out.")
+    return replace(
+        found,
+        report={**found.report, "pixels": report},
+        warnings=[*found.warnings, *warnings],
+        ceiling=ceiling,
+        faulty=faulty if faulty.any() else None,
+        spots=spots if len(spots) else None,
+    )
+
+
+@dataclass(frozen=True)
+class _Axis:
+    """Where a real thing can stay on one column: within `reach` pixels of the axis, more so on a short arc."""
+
+    distances: np.ndarray
+    reach: float
+    helical: bool
+
+    @classmethod
+    def of(cls, geometry: Geometry) -> "_Axis":
+        arc = np.radians(max(orbit.arc_deg(geometry), 1))
+        reach = 1.5 if arc > 0.9 * 2 * np.pi else 1.5 + 3 / (1 - np.cos(arc / 2))
+        return cls(orbit.from_axis(geometry), reach, orbit.is_helical(geometry))
+
+    def explains(self, strength: np.ndarray) -> np.ndarray:
+        """Where an object could be the cause of `strength` (row, column), which is not negative."""
+        centred = (np.abs(self.distances) <= self.reach) | (orbit.at_mirror(strength, self.distances) > strength / 4)
+        if len(strength) < 3:
+            return centred
+        padded = np.pad(strength, ((1, 1), (0, 0)), mode="reflect")
+        lone = np.maximum(padded[:-2], padded[2:]) < strength / 8
+        bead = (np.abs(self.distances) <= 1) & (not self.helical)
+        return np.asarray(centred & (bead | ~lone))
+
+
+def _judge(seen: Survey, axis: _Axis, usable: np.ndarray, views: int) -> np.ndarray:
+    faulty = np.zeros(usable.shape, bool)
+    lost = np.where(usable, views - seen.counts, 0)
+    for index in range(len(faulty)):
+        means = seen.means[:, index]
+        with np.errstate(invalid="ignore", over="ignore"):
+            faulty[index] = _steady(means, _mean_noise(seen, index, views), axis) | _dead_stretches(means, axis)
+        for events in (seen.bright[index], seen.dark[index] + lost[index]):
+            faulty[index] |= _erratic(np.where(faulty[index], 0, events), views, axis)
+    return faulty
+
+
+def _mean_noise(seen: Survey, index: int, views: int) -> np.ndarray:
+    """(row, column): the standard deviation of each pixel's mean line integral over all views."""
+    level = np.exp(-np.fmax.reduce(seen.means[:, index]).clip(-20, 20) / 2)
+    rows, columns = np.indices(level.shape, sparse=True)
+    return np.asarray(2 * seen.noise.at(index, level, rows, columns) / (level * np.sqrt(views)))
+
+
+def _steady(means: np.ndarray, sigma: np.ndarray, axis: _Axis) -> np.ndarray:
+    """Up to three adjacent pixels that stand out from their row all along the orbit: hot, weak or stuck."""
+    faulty = np.zeros(means.shape[1:], bool)
+    if means.shape[2] < 8:
+        return faulty
+    padded = np.pad(means, ((0, 0), (0, 0), (3, 3)), mode="reflect")
+    least = np.maximum(_STEADY_CONTRAST, _STEADY_SIGMAS * sigma)
+    excess, margin = np.zeros_like(means), np.zeros_like(means)
+    for before, after in ((1, 1), (1, 2), (2, 1), (2, 2), (1, 3), (3, 1)):
+        left, right = (padded[..., 3 + step : padded.shape[2] - 3 + step] for step in (-before, after))
+        beyond = means - np.clip(means, np.fmin(left, right), np.fmax(left, right))
+        clear = np.abs(beyond) - (before + after) * np.fmax(np.abs(left - right) - 5 * sigma, 0)
+        better = clear > margin
+        excess[better], margin[better] = beyond[better], clear[better]
+    suspect = (margin > least).sum(axis=0) > 0.6 * len(means)
+    if suspect.any():
+        suspect &= _narrow(means, excess, suspect)
+        mean = excess.mean(axis=0)
+        for sign in (-1, 1):
+            faulty |= suspect & (sign * mean >= 0) & ~axis.explains(np.maximum(sign * mean, 0))
+        faulty |= suspect & (np.fmax.reduce(means) < _BRIGHTER_THAN_AIR)
+    return faulty
+
+
+def _narrow(means: np.ndarray, excess: np.ndarray, suspect: np.ndarray) -> np.ndarray:
+    """Spares a sound pixel between two faulty ones, and the crest of a smooth ridge: a wider view shows them up."""
+    rows, columns = np.nonzero(suspect)
+    wide = np.pad(means, ((0, 0), (0, 0), (4, 4)), mode="reflect")[:, rows[:, None], columns[:, None] + np.arange(9)]
+    ordered = np.sort(wide, axis=2)
+    known = np.isfinite(ordered).sum(axis=2, keepdims=True)
+    low, middle, high = (np.take_along_axis(ordered, (known // 2 + step).clip(0, 8), 2)[..., 0] for step in (-1, 0, 1))
+    apart = np.abs(means[:, rows, columns] - middle)
+    clear = (apart > 0.5 * np.abs(excess[:, rows, columns])) & (apart > 2 * (high - low))
+    narrow = np.zeros_like(suspect)
+    narrow[rows, columns] = clear.mean(axis=0) >= 0.5
+    return narrow
+
+
+def _dead_stretches(means: np.ndarray, axis: _Axis) -> np.ndarray:
+    """Runs of any length that are black in every view and end in a jump. Metal that does so covers the axis."""
+    depth = np.fmin.reduce(means)
+    black = (depth > _DEAD_DEPTH) | np.isnan(depth)
+    faulty = np.zeros_like(black)
+    if not (depth > _DEAD_DEPTH).any():
+        return faulty
+    edges = np.argwhere(np.diff(black, prepend=False, append=False, axis=1))
+    for (row, start), (_, stop) in zip(edges[::2], edges[1::2], strict=True):
+        outside = [column for column in (start - 1, stop) if 0 <= column < black.shape[1]]
+        inside = np.fmin.reduce(depth[row, start:stop])
+        beside = depth[row, outside] if outside else depth[max(0, row - 1) : row + 2 : 2].min(axis=1)
+        ends = axis.distances[[start, stop - 1]]
+        on_axis = ends.min() - 1 <= 0 <= ends.max() + 1 and abs(ends.sum()) <= 2 * axis.reach + 1 and len(outside) == 2
+        faulty[row, start:stop] = (inside - beside > _DEAD_JUMP).all() and not on_axis
+    return faulty
+
+
+def _erratic(events: np.ndarray, views: int, axis: _Axis) -> np.ndarray:
+    """Pixels that stand out in some of the views. A wire lingers on one too, but leaves a trace on its way there."""
+    least = max(_LEAST_EVENTS, _LEAST_EVENT_SHARE * views)
+    faulty = np.zeros(events.shape, bool)
+    if events.max() < least:
+        return faulty
+    events = np.maximum(events - np.median(events, axis=1, keepdims=True), 0)
+    rows, columns = np.nonzero((events >= least) & ~axis.explains(events))
+    padded = np.pad(events, ((_TRACE_ROWS,) * 2, (_TRACE_COLUMNS,) * 2))
+    steps = np.flatnonzero(np.abs(np.arange(2 * _TRACE_COLUMNS + 1) - _TRACE_COLUMNS) > 1)
+    own, trace, rivals = events[rows, columns], np.zeros(len(rows)), np.zeros(len(rows))
+    for row_step in range(2 * _TRACE_ROWS + 1):
+        near = padded[rows[:, None] + row_step, columns[:, None] + steps]
+        strong = near >= np.maximum(own / 4, least)[:, None]
+        trace += np.where(strong, 0, near).sum(axis=1)
+        rivals = np.maximum(rivals, strong.sum(axis=1))
+    faulty[rows, columns] = (trace < own / 4) & (rivals <= 2)
+    return faulty
+
+
+def _without_flat(scan: Scan) -> np.ndarray:
+    """Pixels that the flat shows to be dead, apart from those that the scan masks itself."""
+    unusable = ~scan.calibration.usable
+    if "mask" not in scan.arrays:
+        return unusable
+    return np.asarray(unusable & ~scan.arrays["mask"].read(dtype=bool).reshape(-1, *unusable.shape[1:]).any(axis=0))
+
+
+def _saturation(scan: Scan) -> tuple[float | None, list[str]]:
+    """The count at which the detector clips: its type's largest, or a full register that many rays read exactly."""
+    calibration, projections = scan.calibration, scan.arrays["projections"]
+    if not calibration.whole or calibration.open_beam is None:
+        return None, []
+    views, first_row, rows = scan.sample()
+    sample = projections.read_views(views, np.full(len(views), first_row), rows)
+    top = float(np.fmax.reduce(sample, axis=None))
+    piled = top >= 255 and np.log2(top + 1) % 1 == 0 and (sample == top).sum() > 4 * (sample == top - 1).sum() + 4
+    if not piled and (projections.dtype.kind == "f" or projections.dtype.itemsize > 2):
+        return None, []
+    ceiling = top if piled else float(np.iinfo(projections.dtype).max)
+    flat = calibration.open_beam / scan.attributes.flat_scale + (0 if calibration.dark is None else calibration.dark)
+    flat = flat.sum(axis=0) if scan.attributes.counters == "thresholds" else flat
+    if (np.abs(flat - ceiling) < 0.5).mean() > 0.25 and (sample == ceiling).any():
+        return None, [f"The flat reads {ceiling:g}, at which the detector may saturate. If it does, values read low."]
+    return ceiling, []

@@ -1,0 +1,114 @@
+"""One pass over a job's rays, which gathers all that `pixels` judges by."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from polytomo.corrections.noise import Noise, amplitudes
+from polytomo.corrections.orbit import along_orbit
+from polytomo.corrections.spots import Peaks, confirm_spots
+from polytomo.monitor import Monitor
+from polytomo.runtime import in_parallel
+from polytomo.scan import Readings, Scan
+from polytomo.scan.signal import view_blocks
+
+SECTORS = 6
+_PEAK_SIGMAS = 4.5
+_PEAK_CONTRAST = 0.06  # In amplitude: 12% of the counts.
+_MOST_SPOTS = 1 << 23
+_BLOCK_VALUES = 1 << 22
+
+
+class SectorMeans:
+    """Each pixel's mean line integral in each of several stretches of the orbit."""
+
+    def __init__(self, order: np.ndarray, sectors: int, frame: tuple[int, ...]) -> None:
+        sectors = min(sectors, len(order))
+        self._sector_of = np.zeros(order.max() + 1, int)
+        self._sector_of[order] = np.arange(len(order)) * sectors // len(order)
+        self._sums, self._counts = np.zeros((2, sectors, *frame), np.float32)
+
+    def add(self, readings: Readings, views: np.ndarray, first_row: int) -> None:
+        rows = slice(first_row, first_row + readings.values.shape[2])
+        sectors = self._sector_of[views]
+        starts = np.flatnonzero(np.diff(sectors, prepend=-1))
+        for start, stop in zip(starts, [*starts[1:], len(views)], strict=True):
+            valid = readings.valid[:, start:stop]
+            self._sums[sectors[start], :, rows] += readings.values[:, start:stop].sum(axis=1)
+            self._counts[sectors[start], :, rows] += stop - start if valid.all() else valid.sum(axis=1, dtype=np.int32)
+
+    def means(self) -> np.ndarray:
+        """(sector, bin, row, column), NaN where a pixel had no value."""
+        with np.errstate(invalid="ignore"):
+            return np.asarray(self._sums / self._counts)
+
+    def counts(self) -> np.ndarray:
+        """(bin, row, column): the views in which a pixel had a value."""
+        return np.asarray(self._counts.sum(axis=0).astype(np.int32))
+
+
+@dataclass(frozen=True)
+class Survey:
+    """`bright` and `dark` count, for each (bin, row, column), the views in which a pixel stood out from its row."""
+
+    means: np.ndarray
+    counts: np.ndarray
+    bright: np.ndarray
+    dark: np.ndarray
+    spots: np.ndarray
+    noise: Noise
+
+
+def survey(scan: Scan, views: np.ndarray, ceiling: float | None, monitor: Monitor) -> Survey:
+    frame = scan.calibration.usable.shape
+    order = views[along_orbit(scan.geometry[views])]
+    noise, sectors = Noise.measure(scan), SectorMeans(order, SECTORS, frame)
+    bright, dark = np.zeros((2, *frame), np.int32)
+    spots = [np.empty(0, np.int64)]
+    blocks = list(scan.blocks(views, _BLOCK_VALUES))
+    for done, (block, first_row, rows) in enumerate(blocks):
+        monitor.progress(done / len(blocks), "corrections")
+        readings = scan.read(block, first_row, rows, ceiling)
+        sectors.add(readings, block, first_row)
+        parts = [(index, part) for index in range(scan.bins) for part in view_blocks((2, *readings.values.shape[1:]))]
+        peaks = Peaks.join(in_parallel(partial(_find_peaks, readings, block, first_row, noise), parts))
+        for tally, chosen in ((bright, peaks.sigmas > 0), (dark, peaks.sigmas < 0)):
+            np.add.at(tally, (peaks.bins[chosen], peaks.rows[chosen], peaks.columns[chosen]), 1)
+        if sum(map(len, spots)) < _MOST_SPOTS:
+            spots.append(confirm_spots(scan, peaks, order, noise, ceiling))
+    return Survey(sectors.means(), sectors.counts(), bright, dark, np.unique(np.concatenate(spots)), noise)
+
+
+def _find_peaks(readings: Readings, views: np.ndarray, first_row: int, noise: Noise, part: tuple[int, slice]) -> Peaks:
+    """Rays that lie well outside the range of their row's pixels two and three columns to either side."""
+    index, block = part
+    amplitude = amplitudes(readings.values[index, block], readings.valid[index, block])
+    _, rows, columns = amplitude.shape
+    least = np.float32(_PEAK_SIGMAS * noise.sigmas[index].min()) * noise.factors[index, first_row : first_row + rows]
+    with np.errstate(invalid="ignore"):
+        view, row, column = np.unravel_index(np.flatnonzero(_beyond_flanks(amplitude) > least), amplitude.shape)
+        steps = np.array([[-3], [-2], [2], [3]])
+        beside = np.where((column + steps < 0) | (column + steps >= columns), column - steps, column + steps)
+        flanks, value = amplitude[view, row, beside.clip(0, columns - 1)], amplitude[view, row, column]
+        low, high = np.fmin.reduce(flanks), np.fmax.reduce(flanks)
+        level = np.clip(value, low, high)
+        excess, sigma = value - level, noise.at(index, level, first_row + row, column)
+        uneven = 1.5 * (high - low - 3 * sigma)
+        keep = np.abs(excess) > np.maximum(np.maximum(_PEAK_SIGMAS * sigma, _PEAK_CONTRAST * level), uneven)
+    found = np.full(len(view), index), views[block][view], first_row + row, column, excess / sigma
+    return Peaks(*(part[keep] for part in found))
+
+
+def _beyond_flanks(amplitude: np.ndarray) -> np.ndarray:
+    """The dense screen, in few passes: how far a ray lies outside the pair of pixels two columns away."""
+    flat, beyond = amplitude.reshape(-1), np.zeros(amplitude.shape, np.float32)
+    if amplitude.shape[-1] < 8:
+        return beyond
+    inner = beyond.reshape(-1)[2:-2]
+    np.subtract(flat[2:-2], np.fmax(flat[:-4], flat[4:], out=inner), out=inner)
+    below = np.fmin(flat[:-4], flat[4:])
+    np.maximum(inner, np.subtract(below, flat[2:-2], out=below), out=inner)
+    beyond[..., :2] = np.abs(amplitude[..., :2] - amplitude[..., 2:4])
+    beyond[..., -2:] = np.abs(amplitude[..., -2:] - amplitude[..., -4:-2])
+    return beyond
