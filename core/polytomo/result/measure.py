@@ -13,7 +13,7 @@ from polytomo.result.rois import Region, check_rois, describe_regions
 def measure(result: Result, rois: Mapping[str, Any]) -> dict[str, Any]:
     """`rois` and `cnr` as in the metrics. Each ROI gains `hu` and `materials` where the result allows."""
     checked = check_rois(rois, result.grid)
-    figures = describe_regions(read_regions(result, checked)) | {"warnings": []}
+    figures: dict[str, Any] = describe_regions(read_regions(result, checked)) | {"warnings": []}
     if result.energies.known:
         water = figures["water_per_mm"] = water_per_mm(result)
         figures["warnings"] += filter(None, [result.energies.assumption])

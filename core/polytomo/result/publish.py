@@ -16,7 +16,7 @@ _OUR_SUFFIXES = (".dcm", ".nii", ".nii.gz", ".tif", ".json")
 def staged(path: str | os.PathLike[str], overwrite: bool = False) -> Iterator[Path]:
     """Yield a path that does not exist yet. What the block leaves there becomes `path`, once it is on the disk."""
     target = Path(path).resolve()
-    _check_target(target, overwrite)
+    check_target(target, overwrite)
     workshop = _make_workshop(target)
     try:
         draft = workshop / "new" / target.name
@@ -24,14 +24,15 @@ def staged(path: str | os.PathLike[str], overwrite: bool = False) -> Iterator[Pa
         yield draft
         for entry in (*draft.rglob("*"), draft):
             sync(entry)
-        _check_target(target, overwrite)
+        check_target(target, overwrite)
         _swap(draft, target, workshop / "old")
         sync(target.parent)
     finally:
         shutil.rmtree(workshop, ignore_errors=True)
 
 
-def _check_target(target: Path, overwrite: bool) -> None:
+def check_target(target: Path, overwrite: bool) -> None:
+    """Raise unless `target` may be written."""
     if not target.exists() or (target.is_dir() and not any(target.iterdir())):
         return
     if not overwrite:

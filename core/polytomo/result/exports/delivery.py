@@ -24,17 +24,24 @@ def export(
 ) -> None:
     """Write a folder of files; or one file, if `path` ends as that format's files do."""
     files, name = _files(result, format, image), Path(path).name.lower()
+    named = next((one for one, suffixes in _SUFFIXES.items() if name.endswith(suffixes)), None)
+    if named not in (None, format):
+        raise InputError(f"{path} is named as a {named} file, but the format is {format}.")
     with staged(path, overwrite) as draft:
         for inner, parts in files:
-            target = draft if name.endswith(_SUFFIXES.get(format, ())) else draft / inner
+            target = draft if named else draft / inner
             target.parent.mkdir(parents=True, exist_ok=True)
-            with gzip.open(target, "wb", compresslevel=1) if target.name.endswith(".gz") else target.open("wb") as file:
+            with (
+                gzip.open(target, "wb", compresslevel=1)
+                if named and name.endswith(".gz")
+                else target.open("wb") as file
+            ):
                 file.writelines(parts)
 
 
 def export_zip(result: Result, format: str, image: str | None = None) -> Iterator[bytes]:
     """The same files as a zip. What cannot be exported raises here, before the first byte."""
-    return _zipped(_files(result, format, image))
+    return zipped(_files(result, format, image))
 
 
 def _files(result: Result, format: str, image: str | None) -> Iterable[File]:
@@ -79,7 +86,8 @@ class _Outbox(io.RawIOBase):
         return b"".join(parts)
 
 
-def _zipped(files: Iterable[File]) -> Iterator[bytes]:
+def zipped(files: Iterable[File]) -> Iterator[bytes]:
+    """A zip of (name, parts), given out part by part."""
     outbox = _Outbox()
     with zipfile.ZipFile(outbox, "w") as archive:
         for name, parts in files:

@@ -140,7 +140,8 @@ def _equipment(image: Result) -> dict[str, Any]:
 
 def _encode(elements: dict[str, Any], stored: NDArray[np.floating]) -> bytes:
     dataset = Dataset()
-    dataset.update(elements)
+    for keyword, value in elements.items():
+        setattr(dataset, keyword, value)
     dataset.add_new("PixelData", "OW", stored.clip(-_LARGEST, _LARGEST).astype("<i2").tobytes())
     dataset.file_meta = FileMetaDataset()
     dataset.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian

@@ -45,6 +45,7 @@ class Basis:
 
     materials: tuple[str, ...]
     matrix: NDArray[np.float64]
+    tabulated: bool
     mono_kev: tuple[float, ...]
     mono: NDArray[np.float64]
     warnings: tuple[str, ...]
@@ -68,7 +69,7 @@ def check_materials(
     if tabulated and basis is not None:
         warnings.append(f"The basis does not hold {', '.join(tabulated)}: tabulated attenuation stands in.")
     mono = np.array([mass_attenuation(name, mono_kev) if len(mono_kev) else [] for name in materials]).T
-    return Basis(tuple(materials), matrix, tuple(mono_kev), mono, tuple(warnings))
+    return Basis(tuple(materials), matrix, len(tabulated) == len(materials), tuple(mono_kev), mono, tuple(warnings))
 
 
 def _check_count(materials: Sequence[str], bins: int) -> None:

@@ -8,14 +8,18 @@ it must earn its place: so trabecular bone, where no two voxels are alike, does 
 from collections import deque
 from collections.abc import Iterable, Iterator
 from itertools import chain, repeat
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from polytomo.geometry import Grid
-from polytomo.result.materials.smoothing import Planes, Smoother
+from polytomo.result.materials.smoothing import Planes, Smoothed, Smoother
+from polytomo.result.materials.thumbnail import block_means
 from polytomo.result.materials.unmixing import Unmixer
 from polytomo.result.metrics.noise import Noise
+
+Item = TypeVar("Item")
 
 REACH = 7  # slices that an estimate looks ahead
 
@@ -23,45 +27,57 @@ REACH = 7  # slices that an estimate looks ahead
 _CHARGE, _SURCHARGE, _CHARGE_AROUND = 2.0, 18.0, 9.0
 _FULL_TRUST = 200  # how many times less variance the surroundings need for the whole surcharge
 _CELL = 4
+_LEFT_IN_A_REGION = 1 / 100  # of the variance, within one slice
 _SHRINKAGE = 0.25
+_LOUDEST = 16.0  # times plain tissue's variance
 
 
 class Estimator:
-    """For a basis `matrix` (bin, material), and the `noise` of the bins."""
+    """For a basis `matrix` (bin, material), and the `noise` of the bins in plain tissue."""
 
     def __init__(self, matrix: NDArray[np.float64], noise: Noise, grid: Grid) -> None:
         self._noisy = bool(np.all(noise.deviation > 0))
         whiten = _whitening(noise) if self._noisy else np.diag(1 / np.linalg.norm(matrix, axis=1).clip(min=1e-12))
-        frame, whitened = np.linalg.qr(whiten @ matrix)
-        self._project = (frame.T @ whiten).astype(np.float32)
-        self._unmixer = Unmixer(whitened)
+        lengths = np.linalg.norm(whiten @ matrix, axis=0)
+        self._project = (np.linalg.svd(whiten @ matrix / lengths, full_matrices=False)[0].T @ whiten).astype(np.float32)
+        self._unmixer = Unmixer(self._project @ matrix)
         self._smoother = Smoother(grid.shape, _grain(noise, grid) if self._noisy else 1.0)
+        self._usual_roughness = float(_roughness(self._project[-1], noise.patches).mean()) if self._noisy else 1.0
+        left = np.full(1, _LEFT_IN_A_REGION ** (1.5 if grid.shape[0] > 1 else 1), np.float32)
+        spread = np.linalg.norm(np.linalg.inv(self._project @ matrix), axis=1) * np.sqrt(self._smoother.variance(left))
+        self.uncertainty = spread if self._noisy else 0 * spread  # of a small region's mean, with all materials free
 
     def amounts(self, slices: Iterable[Planes], denoise: bool) -> Iterator[Planes]:
         """Slices (material, y, x) for slices (bin, y, x). Without `denoise`, each voxel's own non-negative fit."""
-        channels = (np.tensordot(self._project, planes, 1) for planes in slices)
         if not (denoise and self._noisy):
+            channels = (np.tensordot(self._project, planes, 1) for planes in slices)
             yield from (self._unmixer.solve(values, np.zeros_like(values)) for values in channels)
             return
-        for_voxels, for_cells = twice(channels)
-        for voxels, around in zip(self._smoother.smooth(for_voxels), _surroundings(for_cells), strict=True):
-            yield self._unmixer.solve(voxels.values, self._charges(voxels.left, *around))
+        for_voxels, for_cells = twice(map(self._whitened, slices))
+        around = _surroundings(np.concatenate([raw.values, raw.loudness[None]]) for raw in for_cells)
+        for voxels, (means, left) in zip(self._smoother.smooth(for_voxels), around, strict=True):
+            yield self._unmixer.solve(voxels.values, self._charges(voxels, means[:-1], means[-1], left))
 
-    def _charges(self, left: Planes, around: Planes, left_around: float) -> Planes:
+    def _whitened(self, planes: Planes) -> Smoothed:
+        """Noise is louder in and behind bone. The weakest channel holds little else, and so tells by how much."""
+        rough = _cell_means(np.pad(_roughness(self._project[-1], planes)[None], [(0, 0), (0, 1), (0, 1)], "edge"))
+        loudness = _each_voxel(np.square(rough / max(self._usual_roughness, 1e-6)).clip(1, _LOUDEST), planes.shape)[0]
+        return Smoothed(np.tensordot(self._project, planes, 1), loudness, np.ones_like(loudness))
+
+    def _charges(self, voxels: Smoothed, around: Planes, loudness: Planes, left: float) -> Planes:
         """What each material costs in each voxel. The surroundings count as far as they are less noisy than it."""
-        variance_around = self._smoother.variance(np.full_like(around, left_around))
-        absent = self._unmixer.solve(around, _CHARGE_AROUND * variance_around) == 0
-        absent = absent.repeat(_CELL, axis=1).repeat(_CELL, axis=2)[:, : left.shape[0], : left.shape[1]]
-        trust = np.clip(left / left_around / _FULL_TRUST, 0, 1)
-        return (_CHARGE + _SURCHARGE * trust * absent) * self._smoother.variance(left)
+        variance_around = loudness * self._smoother.variance(np.full_like(around, left))
+        absent = _each_voxel(self._unmixer.solve(around, _CHARGE_AROUND * variance_around), voxels.values.shape) == 0
+        trust = np.clip(voxels.left / left / _FULL_TRUST, 0, 1)
+        return (_CHARGE + _SURCHARGE * trust * absent) * voxels.loudness * self._smoother.variance(voxels.left)
 
 
-def twice(items: Iterable[Planes]) -> tuple[Iterator[Planes], Iterator[Planes]]:
+def twice(items: Iterable[Item]) -> tuple[Iterator[Item], Iterator[Item]]:
     """As `itertools.tee`, which frees its items only 57 at a time: too many slices of a clinical volume."""
     source = iter(items)
-    queues: tuple[deque[Planes], ...] = (deque(), deque())
+    queues: tuple[deque[Item], deque[Item]] = (deque(), deque())
 
-    def follow(own: deque[Planes], other: deque[Planes]) -> Iterator[Planes]:
+    def follow(own: deque[Item], other: deque[Item]) -> Iterator[Item]:
         while True:
             if own:
                 yield own.popleft()
@@ -87,6 +103,11 @@ def _grain(noise: Noise, grid: Grid) -> float:
     return in_plane ** (1.5 if grid.shape[0] > 1 else 1)
 
 
+def _roughness(weights: Planes, planes: Planes) -> Planes:
+    """The size of the mixed second difference of a weighted sum of the bins, which a straight edge hardly moves."""
+    return np.abs(np.diff(np.diff(np.tensordot(weights, planes, 1), axis=-1), axis=-2))
+
+
 def _surroundings(slices: Iterable[Planes]) -> Iterator[tuple[Planes, float]]:
     """Each slice's plain average over some fifteen voxels each way, in cells, and the share of variance left."""
     window: deque[Planes | None] = deque([None] * REACH, maxlen=2 * REACH + 1)
@@ -102,10 +123,10 @@ def _surroundings(slices: Iterable[Planes]) -> Iterator[tuple[Planes, float]]:
 
 def _cell_means(values: Planes) -> Planes:
     """Means over cells, blended 1:2:1 with their neighbours."""
-    for axis in (1, 2):
-        starts = np.arange(0, values.shape[axis], _CELL)
-        counts = np.diff(starts, append=values.shape[axis]).astype(np.float32)
-        means = np.moveaxis(np.add.reduceat(values, starts, axis), axis, -1) / counts
-        padded = np.pad(means, [(0, 0), (0, 0), (1, 1)], mode="edge")
-        values = np.moveaxis((padded[..., :-2] + 2 * means + padded[..., 2:]) / 4, -1, axis)
-    return values
+    means = np.pad(block_means(values, (_CELL, _CELL)), [(0, 0), (1, 1), (1, 1)], mode="edge")
+    means = (means[:, :-2] + 2 * means[:, 1:-1] + means[:, 2:]) / 4
+    return (means[..., :-2] + 2 * means[..., 1:-1] + means[..., 2:]) / 4
+
+
+def _each_voxel(cells: Planes, shape: tuple[int, ...]) -> Planes:
+    return cells.repeat(_CELL, axis=1).repeat(_CELL, axis=2)[:, : shape[1], : shape[2]]

@@ -8,25 +8,26 @@ tightens as the noise falls, and stays lenient for a voxel that has found no lik
 import math
 from collections import deque
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-Planes = NDArray[np.float32]
+Planes = NDArray[Any]  # float32
 
 _OVERLAP = 0.1
 
 
 class Smoothed(NamedTuple):
-    """Values (channel, y, x), and the share (y, x) of a white noise's variance that would be left in them."""
+    """Values (channel, y, x), the variance (y, x) that they began with, and the share left if the noise were white."""
 
     values: Planes
+    loudness: Planes
     left: Planes
 
 
 class Smoother:
-    """For noise of unit variance in each channel, correlated over about `grain` voxels."""
+    """For noise that is alike in all channels, and correlated over about `grain` voxels."""
 
     def __init__(self, shape: tuple[int, int, int], grain: float) -> None:
         self._grain = grain
@@ -36,8 +37,8 @@ class Smoother:
         """Correlated noise starts to fall only once the average spans more than a grain."""
         return self._grain * left / (1 + (self._grain - 1) * left)
 
-    def smooth(self, slices: Iterable[Planes]) -> Iterator[Smoothed]:
-        passed: Iterator[Smoothed] = (Smoothed(values, np.ones(values.shape[1:], np.float32)) for values in slices)
+    def smooth(self, slices: Iterable[Smoothed]) -> Iterator[Smoothed]:
+        passed = iter(slices)
         for spacing in self._spacings:
             passed = self._along_z(self._in_plane(passed, spacing), spacing)
         return passed
@@ -64,7 +65,10 @@ class Smoother:
         gap = other.start.values[:, *there] - one.start.values[:, *here]
         left_here, left_there = one.start.left[here], other.start.left[there]
         usual = len(gap) + 2 * math.sqrt(2 * len(gap))  # two deviations above the mean of a chi-square
-        surprise = np.einsum("cyx,cyx->yx", gap, gap) / (2 * usual * self.variance((left_here + left_there) / 2))
+        variance = (one.start.loudness[here] + other.start.loudness[there]) * self.variance(
+            (left_here + left_there) / 2
+        )
+        surprise = np.einsum("cyx,cyx->yx", gap, gap) / (usual * variance)
         share = np.clip(2 - surprise, 0, 1) / 4
         gap *= share
         one.values[:, *here] += gap
@@ -87,4 +91,4 @@ class _Exchange:
     def outcome(self) -> Smoothed:
         # Neighbours' earlier averages overlap, so a pass removes less than it would of independent noise.
         independent = np.square(self._kept) * self.start.left + self._taken
-        return Smoothed(self.values, independent + _OVERLAP * (self.start.left - independent))
+        return Smoothed(self.values, self.start.loudness, independent + _OVERLAP * (self.start.left - independent))

@@ -18,8 +18,9 @@ _FLATNESS = 2.0  # times the lower quintile of the patches' variance: noise alon
 
 
 class Noise(NamedTuple):
-    """The bins' covariance, and the radial power spectrum (bin, frequency), whose integral is the variance."""
+    """Patches of plain tissue, their covariance over the bins, and their radial power spectrum (bin, frequency)."""
 
+    patches: NDArray[np.float32]  # (bin, patch, y, x)
     covariance: NDArray[np.float64]
     frequency_per_mm: NDArray[np.float64]
     power: NDArray[np.float64]
@@ -52,13 +53,13 @@ class NoisePatches:
         patches = patches[_bright(patches.mean(axis=(1, 2, 3)))]
         bins = patches.shape[1]
         if self._side < 3:
-            return Noise(np.full((bins, bins), math.nan), np.empty(0), np.empty((bins, 0)))
+            return Noise(patches.swapaxes(0, 1), np.full((bins, bins), math.nan), np.empty(0), np.empty((bins, 0)))
         rough = _detrended(patches)
-        rough = rough[_flattest(np.square(rough).mean(axis=(2, 3), dtype=np.float64))]
-        samples = rough.swapaxes(0, 1).reshape(bins, -1).astype(float)
-        return Noise(samples @ samples.T / samples.shape[1], *self._spectrum(rough))
+        flat = _flattest(np.square(rough).mean(axis=(2, 3), dtype=np.float64))
+        samples = rough[flat].swapaxes(0, 1).reshape(bins, -1).astype(float)
+        return Noise(patches[flat].swapaxes(0, 1), samples @ samples.T / samples.shape[1], *self._spectrum(rough[flat]))
 
-    def _spectrum(self, rough: NDArray[np.float32]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    def _spectrum(self, rough: NDArray[np.float32]) -> tuple[np.ndarray, np.ndarray]:
         (dy, dx), side = self._voxel_mm, self._side
         power = np.square(np.abs(np.fft.fft2(rough))).mean(axis=0) * dy * dx / side**2
         step = 1 / (side * max(dy, dx))

@@ -1,0 +1,33 @@
+"""`polytomo basis`: a measured basis for material maps."""
+
+import json
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from polytomo_cli.job_flags import read_json
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(basis)
+
+
+def basis(
+    result: Annotated[Path, Argument(help="The result of a scan of vials.")],
+    out: Annotated[Path, Argument(help="The JSON file to write, for --basis.")],
+    vials: Annotated[Path, Option(metavar="FILE", help='ROIs, each with its contents: "mg_ml": {"iodine": 10}.')],
+    overwrite: Annotated[bool, Option("--overwrite", help="Replace OUT if it exists.")] = False,
+) -> None:
+    """Fit what each material attenuates in each bin, from vials of known strength."""
+    from polytomo.result import open_result
+    from polytomo.result.materials import fit_basis
+    from polytomo.result.publish import staged
+
+    fitted, warnings = fit_basis(open_result(result), read_json(vials))
+    with staged(out, overwrite) as draft:
+        draft.write_text(json.dumps(fitted, indent=2) + "\n")
+    print(f"Wrote a basis for {', '.join(fitted['materials'])} to {out}")
+    for warning in warnings:
+        print(f"warning: {warning}")

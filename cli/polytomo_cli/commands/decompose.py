@@ -1,0 +1,56 @@
+"""`polytomo decompose`: material maps for a finished result."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from polytomo.errors import InputError
+from polytomo.monitor import Callback
+from polytomo.options import JobOptions
+from polytomo_cli.display import progress_bar
+from polytomo_cli.job_flags import read_json
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(decompose)
+
+
+def decompose(
+    result: Annotated[Path, Argument(help="A result's folder. The maps go inside it.")],
+    materials: Annotated[str, Option(metavar="A,B", help="Names, elements or formulas, such as water,bone,iodine.")],
+    basis: Annotated[Path | None, Option(metavar="FILE", help="A measured basis, from `polytomo basis`.")] = None,
+    mono_kev: Annotated[str | None, Option(metavar="40,70", help="Also write monoenergetic images.")] = None,
+    denoise: Annotated[bool, Option(help="Without it each voxel is fitted alone, and noise biases means.")] = True,
+    unharden: Annotated[bool, Option(help="Model beam hardening, where the result shows it.")] = True,
+    overwrite: Annotated[bool, Option("--overwrite", help="Replace maps that are there.")] = False,
+) -> None:
+    """Add maps of materials in mg/mL to a result."""
+    from zarr.storage import LocalStore
+
+    from polytomo.result import open_result
+    from polytomo.result.materials import check_materials, write_maps
+    from polytomo.result.publish import staged
+
+    options = JobOptions.parse({"materials": materials, "basis": basis and read_json(basis)})
+    opened, target = open_result(result), result / "materials"
+    checked = check_materials(opened.energies, opened.bins, options.materials, options.basis, _energies(mono_kev))
+    if not result.is_dir():
+        raise InputError(f"{result} is a zip: unpack it first, since the maps are written inside it.")
+    if target.exists() and not overwrite:
+        raise InputError(f"{result} has material maps already. Pass --overwrite to replace them.")
+    with staged(target, overwrite) as draft, progress_bar() as show:
+        warnings = write_maps(
+            opened, checked, LocalStore(draft), "", Callback(show), denoise=denoise, unharden=unharden
+        )
+    print(f"Wrote {', '.join(checked.materials)} in mg/mL to {target}")
+    for warning in warnings:
+        print(f"warning: {warning}")
+
+
+def _energies(text: str | None) -> list[float]:
+    try:
+        return [float(word) for word in text.split(",")] if text else []
+    except ValueError:
+        raise InputError(f"--mono-kev takes energies in keV, such as 40,70, not {text!r}.") from None
