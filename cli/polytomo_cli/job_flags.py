@@ -46,6 +46,7 @@ def _job_options(
     rois: Annotated[Path | None, Option(metavar="FILE", help="Regions to measure, as JSON.")] = None,
     materials: Annotated[str | None, Option(metavar="A,B", help="Also write maps of these materials.")] = None,
     basis: Annotated[Path | None, Option(metavar="FILE", help="A measured basis for the materials.")] = None,
+    mono_kev: Annotated[str | None, Option(metavar="40,70", help="Also write monoenergetic images.")] = None,
     label: Annotated[str | None, Option(metavar="TEXT", help="Your own name for the job.")] = None,
 ) -> JobOptions:
     in_json = correct is not None and correct.lstrip().startswith("[")
@@ -61,6 +62,7 @@ def _job_options(
             "rois": rois and read_json(rois),
             "materials": materials,
             "basis": basis and read_json(basis),
+            "mono_kev": mono_kev,
             "label": label,
         }
     )

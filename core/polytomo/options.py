@@ -104,6 +104,9 @@ class JobOptions(Strict):
     rois: Rois = Field({}, description="Regions to measure, by name")
     materials: tuple[Text, ...] = Field((), max_length=32, description="Also write maps of these materials")
     basis: dict[str, Any] | None = Field(None, description="A measured basis: the content of a basis file")
+    mono_kev: tuple[Annotated[float, Field(ge=1, le=800)], ...] = Field(
+        (), max_length=32, description="Also write virtual monoenergetic images at these energies; needs materials"
+    )
     label: Text | None = Field(None, description="Your own name for the job")
 
     @classmethod
@@ -134,7 +137,7 @@ class JobOptions(Strict):
     def _from_grid(cls, given: Any) -> Any:
         return given.to_json() if isinstance(given, Grid) else given
 
-    @field_validator("corrections", "materials", mode="before")
+    @field_validator("corrections", "materials", "mono_kev", mode="before")
     @classmethod
     def _from_words(cls, given: Any) -> Any:
         words = [word.strip() for word in given.split(",") if word.strip()] if isinstance(given, str) else given
@@ -154,8 +157,8 @@ class JobOptions(Strict):
         for key, items in lists.items():
             if len(set(items)) < len(items):
                 raise ValueError(f"{key} names an entry twice")
-        if self.basis is not None and not self.materials:
-            raise ValueError("basis is given, but no materials")
+        if (self.basis is not None or self.mono_kev) and not self.materials:
+            raise ValueError("basis and mono_kev need materials")
         return self
 
 

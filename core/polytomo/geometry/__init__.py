@@ -2,6 +2,7 @@
 
 from polytomo.geometry.detector import Detector, Tile
 from polytomo.geometry.grid import Grid, centred
+from polytomo.geometry.orbit import Orbit
 from polytomo.geometry.scanner import Geometry
 
-__all__ = ["Detector", "Geometry", "Grid", "Tile", "centred"]
+__all__ = ["Detector", "Geometry", "Grid", "Orbit", "Tile", "centred"]

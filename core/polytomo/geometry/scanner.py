@@ -181,24 +181,29 @@ class Geometry:
         """The whole field of view, with voxels of one pixel as seen at the axis."""
         height, width = self.pixel_at_axis_mm
         across = max(1, round(2 * self.field_radius_mm / width))
-        low, high = self._seen_heights()
+        low, high = self.seen_heights()
         return Grid(
             (max(1, round((high - low) / height)), across, across), (height, width, width), ((low + high) / 2, 0, 0)
         )
 
-    def _seen_heights(self) -> tuple[float, float]:
-        """The stretch of the axis that is seen from at least half a turn; all that is seen if there is none."""
+    def axis_heights(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each (view,): the stretch of the z axis that a view sees, to the outer edges of its rows."""
         source, source_step, pixel, pixel_step = (
             part[:, 0] for part in self.columns(ALL, [self.detector.columns // 2])
         )
-        flat = (pixel - source)[:, :2]
-        share = -np.sum(source[:, :2] * flat, axis=1) / np.maximum(np.sum(flat * flat, axis=1), 1e-24)
-        first, step = (
-            source[:, 2] + share * (pixel - source)[:, 2],
-            source_step[:, 2] + share * (pixel_step - source_step)[:, 2],
-        )
-        ends = np.stack([first - step / 2, first + (self.rows - 0.5) * step])
-        low, high = ends.min(axis=0), ends.max(axis=0)
+        way = pixel - source
+        share = -np.sum(source[:, :2] * way[:, :2], axis=1) / np.maximum(np.sum(way[:, :2] ** 2, axis=1), 1e-24)
+        first = source[:, 2] + share * way[:, 2]
+        step = source_step[:, 2] + share * (pixel_step - source_step)[:, 2]
+        middle = first + (self.rows - 1) / 2 * step
+        width = self.detector.columns * self.detector.pixel_mm[1] / self.magnification
+        on_its_side = np.abs(self.frame[:, 0, 2]) > np.abs(self.frame[:, 2, 2])
+        half = np.where(on_its_side, width, self.rows * np.abs(step)) / 2
+        return middle - half, middle + half
+
+    def seen_heights(self) -> tuple[float, float]:
+        """The stretch of the axis that is seen from at least half a turn; all that is seen if there is none."""
+        low, high = self.axis_heights()
         if np.ptp(low) < 0.25 * np.median(high - low):
             return float(np.median(low)), float(np.median(high))
         inner = _after_half_turn(low, self.angles_deg), -_after_half_turn(-high, self.angles_deg)

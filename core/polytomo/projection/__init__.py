@@ -1,0 +1,1 @@
+"""The projection operator, and the back ends that compute it."""

@@ -1,0 +1,1 @@
+"""Vector kernels for the CPU. Each releases the interpreter's lock, and threads share out the work."""

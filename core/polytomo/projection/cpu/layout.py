@@ -1,0 +1,93 @@
+"""Between the public layouts and the kernels', in which z, or the row, runs fastest and fills whole vectors."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.extending import intrinsic
+
+from polytomo.projection.cpu.lanes import WIDTH, constant, kernel, pointer
+from polytomo.runtime import in_parallel, threads
+
+SLACK = 4 * WIDTH
+
+
+def padded(count: int) -> int:
+    return -(-count // WIDTH) * WIDTH
+
+
+def lines(*shape: int) -> np.ndarray:
+    """Zeros that start on a cache line, with room after them for a vector that is read past the end."""
+    size = math.prod(shape)
+    memory = np.zeros(size + 16 + SLACK, np.float32)
+    start = -memory.ctypes.data % 64 // 4
+    return memory[start : start + size].reshape(shape)
+
+
+def shares(count: int, parts: int | None = None) -> list[tuple[int, int]]:
+    """`range(count)` cut into even runs, by default one a thread."""
+    edges = np.linspace(0, count, min(count, parts or threads()) + 1).astype(int).tolist()
+    return list(zip(edges[:-1], edges[1:], strict=True))
+
+
+def transpose(source: np.ndarray, target: np.ndarray) -> None:
+    """Copies (bin, sheet, a, b) to (bin, sheet, b, a). Either may be a strided view, if its last axis is dense."""
+    bins, sheets, rows, columns = source.shape
+    strides = [stride // 4 for array in (source, target) for stride in array.strides[:3]]
+    flat = [np.lib.stride_tricks.as_strided(array, (1,), (4,)) for array in (source, target)]
+    parts = None if source.size > 200_000 else 1
+    in_parallel(lambda run: _transpose(*flat, *strides, bins, *run, rows, columns), shares(sheets, parts))
+
+
+@kernel
+def _transpose(
+    source: np.ndarray,
+    target: np.ndarray,
+    from_bin: int,
+    from_sheet: int,
+    from_row: int,
+    to_bin: int,
+    to_sheet: int,
+    to_row: int,
+    bins: int,
+    first: int,
+    last: int,
+    rows: int,
+    columns: int,
+) -> None:
+    for b in range(bins):
+        for sheet in range(first, last):
+            read, write = b * from_bin + sheet * from_sheet, b * to_bin + sheet * to_sheet
+            if rows < WIDTH or columns < WIDTH:
+                for row in range(rows):
+                    for column in range(columns):
+                        target[np.uint64(write + column * to_row + row)] = source[
+                            np.uint64(read + row * from_row + column)
+                        ]
+                continue
+            for top in range(0, rows, WIDTH):
+                for left in range(0, columns, WIDTH):
+                    row, column = min(top, rows - WIDTH), min(left, columns - WIDTH)  # the last squares overlap
+                    _square(
+                        source, read + row * from_row + column, from_row, target, write + column * to_row + row, to_row
+                    )
+
+
+@intrinsic
+def _square(typing: Any, source: Any, read: Any, from_row: Any, target: Any, write: Any, to_row: Any) -> Any:
+    """Transposes WIDTH × WIDTH floats in registers, by interleaving halves log₂(WIDTH) times."""
+    half = WIDTH // 2
+    masks = [constant([start + lane // 2 + lane % 2 * WIDTH for lane in range(WIDTH)]) for start in (0, half)]
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        def row_of(kind: Any, array: Any, at: Any, stride: Any, row: int) -> Any:
+            return pointer(context, builder, kind, array, builder.add(at, builder.mul(stride, stride.type(row))), WIDTH)
+
+        rows = [builder.load(row_of(source, *args[:3], row), align=4) for row in range(WIDTH)]
+        for _ in range(WIDTH.bit_length() - 1):
+            rows = [builder.shuffle_vector(rows[i], rows[i + half], mask) for i in range(half) for mask in masks]
+        for row, value in enumerate(rows):
+            builder.store(value, row_of(target, *args[3:], row), align=4)
+
+    return types.void(source, types.int64, types.int64, target, types.int64, types.int64), emit

@@ -1,0 +1,49 @@
+"""Filters along a panel's rows, as matrices.
+
+A matrix product costs no more than the back-projection that follows, and it folds in the continuation of cut-off
+rows, the wider output and the change of layout.
+"""
+
+from typing import Literal
+
+import numpy as np
+
+Window = Literal["ramp", "shepp-logan", "cosine", "hann"]
+CONTINUATION = 0.25  # of the panel's width: how far a row that the detector cut off is carried on, on each side
+
+
+def kernels(count: int, pixel: float, window: Window, cutoff: float, blur: float) -> tuple[np.ndarray, np.ndarray]:
+    """The ramp and the Hilbert filter (over 2π), indexed by offset, to ±`count` pixels.
+
+    `cutoff` is a share of the pixels' Nyquist frequency, and `blur` the width in pixels of a further box filter.
+    """
+    size = 1 << (2 * count + 1).bit_length()
+    offset, frequency = np.fft.fftfreq(size, 1 / size), np.fft.rfftfreq(size)
+    odd = np.where(offset % 2 == 1, 1 / np.where(offset == 0, 1, offset), 0)
+    ramp = (0.25 * (offset == 0) - (odd / np.pi) ** 2) / pixel
+    share = 2 * frequency / cutoff
+    shapes = {"ramp": 1, "shepp-logan": np.sinc(share / 2), "cosine": np.cos(np.pi / 2 * share)}
+    gain = shapes.get(window, np.cos(np.pi / 2 * share) ** 2) * (share <= 1)
+    gain = gain * np.sinc(np.minimum(frequency * blur, 1))
+    return np.fft.irfft(np.fft.rfft(ramp) * gain), np.fft.irfft(np.fft.rfft(odd / np.pi**2) * gain)
+
+
+def as_matrix(kernel: np.ndarray, columns: int, before: int, after: int, truncated: bool) -> np.ndarray:
+    """(out, column): convolution onto the columns and `before` and `after` more."""
+    out = np.arange(-before, columns + after)
+    reversed_line = kernel[np.arange(columns + after - 1, -before - columns, -1)].astype(np.float32)
+    matrix = np.lib.stride_tricks.sliding_window_view(reversed_line, columns)[::-1].copy()
+    if truncated:
+        beyond, edge = np.arange(1, max(2, round(CONTINUATION * columns))), min(3, columns)
+        fading = np.cos(np.pi / 2 * beyond / beyond[-1]) ** 2 / edge
+        matrix[:, :edge] += (kernel[out[:, None] + beyond] @ fading)[:, None]
+        matrix[:, -edge:] += (kernel[out[:, None] - (columns - 1) - beyond] @ fading)[:, None]
+    return matrix
+
+
+def row_averaging(rows: int, height: float) -> np.ndarray | None:
+    """(row, row): a mean over `height` rows, for slices that are thicker than a row."""
+    if height <= 1.01 or rows == 1:
+        return None
+    weights = np.clip((1 + height) / 2 - np.abs(np.arange(rows)[:, None] - np.arange(rows)), 0, 1)
+    return (weights / weights.sum(axis=1, keepdims=True)).astype(np.float32)
