@@ -1,0 +1,1 @@
+"""The HTTP service: routes, tokens and the dashboard. It loads neither torch nor numba."""

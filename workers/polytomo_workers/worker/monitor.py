@@ -1,0 +1,70 @@
+"""The pipeline's monitor inside the computing process: progress goes up the pipe, checkpoints into the store."""
+
+import io
+import threading
+import time
+import zipfile
+from collections.abc import Callable
+
+import numpy as np
+
+from polytomo.monitor import Monitor, State
+from polytomo_workers.ledger.attempts import Attempt, Report
+from polytomo_workers.logs import note, warn
+from polytomo_workers.storage.base import Storage
+from polytomo_workers.worker.messages import Halt
+
+_REPORT_SECONDS = 0.1
+_WORK_PER_SAVE = 20
+
+
+class Halted(BaseException):
+    """Not an Exception, so that no step takes it for a fault of its own."""
+
+
+class AttemptMonitor(Monitor):
+    def __init__(self, attempt: Attempt, storage: Storage, seconds: float, send: Callable[[Report], None]) -> None:
+        self.halt: Halt | None = None
+        self._attempt, self._storage, self._seconds, self._send = attempt, storage, seconds, send
+        self._lock = threading.Lock()
+        self._fraction, self._stage = 0.0, ""
+        self._report_due, self._save_due = 0.0, time.monotonic() + seconds
+
+    def progress(self, fraction: float, stage: str) -> None:
+        if self.halt is Halt.NOW:
+            raise Halted
+        due = stage != self._stage or time.monotonic() >= self._report_due
+        self._fraction, self._stage = min(1.0, max(self._fraction, float(fraction))), stage
+        if due:
+            self._report(saved=False)
+
+    def save(self, state: Callable[[], State]) -> None:
+        """Saves grow rarer where they are slow, so that they take a twentieth of the time at most."""
+        started, halt = time.monotonic(), self.halt
+        if halt is Halt.AT_CHECKPOINT or (halt is None and started >= self._save_due):
+            packed = io.BytesIO()
+            np.savez(packed, allow_pickle=False, **state())
+            self._storage.put(f"{self._attempt.prefix}/checkpoint.npz", packed.getvalue())
+            self._report(saved=True)
+            self._save_due = time.monotonic() + max(self._seconds, _WORK_PER_SAVE * (time.monotonic() - started))
+        if halt:
+            raise Halted
+
+    def load(self) -> State | None:
+        """A lost or damaged checkpoint costs time, and nothing else."""
+        if self._attempt.checkpoint is None:
+            return None
+        packed = self._storage.get(f"{self._attempt.checkpoint}/checkpoint.npz")
+        try:
+            with np.load(io.BytesIO(packed or b""), allow_pickle=False) as arrays:
+                state = dict(arrays)
+        except (ValueError, EOFError, zipfile.BadZipFile) as error:
+            warn("checkpoint unusable", error, **self._attempt.ids)
+            return None
+        note("resumed from a checkpoint", **self._attempt.ids)
+        return state
+
+    def _report(self, saved: bool) -> None:
+        with self._lock:
+            self._send(Report(self._fraction, self._stage or None, saved))
+            self._report_due = time.monotonic() + _REPORT_SECONDS
