@@ -12,6 +12,7 @@ from zarr.core.sync import sync
 
 from polytomo.geometry import Grid
 from polytomo.monitor import SILENT, Monitor
+from polytomo.physics import Energies
 from polytomo.result.materials.basis import Basis, check_materials
 from polytomo.result.materials.estimate import REACH, Estimator, twice
 from polytomo.result.materials.hardening import Hardening
@@ -89,6 +90,7 @@ def _images(basis: Basis, found: dict[str, Any]) -> dict[str, dict[str, Any]]:
     mono = {
         "channels": [f"{kev:g} keV" for kev in basis.mono_kev],
         "energies": {"effective_kev": basis.mono_kev},
+        "water_per_mm": Energies(effective_kev=basis.mono_kev).attenuation("water") if basis.mono_kev else [],
     }
     maps = {
         "channels": basis.materials,

@@ -1,0 +1,43 @@
+import { api } from "../lib/api.js";
+import { h } from "../lib/dom.js";
+import { NONE, jobLink, megabytes, moment, percent } from "../lib/format.js";
+import { live } from "../lib/poll.js";
+import { badge, bar, card, heading, loading, placeholder, table } from "../lib/widgets.js";
+
+const COLUMNS = {
+  Worker: (worker) => h("span", { class: "id" }, worker.id),
+  State: (worker) => badge(worker.state),
+  Task: ({ task }) => (task ? currentTask(task) : NONE),
+  Device: (worker) => [worker.device, " ", h("span", { class: "muted" }, worker.device_name)],
+  "#Threads": (worker) => worker.threads,
+  "#Memory": (worker) => megabytes(worker.memory_mb),
+  "#Device memory": (worker) => (worker.device_memory_mb ? megabytes(worker.device_memory_mb) : NONE),
+  Version: (worker) => worker.version,
+  Since: (worker) => moment(worker.started),
+};
+
+export function poolPage({ signal }) {
+  const body = h("div", { class: "stack" }, loading());
+  live(body, signal, () => api("workers", { signal }), draw);
+  return h("div", { class: "stack" }, heading("Pool"), body);
+}
+
+function draw({ items: workers, queue }) {
+  const totals = {
+    "Workers busy": `${workers.filter((worker) => worker.task).length} of ${workers.length}`,
+    Memory: megabytes(workers.reduce((sum, worker) => sum + worker.memory_mb, 0)),
+    "Jobs waiting": queue.jobs,
+    "Tasks waiting": queue.tasks,
+  };
+  const tile = ([name, value]) => h("div", { class: "card tile" }, h("span", {}, name), h("strong", {}, value));
+  const nobody = placeholder("No worker is live, so jobs wait. Start one with ", h("code", {}, "polytomo worker"), ".");
+  return [
+    h("div", { class: "tiles" }, Object.entries(totals).map(tile)),
+    card("Workers", workers.length ? table(workers, COLUMNS, (worker) => worker.id) : nobody),
+  ];
+}
+
+function currentTask({ job, name, progress, stage }) {
+  const words = [job ? h("a", { href: jobLink(job) }, name) : name, ` · ${percent(progress)} ${stage ?? ""}`];
+  return h("div", { class: "progress" }, bar(progress, name), h("span", {}, words));
+}

@@ -1,0 +1,128 @@
+// One job's slice across one axis.
+
+import { h, update } from "../lib/dom.js";
+import { number } from "../lib/format.js";
+import { retrying } from "../lib/poll.js";
+import { Camera } from "./camera.js";
+import { listen } from "./gestures.js";
+import { drawLayer, frame, read, wantedLayers } from "./layers.js";
+import { drawMarks, sidesOf } from "./marks.js";
+import { Readout, position } from "./readout.js";
+
+export const PLANES = ["Axial", "Coronal", "Sagittal"];
+const COARSE_AFTER_MS = 120;
+
+export class Pane {
+  #layers = [];
+  #asked = null;
+  #loading = new AbortController();
+  #readout = new Readout();
+  #pointer = null;
+  #error = null;
+  #due = false;
+
+  /** The `main` pane of a job also names the job, the bin and the window. */
+  constructor(state, study, axis, main, signal) {
+    Object.assign(this, { state, study, axis, main, signal });
+    this.canvas = h("canvas", { tabindex: 0, role: "application", "aria-label": `${PLANES[axis]} slice of ${study.name}` });
+    this.notes = h("div");
+    const oninput = () => state.moveTo(state.point.with(axis, state.grid.mm(axis, this.slider.valueAsNumber)));
+    const last = state.grid.shape[axis] - 1;
+    this.slider = h("input", { type: "range", max: last, hidden: !last, "aria-label": `${PLANES[axis]} slice`, oninput });
+    const picture = h("div", { class: "picture" }, this.canvas, this.notes, main && this.#readout.element);
+    this.element = h("figure", { class: main ? "pane main" : "pane", "aria-busy": "true" }, picture, this.slider);
+    listen(this, state);
+    const resizing = new ResizeObserver(() => this.#schedule());
+    resizing.observe(this.canvas);
+    state.onChange(() => this.#schedule(), signal);
+    signal.addEventListener("abort", () => resizing.disconnect());
+  }
+
+  get camera() {
+    return new Camera(this.state, this.axis, this.canvas.clientWidth, this.canvas.clientHeight);
+  }
+
+  hover(pointer) {
+    this.#pointer = pointer;
+    if (this.main) this.#showValue();
+    else this.state.set({ probe: pointer && this.camera.toPoint(...pointer) });
+  }
+
+  #showValue() {
+    const point = this.#pointer ? this.camera.toPoint(...this.#pointer) : (this.state.probe ?? this.state.point);
+    this.#readout.show(wantedLayers(this.state, this.study), point);
+  }
+
+  #schedule() {
+    this.element.ariaBusy = true;
+    if (this.#due) return;
+    this.#due = true;
+    requestAnimationFrame(() => {
+      this.#due = false;
+      if (this.signal.aborted || !this.canvas.clientWidth || !this.canvas.clientHeight) return;
+      this.#load();
+      this.#draw();
+      if (this.main) this.#showValue();
+    });
+  }
+
+  /** Reads what is in view. If that takes a while, the smallest level stands in. */
+  async #load() {
+    const { camera } = this;
+    const wanted = wantedLayers(this.state, this.study);
+    const sharp = wanted.map((layer) => frame(layer, camera, false));
+    const asked = JSON.stringify(sharp.map(({ level, channels, voxels }) => [level.path, channels, voxels]));
+    if (asked === this.#asked) return;
+    this.#asked = asked;
+    this.#loading.abort();
+    const mine = (this.#loading = new AbortController());
+    const signal = AbortSignal.any([mine.signal, this.signal]);
+    const show = async (layers) => {
+      const found = await retrying(signal, () => Promise.all(layers.map((layer) => read(layer, signal))));
+      if (!signal.aborted) [this.#layers, this.#error] = [found, null];
+      this.#draw();
+    };
+    setTimeout(() => show(wanted.map((layer) => frame(layer, camera, true))).catch(() => {}), COARSE_AFTER_MS);
+    await show(sharp).catch((error) => signal.aborted || ([this.#layers, this.#error] = [[], error]));
+    mine.abort();
+    this.#draw();
+  }
+
+  #draw() {
+    const { canvas, camera, state } = this;
+    const settled = this.#loading.signal.aborted;
+    [canvas.width, canvas.height] = [camera.width, camera.height].map((size) => Math.round(size * devicePixelRatio));
+    const context = canvas.getContext("2d");
+    context.scale(devicePixelRatio, devicePixelRatio);
+    for (const layer of this.#layers) drawLayer(context, layer, camera, state);
+    const em = parseFloat(getComputedStyle(canvas).fontSize);
+    drawMarks(context, camera, state, sidesOf(this.study.result.attributes), em);
+    canvas.dataset.tool = state.tool;
+    this.slider.value = state.grid.index(this.axis, camera.depth);
+    this.element.ariaBusy = !settled || this.#due || !state.window;
+    update(this.notes, this.#corners(camera), settled && this.#trouble());
+  }
+
+  #corners({ axis, depth }) {
+    const grid = this.study.result.levels[0];
+    const corner = (where, ...lines) => h("div", { class: `corner ${where}` }, lines.filter(Boolean).map((line) => h("span", {}, line)));
+    const slice = grid.holds(axis, depth) && `slice ${grid.index(axis, depth)} of 0–${grid.shape[axis] - 1}`;
+    const place = `${"zyx"[axis]} ${position(grid, axis, slice ? grid.snap(axis, depth) : depth)} mm`;
+    const [layer] = this.#layers;
+    const { window, unit } = this.state;
+    const coarse = layer && layer.level !== layer.image.levels[0] && `reduced to ${number(Math.min(...layer.level.voxel), 2)} mm`;
+    const about = this.main && [
+      `${this.study.name} · ${this.study.finished ? this.study.method : "coarse preview"}`,
+      ...(layer?.channels.map((channel, index, all) => `${all.length > 1 ? `${"RGB"[index]}: ` : ""}${layer.image.channelNames[channel]}`) ?? []),
+      window && `L ${number(window.level)}  W ${number(window.width)} ${unit}`,
+    ];
+    return [about && corner("upper", ...about), corner("upper right", PLANES[axis], this.main && slice, place, coarse)];
+  }
+
+  #trouble() {
+    const [layer] = this.#layers;
+    const absent = layer ? !layer.planes[0].length && "This place is outside the volume." : "This job has no such image or bin.";
+    const text = this.#error?.message ?? absent;
+    return text && h("p", { class: "trouble", role: this.#error && "alert" }, text);
+  }
+}
