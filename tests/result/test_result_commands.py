@@ -3,11 +3,11 @@ import sys
 
 import numpy as np
 import pytest
-from result_samples import KEV, write_result
 
 from polytomo.physics import Energies
 from polytomo.result import open_result
 from polytomo_cli.main import main
+from tests.result.samples import KEV, write_result
 
 VIALS = {
     "water": {"center_mm": [0, 0, -2], "radius_mm": 1, "mg_ml": {}},

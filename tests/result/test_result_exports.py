@@ -12,7 +12,6 @@ import pytest
 import SimpleITK as sitk
 import tifffile
 from PIL import Image
-from result_samples import write_result
 
 from polytomo.errors import InputError
 from polytomo.geometry import Grid
@@ -20,6 +19,7 @@ from polytomo.result import open_result
 from polytomo.result.exports import export, export_zip
 from polytomo.result.materials import decompose
 from polytomo.result.pictures import slice_png
+from tests.result.samples import write_result
 
 GRID = Grid((5, 8, 11), (0.7, 1 / 3, 0.25), (12.0, -3.0, 1.5))
 WATER = [0.02683, 0.01837]  # NIST, at 40 and 80 keV

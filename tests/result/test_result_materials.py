@@ -3,7 +3,6 @@ import pytest
 import zarr
 from numpy.polynomial.polynomial import polyfit, polyval
 from ome_zarr_models.v05.image import Image
-from result_samples import KEV, distance, write_result
 from scipy.ndimage import gaussian_filter
 from scipy.optimize import nnls
 from skimage.transform import iradon, radon
@@ -16,6 +15,7 @@ from polytomo.result import open_result
 from polytomo.result.materials import check_materials, decompose, fit_basis, write_maps
 from polytomo.result.materials.unmixing import Unmixer
 from polytomo.result.measure import measure
+from tests.result.samples import KEV, distance, write_result
 
 MATERIALS = ("water", "bone", "iodine")
 MONO = Energies(effective_kev=KEV)

@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-from result_samples import distance, random_volume
 from scipy.ndimage import gaussian_filter
 from scipy.special import ndtr
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
@@ -8,6 +7,7 @@ from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 from polytomo.errors import InputError
 from polytomo.geometry import Grid
 from polytomo.result.metrics import VolumeMetrics, fidelity, psnr, ssim
+from tests.result.samples import distance, random_volume
 
 GRID = Grid((6, 160, 160), (0.5, 0.25, 0.25))
 RISE_IN_SIGMAS = 2.563

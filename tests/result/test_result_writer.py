@@ -6,7 +6,6 @@ import pytest
 import tensorstore
 import zarr
 from ome_zarr_models.v05.image import Image
-from result_samples import random_volume, write_result
 from zarr.storage import LocalStore, MemoryStore
 
 from polytomo.errors import InputError
@@ -14,6 +13,7 @@ from polytomo.geometry import Grid
 from polytomo.result import ResultWriter, layout, open_result, shards
 from polytomo.result.publish import staged
 from polytomo.result.writer import writer_memory_mb
+from tests.result.samples import random_volume, write_result
 
 
 def files_of(folder):
