@@ -67,12 +67,12 @@ def test_maps_are_replaced_only_when_asked(polytomo, tmp_path):
         ("export r.zarr out.nii --format tiff", "nifti"),
         ("measure absent.zarr --rois rois.json", "does not exist"),
         ("measure r.zarr --rois vials.json", "mg_ml"),
-        ("decompose r.zarr --materials water --mono-kev 5000", "keV|mono_kev"),
+        ("decompose r.zarr --materials water --mono-kev 5000", "mono_kev"),
         ("basis r.zarr basis.json --vials rois.json", "mg_ml"),
     ],
 )
 def test_bad_input_changes_nothing(polytomo, tmp_path, line, cause):
     before = sorted(tmp_path.rglob("*"))
     message = polytomo(line, 2)
-    assert any(word in message for word in cause.split("|"))
+    assert cause in message
     assert sorted(tmp_path.rglob("*")) == before

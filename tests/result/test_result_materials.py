@@ -142,6 +142,16 @@ def test_a_scan_that_was_linearised_for_water_is_not_corrected_twice(hardened):
     assert_reads_right(store)
 
 
+def test_fat_is_not_mistaken_for_hardening():
+    grid, amounts = phantom(1)
+    skin = (distance(grid, (0, 0, 0)) > 17) & (amounts[0] > 0)
+    bins = np.where(
+        skin, WIDE.attenuation("fat").reshape(5, 1, 1, 1), linear_bins(WIDE, amounts * [[[[1]]], [[[0.3]]], [[[0]]]])
+    )
+    decompose(store := write_result(bins, grid, energies=WIDE.to_json()), MATERIALS)
+    assert not open_result(store).image("materials").attributes["hardening_removed"]
+
+
 def test_the_residual_shows_a_material_that_was_left_out():
     grid, amounts = phantom(1)
     gold = distance(grid, (0, 8, 11)) < 3

@@ -53,6 +53,12 @@ def test_noise_is_that_of_tissue_though_air_is_clean(blur):
     assert figure(metrics_of(volume), "noise") == pytest.approx([0.003, 0.0005], rel=0.07)
 
 
+def test_crowded_anatomy_is_not_taken_for_noise():
+    tissues = gaussian_filter(np.random.default_rng(2).normal(size=GRID.shape), (0, 4, 4)) > 0
+    volume = limb() * (1 + gaussian_filter(0.5 * tissues, (0, 0.7, 0.7))) + noise([0.0005, 0.0005])
+    assert figure(metrics_of(volume), "noise") == pytest.approx([0.0005, 0.0005], rel=0.1)
+
+
 def test_the_noise_spectrum_has_the_level_and_shape_of_the_filter():
     white = metrics_of(limb() + noise([0.001, 0.002]))["noise_spectrum"]
     assert np.mean(white["power"], axis=1) == pytest.approx(np.square([0.001, 0.002]) * 0.25**2, rel=0.06)

@@ -33,9 +33,9 @@ def decompose(
     from polytomo.result.materials import check_materials, write_maps
     from polytomo.result.publish import staged
 
-    options = JobOptions.parse({"materials": materials, "basis": basis and read_json(basis)})
+    options = JobOptions.parse({"materials": materials, "basis": basis and read_json(basis), "mono_kev": mono_kev})
     opened, target = open_result(result), result / "materials"
-    checked = check_materials(opened.energies, opened.bins, options.materials, options.basis, _energies(mono_kev))
+    checked = check_materials(opened.energies, opened.bins, options.materials, options.basis, options.mono_kev)
     if not result.is_dir():
         raise InputError(f"{result} is a zip: unpack it first, since the maps are written inside it.")
     if target.exists() and not overwrite:
@@ -47,10 +47,3 @@ def decompose(
     print(f"Wrote {', '.join(checked.materials)} in mg/mL to {target}")
     for warning in warnings:
         print(f"warning: {warning}")
-
-
-def _energies(text: str | None) -> list[float]:
-    try:
-        return [float(word) for word in text.split(",")] if text else []
-    except ValueError:
-        raise InputError(f"--mono-kev takes energies in keV, such as 40,70, not {text!r}.") from None

@@ -25,6 +25,7 @@ _MOST_ITERATIONS = 12
 _TOLERANCE = 0.01  # of a step, against the slice; the step that meets it is still taken
 _MERGED_ENERGIES = 4
 _MOST_SLICES = 4  # in one thumbnail
+_FAR_WORSE = 8  # undoing hardening also raises the noise, and so the misfit, by up to half of this
 _DARKEST = 1e-12  # transmission
 
 
@@ -43,18 +44,20 @@ class Hardening:
         self._matrix = (self._tables @ self._shares).T
         self._weights = 1 / np.linalg.norm(self._matrix / np.linalg.norm(self._matrix, axis=0), axis=1, keepdims=True)
         self._thumbnail, self._linearised = Thumbnail(grid), linearised
+        self._fat = energies.mass_attenuation("fat")  # looks like hardened water, and is seldom among the materials
         self._last_error = np.zeros(1, np.float32)  # the next slice starts from it
 
     def explains(self, sample: Iterable[Planes]) -> bool:
         """False if the slices fit far better as they are, as in a simulation without hardening."""
-        unmixer, misfits = Unmixer((self._weights * self._matrix).astype(float)), np.zeros(2)
+        matrix = self._weights * np.column_stack([self._matrix, self._fat])
+        unmixer, misfits = Unmixer(matrix), np.zeros(2)
         for planes in sample:
             seen = self._cells(planes)
             for index, cells in enumerate((seen, seen - self._solve(seen)[0])):
                 values = block_means((self._weights * cells.T).reshape(-1, *self._thumbnail.shape), (4, 4))
-                amounts = unmixer.solve(values, np.zeros_like(values[: len(self._tables)]))
-                misfits[index] += np.square(values - np.tensordot(self._weights * self._matrix, amounts, 1)).sum()
-        return bool(misfits[1] < 2 * misfits[0])
+                amounts = unmixer.solve(values, np.zeros((matrix.shape[1], *values.shape[1:]), np.float32))
+                misfits[index] += np.square(values - np.tensordot(matrix, amounts, 1)).sum()
+        return bool(misfits[1] < _FAR_WORSE * misfits[0])
 
     def undo(self, slices: Iterable[Planes]) -> Iterator[Planes]:
         """Slices (bin, y, x) as if every photon of the incident spectrum had reached every place."""

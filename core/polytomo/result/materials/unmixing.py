@@ -19,10 +19,11 @@ class Unmixer:
     def __init__(self, matrix: NDArray[np.float64]) -> None:
         self._count = matrix.shape[1]
         self._subsets = []
-        for size in range(1, self._count + 1):
+        for size in range(1, min(matrix.shape) + 1):
             for subset in map(list, combinations(range(self._count), size)):
                 frame, triangle = np.linalg.qr(matrix[:, subset])
-                self._subsets.append((subset, frame.T, np.linalg.inv(triangle)))
+                if np.linalg.matrix_rank(triangle, rtol=1e-9) == size:
+                    self._subsets.append((subset, frame.T, np.linalg.inv(triangle)))
 
     def solve(self, values: NDArray[np.float32], charges: NDArray[np.float32]) -> NDArray[np.float32]:
         """Amounts (material, ...) for values (channel, ...). Using a material adds its charge to the squared misfit."""

@@ -14,7 +14,8 @@ from polytomo.geometry import Grid
 
 _VALUES_KEPT = 2**20
 _FEWEST_PATCHES = 16
-_FLATNESS = 2.0  # times the lower quintile of the patches' variance: noise alone hardly passes it, and edges do
+_AGREEMENT = 1.25
+_FLATNESS = 1.8  # times the flat patches' median variance: noise alone seldom passes it, and edges do
 
 
 class Noise(NamedTuple):
@@ -35,7 +36,7 @@ class NoisePatches:
 
     def __init__(self, grid: Grid, bins: int, slices: int) -> None:
         narrowest = min(grid.shape[1:])
-        self._side = min(narrowest, 8 if narrowest < 160 else 16 if narrowest < 640 else 32)
+        self._side = min(narrowest, 8 if narrowest < 64 else 16 if narrowest < 640 else 32)
         self._voxel_mm = grid.voxel_mm[1:]
         self._share = max(_FEWEST_PATCHES, _VALUES_KEPT // (slices * bins * self._side**2))
         self._patches: list[NDArray[np.float32]] = []
@@ -49,7 +50,17 @@ class NoisePatches:
         self._patches.append(tiles[:, rows[chosen], :, columns[chosen]])
 
     def finish(self) -> Noise:
+        """Large patches see more of a correlated noise, but in crowded anatomy only their quarters are plain."""
         patches = np.concatenate(self._patches)
+        whole = self._measure(patches)
+        if self._side < 16:
+            return whole
+        quarters = self._measure(
+            np.concatenate([one for half in np.split(patches, 2, 2) for one in np.split(half, 2, 3)])
+        )
+        return whole if np.all(whole.deviation <= _AGREEMENT * quarters.deviation) else quarters
+
+    def _measure(self, patches: NDArray[np.float32]) -> Noise:
         patches = patches[_bright(patches.mean(axis=(1, 2, 3)))]
         bins = patches.shape[1]
         if self._side < 3:
@@ -60,7 +71,7 @@ class NoisePatches:
         return Noise(patches[flat].swapaxes(0, 1), samples @ samples.T / samples.shape[1], *self._spectrum(rough[flat]))
 
     def _spectrum(self, rough: NDArray[np.float32]) -> tuple[np.ndarray, np.ndarray]:
-        (dy, dx), side = self._voxel_mm, self._side
+        (dy, dx), side = self._voxel_mm, rough.shape[-1]
         power = np.square(np.abs(np.fft.fft2(rough))).mean(axis=0) * dy * dx / side**2
         step = 1 / (side * max(dy, dx))
         ring = np.rint(np.hypot(np.fft.fftfreq(side, dy)[:, None], np.fft.fftfreq(side, dx)) / step)
@@ -94,6 +105,9 @@ def _detrended(patches: NDArray[np.float32]) -> NDArray[np.float32]:
 
 def _flattest(variances: NDArray[np.float64]) -> NDArray[np.bool_]:
     """Of variances (patch, bin), the patches that hold nothing but noise. Every bin has the same say."""
-    typical = np.quantile(variances, 0.2, axis=0)
+    typical = np.quantile(variances, 0.1, axis=0)
     score = (variances / np.maximum(typical, np.finfo(np.float32).tiny)).mean(axis=1)
-    return np.asarray(score <= _FLATNESS * np.quantile(score, 0.2))
+    flat = score <= np.quantile(score, 0.1)
+    for _ in range(4):
+        flat = score <= _FLATNESS * np.median(score[flat])
+    return np.asarray(flat)

@@ -17,6 +17,7 @@ _PLATEAU = 3  # voxels at either end of a profile
 _LINES = 64  # a slice and direction
 _FEWEST_EDGES = 8
 _STEPS_A_VOXEL = 4
+_RISE_IN_QUARTILES = 1.9  # of a Gaussian edge. The rise itself ends in the tails, which neighbouring anatomy bends.
 
 
 class EdgeProfiles:
@@ -103,7 +104,7 @@ def _rise_distance(profiles: NDArray[np.float32], distances: NDArray[np.float64]
         return math.nan
     share = np.bincount(cell, ((profiles - first[:, None]) * step[:, None]).ravel())[filled] / total[filled]
     place = np.bincount(cell, (weights * distances).ravel())[filled] / total[filled]
-    return _crossing(place, share, 0.9) + _crossing(-place[::-1], 1 - share[::-1], 0.9)
+    return _RISE_IN_QUARTILES * (_crossing(place, share, 0.75) + _crossing(-place[::-1], 1 - share[::-1], 0.75))
 
 
 def _crossing(place: NDArray[np.float64], share: NDArray[np.float64], level: float) -> float:

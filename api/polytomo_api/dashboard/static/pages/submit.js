@@ -12,6 +12,7 @@ const OPTIONS = {
   properties: {
     label: { type: "string", placeholder: "", description: "Your own name for the job" },
     materials: { type: "string", placeholder: "none", description: "Maps in mg/mL, such as water, bone, iodine" },
+    mono_kev: { type: "string", label: "Monoenergetic (keV)", placeholder: "none", description: "Such as 50, 70. Needs materials" },
     view_step: { type: "integer", minimum: 1, default: 1, description: "2 uses half of the views" },
     segments: { type: "integer", minimum: 1, description: "Parts along z" },
     priority: { type: "integer", minimum: 0, maximum: 9, default: 5, description: "9 goes first" },
