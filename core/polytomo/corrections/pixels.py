@@ -11,7 +11,7 @@ import numpy as np
 from polytomo.corrections import orbit
 from polytomo.corrections.applying import Corrections
 from polytomo.corrections.settings import Pixels
-from polytomo.corrections.survey import Survey, survey
+from polytomo.corrections.survey import LEAST_COLUMNS, Survey, survey
 from polytomo.geometry import Geometry
 from polytomo.monitor import Monitor
 from polytomo.scan import Scan
@@ -19,10 +19,12 @@ from polytomo.scan import Scan
 _LEAST_VIEWS = 12
 _STEADY_CONTRAST = 0.12  # Smaller errors of gain are for `rings` to correct.
 _STEADY_SIGMAS = 6.0
+_MOST_SECTORS = 0.6
+_MARGIN = 4
 _BRIGHTER_THAN_AIR = -0.25
 _DEAD_DEPTH = 3.5
 _DEAD_JUMP = 2.5
-_LEAST_EVENTS, _LEAST_EVENT_SHARE = 4, 0.02
+_LEAST_EVENTS, _LEAST_EVENT_SHARE = 6, 0.02
 _TRACE_ROWS, _TRACE_COLUMNS = 2, 16
 _MANY_FAULTS = 0.05
 _LISTED = 32
@@ -35,7 +37,7 @@ def correct_pixels(
     seen = survey(scan, views, ceiling, monitor)
     usable = scan.calibration.usable
     faulty = usable & (seen.counts == 0)
-    if len(views) >= _LEAST_VIEWS:
+    if len(views) >= _LEAST_VIEWS and scan.shape[3] >= LEAST_COLUMNS:
         faulty |= usable & _judge(seen, _Axis.of(scan.geometry[views]), usable, len(views))
     spots = seen.spots[~faulty.reshape(-1)[seen.spots % faulty.size]]
     masked = (faulty | _without_flat(scan)).any(axis=0)
@@ -83,6 +85,13 @@ class _Axis:
         bead = (np.abs(self.distances) <= 1) & (not self.helical)
         return np.asarray(centred & (bead | ~lone))
 
+    def may_be_wall(self, mean: np.ndarray) -> np.ndarray:
+        """Where the detector misses the mirror image, a tube's wall shows by the tail that it has towards the axis."""
+        unmirrored = (orbit.mirrors(self.distances) < 0).all(axis=0)
+        padded, outward = np.pad(mean, ((0, 0), (1, 1)), mode="edge"), self.distances * np.diff(self.distances[:2]) > 0
+        inner, outer = np.where(outward, [padded[:, :-2], padded[:, 2:]], [padded[:, 2:], padded[:, :-2]])
+        return np.asarray(unmirrored & (inner - outer > (mean - inner) / 6))
+
 
 def _judge(seen: Survey, axis: _Axis, usable: np.ndarray, views: int) -> np.ndarray:
     faulty = np.zeros(usable.shape, bool)
@@ -90,10 +99,21 @@ def _judge(seen: Survey, axis: _Axis, usable: np.ndarray, views: int) -> np.ndar
     for index in range(len(faulty)):
         means = seen.means[:, index]
         with np.errstate(invalid="ignore", over="ignore"):
-            faulty[index] = _steady(means, _mean_noise(seen, index, views), axis) | _dead_stretches(means, axis)
-        for events in (seen.bright[index], seen.dark[index] + lost[index]):
-            faulty[index] |= _erratic(np.where(faulty[index], 0, events), views, axis)
+            dead = _dead_stretches(means, axis)
+            faulty[index] = dead | _steady(np.where(dead, np.nan, means), _mean_noise(seen, index, views), axis)
+        beside = np.pad(lost[index], ((0, 0), (2, 2)), mode="edge")
+        faulty[index] |= lost[index] - np.maximum(beside[:, :-4], beside[:, 4:]) > views / 2
+        bright, dark = (np.where(faulty[index], 0, n) for n in (seen.bright[index], seen.dark[index] + lost[index]))
+        walls = axis.may_be_wall(means.mean(axis=0)) & (seen.dark[index] > views / 2)
+        erratic = _erratic(bright, views, axis) | (_erratic(dark, views, axis) & ~_widened(walls, 1))
+        faulty[index] |= erratic & ~_widened(faulty[index] & (seen.bright[index] + seen.dark[index] > views / 2), 3)
     return faulty
+
+
+def _widened(chosen: np.ndarray, columns: int) -> np.ndarray:
+    """What stands out this near to a fault may only do so against it."""
+    padded = np.pad(chosen, ((0, 0), (columns, columns)))
+    return np.asarray(np.lib.stride_tricks.sliding_window_view(padded, 2 * columns + 1, axis=1).any(axis=2))
 
 
 def _mean_noise(seen: Survey, index: int, views: int) -> np.ndarray:
@@ -106,56 +126,72 @@ def _mean_noise(seen: Survey, index: int, views: int) -> np.ndarray:
 def _steady(means: np.ndarray, sigma: np.ndarray, axis: _Axis) -> np.ndarray:
     """Up to three adjacent pixels that stand out from their row all along the orbit: hot, weak or stuck."""
     faulty = np.zeros(means.shape[1:], bool)
-    if means.shape[2] < 8:
-        return faulty
-    padded = np.pad(means, ((0, 0), (0, 0), (3, 3)), mode="reflect")
     least = np.maximum(_STEADY_CONTRAST, _STEADY_SIGMAS * sigma)
-    excess, margin = np.zeros_like(means), np.zeros_like(means)
-    for before, after in ((1, 1), (1, 2), (2, 1), (2, 2), (1, 3), (3, 1)):
-        left, right = (padded[..., 3 + step : padded.shape[2] - 3 + step] for step in (-before, after))
-        beyond = means - np.clip(means, np.fmin(left, right), np.fmax(left, right))
-        clear = np.abs(beyond) - (before + after) * np.fmax(np.abs(left - right) - 5 * sigma, 0)
-        better = clear > margin
-        excess[better], margin[better] = beyond[better], clear[better]
-    suspect = (margin > least).sum(axis=0) > 0.6 * len(means)
+    padded = _continued(means)
+    relief = np.nan_to_num(means - np.clip(means, *_flanks(padded, 3, 3)))
+    near = np.nan_to_num(means - np.clip(means, *_flanks(padded, 1, 1)))
+    relief = np.where(np.abs(near) > np.abs(relief), near, relief)
+    rows, columns = np.nonzero((np.abs(relief) > least).mean(axis=0) > _MOST_SECTORS)
+    windows = padded[:, rows[:, None], columns[:, None] + np.arange(2 * _MARGIN + 1)]
+    suspect = np.zeros_like(faulty)
+    suspect[rows, columns] = _stands_out(windows, sigma[rows, columns], least[rows, columns])
+    suspect[:, [0, 1, -2, -1]] &= ~(np.abs(means[..., [0, 1, -2, -1]]) < _STEADY_CONTRAST).all(axis=0)  # Air.
     if suspect.any():
-        suspect &= _narrow(means, excess, suspect)
-        mean = excess.mean(axis=0)
-        for sign in (-1, 1):
-            faulty |= suspect & (sign * mean >= 0) & ~axis.explains(np.maximum(sign * mean, 0))
+        mean = relief.mean(axis=0)
+        faulty = suspect & ~np.where(mean > 0, axis.explains(mean.clip(0)), axis.explains((-mean).clip(0)))
+        faulty &= ~((mean > 0) & axis.may_be_wall(means.mean(axis=0)))
         faulty |= suspect & (np.fmax.reduce(means) < _BRIGHTER_THAN_AIR)
     return faulty
 
 
-def _narrow(means: np.ndarray, excess: np.ndarray, suspect: np.ndarray) -> np.ndarray:
-    """Spares a sound pixel between two faulty ones, and the crest of a smooth ridge: a wider view shows them up."""
-    rows, columns = np.nonzero(suspect)
-    wide = np.pad(means, ((0, 0), (0, 0), (4, 4)), mode="reflect")[:, rows[:, None], columns[:, None] + np.arange(9)]
-    ordered = np.sort(wide, axis=2)
-    known = np.isfinite(ordered).sum(axis=2, keepdims=True)
-    low, middle, high = (np.take_along_axis(ordered, (known // 2 + step).clip(0, 8), 2)[..., 0] for step in (-1, 0, 1))
-    apart = np.abs(means[:, rows, columns] - middle)
-    clear = (apart > 0.5 * np.abs(excess[:, rows, columns])) & (apart > 2 * (high - low))
-    narrow = np.zeros_like(suspect)
-    narrow[rows, columns] = clear.mean(axis=0) >= 0.5
-    return narrow
+def _continued(means: np.ndarray) -> np.ndarray:
+    """Rows with a margin at each end that continues their trend, whatever one faulty pixel there reads."""
+
+    def margin(end: np.ndarray) -> np.ndarray:
+        level, slope = np.sort(end[..., :5])[..., 2:3], np.sort(np.diff(end[..., :6]))[..., 2:3]
+        return np.asarray(level - slope * np.arange(_MARGIN + 2, 2, -1, dtype=np.float32))
+
+    return np.concatenate([margin(means), means, margin(means[..., ::-1])[..., ::-1]], axis=-1)
+
+
+def _flanks(padded: np.ndarray, before: int, after: int) -> tuple[np.ndarray, np.ndarray]:
+    """The lower and the higher of each pixel's two neighbours at these distances."""
+    left, right = (padded[..., _MARGIN + step : padded.shape[-1] - _MARGIN + step] for step in (-before, after))
+    return np.minimum(left, right), np.maximum(left, right)
+
+
+def _stands_out(windows: np.ndarray, sigma: np.ndarray, least: np.ndarray) -> np.ndarray:
+    """Whether the middle of each window (sector, suspect, column) is far off two flanks that agree with each other.
+
+    It must be far off the window's median too, which spares a sound pixel between two faulty ones, and a smooth ridge.
+    """
+    steps = np.sort(np.nan_to_num(np.diff(windows)))
+    windows = windows - steps[..., _MARGIN - 1 : _MARGIN + 1].mean(axis=2, keepdims=True) * np.arange(windows.shape[2])
+    own, margin = windows[..., _MARGIN], np.zeros(windows.shape[:2])
+    for before, after in ((1, 1), (1, 2), (2, 1), (2, 2), (1, 3), (3, 1)):
+        low, high = (flank[..., 0] for flank in _flanks(windows, before, after))
+        uneven = 2 * np.fmax(high - low - 5 * sigma, 0)
+        margin = np.fmax(margin, np.abs(own - np.clip(own, low, high)) - uneven)
+    ordered, middle = np.sort(windows), np.isfinite(windows).sum(axis=2, keepdims=True) // 2
+    below, median, above = (np.take_along_axis(ordered, (middle + step).clip(0), 2)[..., 0] for step in (-1, 0, 1))
+    apart = np.abs(own - median)
+    return np.asarray(((margin > least) & (apart > margin / 2) & (apart > above - below)).mean(axis=0) > _MOST_SECTORS)
 
 
 def _dead_stretches(means: np.ndarray, axis: _Axis) -> np.ndarray:
-    """Runs of any length that are black in every view and end in a jump. Metal that does so covers the axis."""
-    depth = np.fmin.reduce(means)
-    black = (depth > _DEAD_DEPTH) | np.isnan(depth)
-    faulty = np.zeros_like(black)
-    if not (depth > _DEAD_DEPTH).any():
+    """Runs of any length that are black in every view and end in a jump. Metal that does so is centred on the axis."""
+    least, most = np.fmin.reduce(means), np.fmax.reduce(means)
+    faulty = np.zeros(least.shape, bool)
+    if not (least > _DEAD_DEPTH).any():
         return faulty
-    edges = np.argwhere(np.diff(black, prepend=False, append=False, axis=1))
+    edges = np.argwhere(np.diff(~(least <= _DEAD_DEPTH), prepend=False, append=False, axis=1))
     for (row, start), (_, stop) in zip(edges[::2], edges[1::2], strict=True):
-        outside = [column for column in (start - 1, stop) if 0 <= column < black.shape[1]]
-        inside = np.fmin.reduce(depth[row, start:stop])
-        beside = depth[row, outside] if outside else depth[max(0, row - 1) : row + 2 : 2].min(axis=1)
-        ends = axis.distances[[start, stop - 1]]
-        on_axis = ends.min() - 1 <= 0 <= ends.max() + 1 and abs(ends.sum()) <= 2 * axis.reach + 1 and len(outside) == 2
-        faulty[row, start:stop] = (inside - beside > _DEAD_JUMP).all() and not on_axis
+        outside = [column for column in (start - 1, stop) if 0 <= column < least.shape[1]]
+        other_rows = [other for other in (row - 1, row + 1) if 0 <= other < len(least)]
+        beside = most[row, outside] if outside else np.fmin.reduce(most[other_rows], axis=1)
+        centred = len(outside) == 2 and abs(axis.distances[[start, stop - 1]].sum()) <= 2 * axis.reach
+        jumps = np.fmin.reduce(least[row, start:stop]) - beside > _DEAD_JUMP
+        faulty[row, start:stop] = len(jumps) > 0 and jumps.all() and not centred
     return faulty
 
 

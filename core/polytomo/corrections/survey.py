@@ -1,5 +1,6 @@
 """One pass over a job's rays, which gathers all that `pixels` judges by."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -14,8 +15,9 @@ from polytomo.scan import Readings, Scan
 from polytomo.scan.signal import view_blocks
 
 SECTORS = 6
+LEAST_COLUMNS = 8
 _PEAK_SIGMAS = 4.5
-_PEAK_CONTRAST = 0.06  # In amplitude: 12% of the counts.
+_PEAK_CONTRAST = 0.075  # In amplitude: 15% of the counts.
 _MOST_SPOTS = 1 << 23
 _BLOCK_VALUES = 1 << 22
 
@@ -81,29 +83,44 @@ def survey(scan: Scan, views: np.ndarray, ceiling: float | None, monitor: Monito
 
 
 def _find_peaks(readings: Readings, views: np.ndarray, first_row: int, noise: Noise, part: tuple[int, slice]) -> Peaks:
-    """Rays that lie well outside the range of their row's pixels two and three columns to either side."""
     index, block = part
     amplitude = amplitudes(readings.values[index, block], readings.valid[index, block])
-    _, rows, columns = amplitude.shape
-    least = np.float32(_PEAK_SIGMAS * noise.sigmas[index].min()) * noise.factors[index, first_row : first_row + rows]
+    factors = noise.factors[index, first_row : first_row + amplitude.shape[1]]
     with np.errstate(invalid="ignore"):
-        view, row, column = np.unravel_index(np.flatnonzero(_beyond_flanks(amplitude) > least), amplitude.shape)
-        steps = np.array([[-3], [-2], [2], [3]])
-        beside = np.where((column + steps < 0) | (column + steps >= columns), column - steps, column + steps)
-        flanks, value = amplitude[view, row, beside.clip(0, columns - 1)], amplitude[view, row, column]
-        low, high = np.fmin.reduce(flanks), np.fmax.reduce(flanks)
-        level = np.clip(value, low, high)
-        excess, sigma = value - level, noise.at(index, level, first_row + row, column)
-        uneven = 1.5 * (high - low - 3 * sigma)
-        keep = np.abs(excess) > np.maximum(np.maximum(_PEAK_SIGMAS * sigma, _PEAK_CONTRAST * level), uneven)
-    found = np.full(len(view), index), views[block][view], first_row + row, column, excess / sigma
-    return Peaks(*(part[keep] for part in found))
+        screened = _beyond_flanks(amplitude) > np.float32(_PEAK_SIGMAS * noise.sigmas[index].min()) * factors
+        view, row, column = np.unravel_index(np.flatnonzero(screened), amplitude.shape)
+        sigmas = _standing(
+            amplitude, (view, row, column), lambda level: noise.at(index, level, first_row + row, column)
+        )
+    return Peaks(np.full(len(view), index), views[block][view], first_row + row, column, sigmas).where(sigmas != 0)
+
+
+def _standing(
+    amplitude: np.ndarray, rays: tuple[np.ndarray, ...], sigma_at: Callable[[np.ndarray], np.ndarray]
+) -> np.ndarray:
+    """By how many standard deviations rays lie outside the pixels two and three columns to either side.
+
+    It is 0 for those that the object could explain: by its slope, as a ridge, or as the air at the detector's end.
+    """
+    view, row, column = rays
+    last, steps = amplitude.shape[2] - 1, np.array([[-1], [1], [-3], [-2], [2], [3]])
+    outside = (column + steps < 0) | (column + steps > last)
+    value, beside = amplitude[rays], amplitude[view, row, np.where(outside, column - steps, column + steps)]
+    low, high = np.fmin.reduce(beside[2:]), np.fmax.reduce(beside[2:])
+    level, at_end = np.clip(value, low, high), outside[3:5].any(axis=0)
+    sigma, excess = sigma_at(level), np.abs(value - level)
+    least = np.maximum(_PEAK_SIGMAS * sigma, _PEAK_CONTRAST * level) * np.where(at_end, 2.5, 1)
+    steep = excess > np.maximum(least, np.where(at_end, 6, 1.5) * (high - low - 2 * sigma))
+    ridge = np.fmax.reduce(np.abs(value - beside[:2])) < 0.8 * excess - 2 * sigma
+    air = at_end & (np.abs(value - 1) < least)
+    outshines = (value > 1 + 2 * least) & (value > level + least)
+    return np.where(outshines | (steep & ~ridge & ~air), (value - level) / sigma, 0)
 
 
 def _beyond_flanks(amplitude: np.ndarray) -> np.ndarray:
     """The dense screen, in few passes: how far a ray lies outside the pair of pixels two columns away."""
     flat, beyond = amplitude.reshape(-1), np.zeros(amplitude.shape, np.float32)
-    if amplitude.shape[-1] < 8:
+    if amplitude.shape[-1] < LEAST_COLUMNS:
         return beyond
     inner = beyond.reshape(-1)[2:-2]
     np.subtract(flat[2:-2], np.fmax(flat[:-4], flat[4:], out=inner), out=inner)

@@ -1,5 +1,6 @@
 """The group's `polytomo` attribute: version 1 of the scan format."""
 
+import re
 from collections.abc import Iterator, Mapping
 from difflib import get_close_matches
 from itertools import pairwise
@@ -13,6 +14,7 @@ from polytomo.physics import Energies
 from polytomo.scan import limits
 
 VERSION = 1
+_UID = re.compile(r"(0|[1-9][0-9]*)(\.(0|[1-9][0-9]*))+")
 Signal = Literal["counts", "transmission", "line_integrals"]
 Position = Literal[
     "HFS", "HFP", "HFDR", "HFDL", "FFS", "FFP", "FFDR", "FFDL",
@@ -96,6 +98,13 @@ class Subject(_Part):
     position: Position | None = None
     laterality: Text | None = None
 
+    def doubts(self) -> Iterator[str]:
+        """What only an export will stumble on is no reason to refuse a reconstruction."""
+        if self.study_uid and not (len(self.study_uid) <= 64 and _UID.fullmatch(self.study_uid)):
+            yield "subject.study_uid is not a DICOM UID, which a DICOM export needs."
+        if self.laterality and self.laterality not in ("L", "R", "B", "U"):
+            yield "subject.laterality is not L, R, B or U, which a DICOM export needs."
+
 
 class Attributes(_Part):
     version: int
@@ -145,6 +154,12 @@ def stray_keys(given: Any, model: type[BaseModel] = Attributes, place: str = "")
             without_unit = [name for name in absent if name.rsplit("_", 1)[0] == key.lower()]
             close = get_close_matches(key.lower()[:60], absent, n=1, cutoff=0.85) or without_unit
             yield place + key[:60], close[0] if close else None
+
+
+def dotted_keys(model: type[BaseModel] = Attributes, place: str = "") -> Iterator[str]:
+    """Every value's key, as `geometry.detector.pixel_mm`."""
+    for key in model.model_fields:
+        yield from dotted_keys(_PARTS[key], f"{place}{key}.") if key in _PARTS and key != "tiles" else [place + key]
 
 
 _PARTS: dict[str, type[BaseModel]] = {

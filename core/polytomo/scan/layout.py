@@ -4,7 +4,7 @@ import json
 import math
 import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -66,7 +66,7 @@ def read_layout(files: Files, name: str, zarr_version: int) -> Layout:
         layout = _version_3(document) if zarr_version == 3 else _version_2(document)
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
-    except (KeyError, TypeError, ValueError, AttributeError, OverflowError, IndexError) as error:
+    except (KeyError, TypeError, ValueError, AttributeError, OverflowError, IndexError, RecursionError) as error:
         raise InputError(f"{key} is not the metadata of a Zarr array ({type(error).__name__}: {error})") from None
     if layout.key_separator not in ("/", "."):
         raise InputError(f"{key} has a chunk key separator that is neither / nor a full stop")
@@ -103,36 +103,58 @@ def _version_3(document: Mapping[str, Any]) -> Layout:
     chunk = _chunk_shape(sharding["chunk_shape"], shape) if sharding else stored
     decode = _pipeline([_named(codec) for codec in sharding["codecs"]] if sharding else codecs, chunk, dtype)
     fill = _fill(document["fill_value"], dtype)
-    layout = Layout(shape, dtype, fill, chunk, decode, prefix, separator, (1,) * len(shape))
-    return _sharded(layout, stored, sharding) if sharding else layout
+    per_file, index = _shard_index(sharding, stored, chunk) if sharding else ((1,) * len(shape), None)
+    return Layout(shape, dtype, fill, chunk, decode, prefix, separator, per_file, index)
 
 
-def _sharded(layout: Layout, shard: Shape, settings: Mapping[str, Any]) -> Layout:
-    if any(outer % inner for outer, inner in zip(shard, layout.chunk, strict=True)):
-        raise InputError(f"its chunks {list(layout.chunk)} do not divide its shards {list(shard)}")
-    per_file = tuple(outer // inner for outer, inner in zip(shard, layout.chunk, strict=True))
+def _shard_index(settings: Mapping[str, Any], shard: Shape, chunk: Shape) -> tuple[Shape, ShardIndex]:
+    """A shard's count of chunks along each axis, and how to read its table of them."""
+    if any(outer % inner for outer, inner in zip(shard, chunk, strict=True)):
+        raise InputError(f"its chunks {list(chunk)} do not divide its shards {list(shard)}")
+    per_file = tuple(outer // inner for outer, inner in zip(shard, chunk, strict=True))
     if math.prod(per_file) > limits.CHUNKS:
         raise InputError(f"a shard of {math.prod(per_file):,} chunks is over the limit of {limits.CHUNKS:,}")
     codecs = [_named(codec) for codec in settings["index_codecs"]]
     size = 16 * math.prod(per_file) + 4 * sum(name == "crc32c" for name, _ in codecs)
     decode = _pipeline(codecs, (*per_file, 2), np.dtype(np.uint64))
-    return replace(layout, per_file=per_file, index=ShardIndex(size, settings.get("index_location") == "start", decode))
+    return per_file, ShardIndex(size, settings.get("index_location") == "start", decode)
 
 
 def _pipeline(codecs: list[tuple[str, Mapping[str, Any]]], chunk: Shape, dtype: np.dtype) -> Decoder:
     """Version 3's chain: transposes, then the values as bytes, then compressors and checksums."""
-    if any(name == "sharding_indexed" for name, _ in codecs):
-        raise InputError("a shard must be its array's only codec: put compressors inside it, as zarr's shards= does")
     axes = list(range(len(chunk)))
     while codecs[0][0] == "transpose":
         axes, codecs = [axes[axis] for axis in codecs[0][1]["order"]], codecs[1:]
     if sorted(axes) != list(range(len(chunk))):
         raise ValueError("the order of a transpose does not name each axis once")
     (name, settings), *rest = codecs
+    if name == "sharding_indexed":
+        stored = tuple(chunk[axis] for axis in axes)
+        return _decoder([*_steps(rest, stored, dtype), _unsharding(settings, stored, dtype)], dtype, chunk, axes)
     if name != "bytes":
         raise InputError(f"only listed codecs are decoded, and {name!r} is neither 'transpose' nor 'bytes'")
     stored_type = dtype.newbyteorder(">" if settings.get("endian") == "big" else "<")
     return _decoder(_steps(rest, chunk, dtype), stored_type, chunk, axes)
+
+
+def _unsharding(settings: Mapping[str, Any], shard: Shape, dtype: np.dtype) -> Step:
+    """For a shard inside other codecs, which can only be decoded whole. A hole in it counts as lost data."""
+    chunk = _chunk_shape(settings["chunk_shape"], shard)
+    per_file, index = _shard_index(settings, shard, chunk)
+    decode = _pipeline([_named(codec) for codec in settings["codecs"]], chunk, dtype)
+
+    def unshard(data: Data) -> Data:
+        data, whole = bytes(data), np.empty(shard, dtype)
+        table = index.decode(data[: index.size] if index.at_start else data[-index.size :])
+        for place in np.ndindex(per_file):
+            start, length = map(int, table[place])
+            if start == ABSENT:
+                raise ValueError(f"its inner chunk {list(place)} is missing; write the array with zarr's shards=")
+            part = tuple(slice(at * side, (at + 1) * side) for at, side in zip(place, chunk, strict=True))
+            whole[part] = decode(data[start : start + length])
+        return whole
+
+    return unshard
 
 
 def _steps(codecs: Sequence[tuple[str, Mapping[str, Any]]], chunk: Shape, dtype: np.dtype) -> list[Step]:

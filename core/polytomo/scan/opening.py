@@ -179,6 +179,7 @@ def _doubts(
         if arrays["angles_deg"].chunk[0] > 2 and not arrays["angles_deg"].present[:-1].all():
             yield "A chunk of angles_deg is not stored, so all its views read one angle. Was the scan copied whole?"
     yield units.energy_doubt(attributes)
+    yield from attributes.subject.doubts()
     if attributes.spectrum and not attributes.bins_kev and arrays["projections"].shape[0] > 1:
         yield "The scan gives a spectrum but no bins_kev, so the bins' energies are not known."
     if attributes.signal != "counts" and (unused := [name for name in ("flat", "dark") if name in arrays]):

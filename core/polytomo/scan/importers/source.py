@@ -1,0 +1,91 @@
+"""What a reader found in a file: frames that are read on demand, and whatever the file states about them."""
+
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from polytomo.errors import InputError
+
+AXES = ("bin", "view", "row", "column")
+_USUAL_AXES = {2: ("view", "column"), 3: AXES[1:], 4: AXES}
+
+
+@dataclass(frozen=True)
+class Frames:
+    """A lazy (bin, view, row, column) array, of which `write_scan` asks a few views at a time."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    read: Callable[[slice], np.ndarray]
+
+    def __getitem__(self, index: tuple[slice, slice]) -> np.ndarray:
+        return self.read(slice(*index[1].indices(self.shape[1])[:2]))[index[0]]
+
+    @classmethod
+    def of(cls, array: Any, name: str, axes: Sequence[str] | None = None) -> "Frames":
+        """From anything with `shape`, `dtype` and slicing, whose axes have these names."""
+        axes = tuple(axes or _USUAL_AXES.get(len(array.shape), ()))
+        if array.dtype.kind not in "biuf" or len(axes) != len(array.shape) or 0 in array.shape or not axes:
+            wanted = f"numbers with the axes {', '.join(axes)}" if axes else "numbers with two to four axes"
+            raise InputError(f"{name} holds {array.dtype} of shape {list(array.shape)}, but must hold {wanted}.")
+        sides = dict(zip(axes, array.shape, strict=True))
+        order = [axes.index(axis) for axis in AXES if axis in axes]
+
+        def read(views: slice) -> np.ndarray:
+            try:
+                block = np.asarray(array[tuple(views if axis == "view" else slice(None) for axis in axes)])
+            except OSError as error:
+                raise InputError(f"{name} is damaged, or compressed in a way that cannot be read: {error}") from None
+            return block.transpose(order)[tuple(slice(None) if axis in axes else None for axis in AXES)]
+
+        return cls(tuple(sides.get(axis, 1) for axis in AXES), np.dtype(array.dtype), read)
+
+    @classmethod
+    def stacked(cls, parts: Sequence["Frames"]) -> "Frames":
+        """One after the other as bins."""
+        shape = sum(part.shape[0] for part in parts), *parts[0].shape[1:]
+        dtype = np.result_type(*(part.dtype for part in parts))
+        return cls(shape, dtype, lambda views: np.concatenate([part.read(views) for part in parts]))
+
+    def picked(self, views: np.ndarray) -> "Frames":
+        """Only these views, which must rise."""
+
+        def read(wanted: slice) -> np.ndarray:
+            runs = np.split(views[wanted], np.flatnonzero(np.diff(views[wanted]) > 1) + 1)
+            return np.concatenate([self.read(slice(run[0], run[-1] + 1)) for run in runs], axis=1)
+
+        return replace(self, shape=(self.shape[0], len(views), *self.shape[2:]), read=read)
+
+    def flipped(self, axes: Sequence[int]) -> "Frames":
+        return replace(self, read=lambda views: np.flip(self.read(views), tuple(axes)))
+
+    def mean(self) -> "Frames":
+        """A single view."""
+        total = sum(self.read(slice(view, view + 1)).astype(np.float64) for view in range(self.shape[1]))
+        return Frames.of(np.asarray(total / self.shape[1], np.float32), "the mean")
+
+
+@dataclass
+class Source:
+    """`stated` has the scan format's dotted keys. `assumed` is what the format implies, and is told to the user."""
+
+    name: str
+    projections: Frames
+    flat: Frames | None = None
+    dark: Frames | None = None
+    stated: dict[str, Any] = field(default_factory=dict)
+    assumed: dict[str, Any] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    uneven: str | None = None  # Why evenly spaced angles may not suit the frames.
+
+
+@dataclass(frozen=True)
+class Request:
+    """What a reader is told: the user's settings, and where to leave files that must stay open for the copy."""
+
+    settings: dict[str, Any]
+    open_files: ExitStack
+    described: bool = False  # Whether a description has been read already.

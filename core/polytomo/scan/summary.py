@@ -1,0 +1,65 @@
+"""What a scan holds, in a few lines for a person. The subject's details are left out."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from polytomo.scan.checking import ScanReport
+from polytomo.scan.scan import Scan
+
+
+def summarize(scan: Scan, report: ScanReport) -> str:
+    stored, volume = scan.arrays["projections"], scan.volume
+    counters = ", from threshold counters" * (scan.attributes.counters == "thresholds")
+    lines = {
+        "projections": f"{' × '.join(map(str, scan.shape))} (bin, view, row, column) of {stored.dtype.name}",
+        "signal": scan.signal + counters,
+        "energies": _energies(scan),
+        "beam": _beam(scan),
+        "detector": _detector(scan),
+        "orbit": _orbit(scan),
+        "volume": f"{_by(volume.shape)} voxels of {_by(volume.voxel_mm)} mm (z, y, x)"
+        + ", the whole field of view" * (scan.attributes.volume is None),
+        "arrays": ", ".join(scan.arrays),
+        "unusable": f"{report.unusable_rays:,} of {report.rays:,} rays; {report.unusable_pixels:,} pixels of a bin",
+        "checksum": report.checksum,
+    }
+    table = [f"  {name:<12} {text}" for name, text in lines.items()]
+    return "\n".join([*table, *(f"warning: {warning}" for warning in report.warnings)])
+
+
+def _by(numbers: Iterable[float]) -> str:
+    return " × ".join(f"{number:.5g}" for number in numbers)
+
+
+def _energies(scan: Scan) -> str:
+    energies, parts = scan.energies, []
+    if energies.bins_kev:
+        parts.append("bins " + ", ".join(f"{low:g}–{high:g}" for low, high in energies.bins_kev) + " keV")
+    if energies.effective_kev:
+        parts.append("effective " + ", ".join(f"{kev:g}" for kev in energies.effective_kev) + " keV")
+    if energies.spectrum:
+        parts.append(f"a {energies.spectrum['kvp']:g} kV tube")
+    return "; ".join(parts) or "not given (HU and materials need them)"
+
+
+def _beam(scan: Scan) -> str:
+    given = scan.attributes.geometry
+    if given.beam == "parallel" or "vectors" in scan.arrays:
+        return given.beam
+    return f"{given.beam}, {given.source_axis_mm:g} mm to the axis, {given.source_detector_mm:g} mm to the detector"
+
+
+def _detector(scan: Scan) -> str:
+    detector = scan.geometry.detector
+    tiles = f" ({len(detector.tiles)} tiles)" * bool(detector.tiles)
+    row, column = detector.offset_mm
+    return f"{detector.shape}{tiles}, pixels of {_by(detector.pixel_mm)} mm, offset by {row:g} and {column:g} mm"
+
+
+def _orbit(scan: Scan) -> str:
+    if "vectors" in scan.arrays:
+        return "a free pose a view"
+    angles, heights = scan.arrays["angles_deg"].read(dtype=np.float64), scan.geometry.z_mm
+    rise = f", heights {heights.min():.5g} to {heights.max():.5g} mm" if heights.any() else ""
+    return f"angles {angles.min():.6g}° to {angles.max():.6g}°{rise}"
