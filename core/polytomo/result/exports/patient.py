@@ -11,7 +11,7 @@ _LEFT, _BACK, _HEAD = np.eye(3)
 # What goes into the gantry first points along +z. What lies on the table points along +y.
 _LEADING = {"HF": _HEAD, "FF": -_HEAD, "LF": _LEFT, "RF": -_LEFT, "AF": -_BACK, "PF": _BACK}
 _DOWN = {"S": _BACK, "P": -_BACK, "DL": _LEFT, "DR": -_LEFT}
-_POSITIONS = {
+POSITIONS = {
     first + side: np.stack([np.cross(down, leading), down, leading], axis=1)
     for first, leading in _LEADING.items()
     for side, down in _DOWN.items()
@@ -21,14 +21,14 @@ _POSITIONS = {
 
 def patient_position(result: Result) -> str:
     position = str(result.subject.get("position") or "HFS").upper()
-    if position not in _POSITIONS:
-        raise InputError(unknown("patient position", position, _POSITIONS))
+    if position not in POSITIONS:
+        raise InputError(unknown("patient position", position, POSITIONS))
     return position
 
 
 def voxels_to_patient(result: Result) -> NDArray[np.float64]:
     """The 4 x 4 matrix from an index (x, y, z) to DICOM's left, back and head, in mm."""
-    turn, affine = _POSITIONS[patient_position(result)], np.eye(4)
+    turn, affine = POSITIONS[patient_position(result)], np.eye(4)
     affine[:3, :3] = turn * result.grid.voxel_mm[::-1]
     affine[:3, 3] = turn @ result.grid.origin_mm[::-1]
     return affine + 0.0  # no negative zeros

@@ -7,14 +7,17 @@ import { card, table } from "../lib/widgets.js";
 const FORMATS = { dicom: "DICOM", nifti: "NIfTI", tiff: "OME-TIFF" };
 
 export function downloadsCard(study) {
-  const link = (route, text) => h("a", { class: "button", href: address(jobPath(study.id, route)), download: true }, text);
+  const link = (route, text) =>
+    h("a", { class: "button", href: address(jobPath(study.id, route)), download: true }, text);
   function links(image) {
     const formats = Object.entries(FORMATS).filter(([format]) => format !== "dicom" || image.water || image.inAmounts);
     const which = image === study.result ? "" : `&image=${encodeURIComponent(image.name)}`;
     const exports = formats.map(([format, text]) => link(`/export.zip?format=${format}${which}`, text));
     return h("div", { class: "actions" }, image === study.result && link("/result.zip", "OME-Zarr"), exports);
   }
-  const note = study.result.water ? "DICOM is in HU." : "DICOM is in HU, which need energies that this scan does not give.";
+  const note = study.result.water
+    ? "DICOM is in HU."
+    : "DICOM is in HU, which need energies that this scan does not give.";
   return card(
     "Downloads",
     table(study.images, { Image: (image) => image.title, "#Formats": links }),

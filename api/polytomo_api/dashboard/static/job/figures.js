@@ -40,7 +40,9 @@ export function detailsCard(job, image) {
     facts({
       Method: job.method,
       Parameters: settings(params),
-      Volume: grid && `${grid.shape.join(" × ")} voxels of ${grid.voxel.map((mm) => number(mm)).join(" × ")} mm`,
+      Volume:
+        grid &&
+        `${grid.shape.join(" × ")} voxels of ${grid.voxel.map((mm) => Number(mm.toPrecision(4))).join(" × ")} mm`,
       "Views used": metrics.views_used,
       Corrections: settings(metrics.corrections),
       "Seam error": metrics.segments > 1 && `${number(100 * metrics.seam_error, 2)}%`,

@@ -14,7 +14,11 @@ export function tasksCard(tasks) {
     "#Attempts": (task) => h("span", { class: task.attempts > 1 && "caution" }, task.attempts),
     "#Time": (task) => (task.seconds ? duration(task.seconds) : NONE),
   };
-  return card("Tasks", pieces.length > 0 && strip(pieces), table(tasks, columns, (task) => task.name));
+  return card(
+    "Tasks",
+    pieces.length > 0 && strip(pieces),
+    table(tasks, columns, (task) => task.name),
+  );
 }
 
 /** The table says the same in words, so screen readers are spared the picture. */
@@ -30,6 +34,10 @@ function strip(pieces) {
     const done = task.state === "succeeded" ? 1 : task.progress;
     return h("div", about, h("i", { style: { width: percent(done) } }), h("span", {}, task.name));
   };
-  const scale = h("div", { class: "ends" }, ["slice 0", "z →", `slice ${slices - 1}`].map((end) => h("span", {}, end)));
+  const scale = h(
+    "div",
+    { class: "ends" },
+    ["slice 0", "z →", `slice ${slices - 1}`].map((end) => h("span", {}, end)),
+  );
   return h("div", { "aria-hidden": "true" }, h("div", { class: "strip" }, pieces.map(block)), scale);
 }

@@ -82,7 +82,10 @@ export function upload(file, signal, onProgress) {
 }
 
 function refusal(status, text, signedIn = true) {
-  const error = new ApiError(status, detail(text) ?? `The service ${status ? `answered ${status}` : "did not answer"}.`);
+  const error = new ApiError(
+    status,
+    detail(text) ?? `The service ${status ? `answered ${status}` : "did not answer"}.`,
+  );
   announce(!error.passing);
   if (status === 401 && signedIn) events.dispatchEvent(new Event("unauthorized"));
   return error;

@@ -25,7 +25,8 @@ export async function retrying(signal, call) {
  * An error takes its place, except a lost connection: then the last answer stays.
  */
 export function live(place, signal, load, draw, everyMs = 1000) {
-  let timer, latest = 0;
+  let timer,
+    latest = 0;
   async function refresh() {
     clearTimeout(timer);
     const turn = ++latest;

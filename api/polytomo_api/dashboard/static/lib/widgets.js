@@ -38,15 +38,27 @@ export function table(rows, columns, key) {
   const entries = Object.entries(columns).filter(([, cell]) => cell);
   const kind = (title) => ({ class: title.startsWith("#") && "number" });
   const line = (row, index) =>
-    h("tr", { "data-key": key?.(row) }, entries.map(([title, cell]) => h("td", kind(title), cell(row, index))));
-  const head = h("tr", {}, entries.map(([title]) => h("th", kind(title), title.replace("#", ""))));
+    h(
+      "tr",
+      { "data-key": key?.(row) },
+      entries.map(([title, cell]) => h("td", kind(title), cell(row, index))),
+    );
+  const head = h(
+    "tr",
+    {},
+    entries.map(([title]) => h("th", kind(title), title.replace("#", ""))),
+  );
   return h("div", { class: "scroll" }, h("table", {}, h("thead", {}, head), h("tbody", {}, rows.map(line))));
 }
 
 /** Names with their values; those without one are left out. */
 export function facts(pairs) {
   const known = Object.entries(pairs).filter(([, value]) => value || value === 0);
-  return h("dl", { class: "facts" }, known.map(([name, value]) => [h("dt", {}, name), h("dd", {}, value)]));
+  return h(
+    "dl",
+    { class: "facts" },
+    known.map(([name, value]) => [h("dt", {}, name), h("dd", {}, value)]),
+  );
 }
 
 /** Resolves to whether the user chose `action`. Without an action, it only tells. */

@@ -30,7 +30,12 @@ function linkTo(query, changes) {
 }
 
 function filters(query) {
-  const label = h("input", { type: "search", placeholder: "Exact label", "aria-label": "Label", value: query.get("label") });
+  const label = h("input", {
+    type: "search",
+    placeholder: "Exact label",
+    "aria-label": "Label",
+    value: query.get("label"),
+  });
   const states = [["", "Any state"], ...STATES.map((state) => [state, state])];
   const state = select(states, query.get("state"), null, { "aria-label": "State" });
   function onsubmit(event) {

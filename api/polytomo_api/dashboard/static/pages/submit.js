@@ -12,7 +12,12 @@ const OPTIONS = {
   properties: {
     label: { type: "string", placeholder: "", description: "Your own name for the job" },
     materials: { type: "string", placeholder: "none", description: "Maps in mg/mL, such as water, bone, iodine" },
-    mono_kev: { type: "string", label: "Monoenergetic (keV)", placeholder: "none", description: "Such as 50, 70. Needs materials" },
+    mono_kev: {
+      type: "string",
+      label: "Monoenergetic (keV)",
+      placeholder: "none",
+      description: "Such as 50, 70. Needs materials",
+    },
     view_step: { type: "integer", minimum: 1, default: 1, description: "2 uses half of the views" },
     segments: { type: "integer", minimum: 1, description: "Parts along z" },
     priority: { type: "integer", minimum: 0, maximum: 9, default: 5, description: "9 goes first" },
@@ -47,7 +52,12 @@ export function submitPage({ signal }) {
     }
   }
 
-  const corrections = h("fieldset", {}, h("legend", {}, "Corrections"), boxes.map((box) => h("label", {}, box, box.value)));
+  const corrections = h(
+    "fieldset",
+    {},
+    h("legend", {}, "Corrections"),
+    boxes.map((box) => h("label", {}, box, box.value)),
+  );
   const form = h(
     "form",
     { class: "stack narrow", onsubmit },

@@ -16,7 +16,11 @@ export function scanPicker(signal, onChosen) {
     attempt.abort();
     attempt = new AbortController();
     const warnings = dataset?.warnings.map(warning);
-    update(status, dataset && h("p", { class: "notice ready" }, `${name ?? "The scan"} is ready: ${describe(dataset)}.`), warnings);
+    update(
+      status,
+      dataset && h("p", { class: "notice ready" }, `${name ?? "The scan"} is ready: ${describe(dataset)}.`),
+      warnings,
+    );
     showEarlier(dataset?.id);
     onChosen(dataset, name);
   }
@@ -60,11 +64,14 @@ function dropZone(onFile) {
   }
   const words = [h("strong", {}, "Drop a zipped scan here"), h("span", { class: "muted" }, "or choose a file")];
   const zone = h("label", { class: "drop" }, h("input", { type: "file", accept: ".zip", onchange }), words);
-  zone.ondragover = zone.ondragleave = zone.ondrop = (event) => {
-    event.preventDefault();
-    zone.classList.toggle("over", event.type === "dragover");
-    if (event.type === "drop") take(event.dataTransfer.files[0]);
-  };
+  zone.ondragover =
+    zone.ondragleave =
+    zone.ondrop =
+      (event) => {
+        event.preventDefault();
+        zone.classList.toggle("over", event.type === "dragover");
+        if (event.type === "drop") take(event.dataTransfer.files[0]);
+      };
   return zone;
 }
 

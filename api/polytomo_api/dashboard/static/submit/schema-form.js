@@ -12,7 +12,8 @@ export function schemaForm(schema) {
   });
   return {
     elements: fields.map(({ name, rule, input }) => field(rule.label ?? sentence(name), input, rule.description)),
-    read: () => Object.fromEntries(fields.filter(({ input }) => input.value.trim()).map((one) => [one.name, one.read()])),
+    read: () =>
+      Object.fromEntries(fields.filter(({ input }) => input.value.trim()).map((one) => [one.name, one.read()])),
   };
 }
 
@@ -28,7 +29,9 @@ function control(name, rule) {
   const fallback = rule.default === null || rule.default === undefined ? "automatic" : spell(rule.default);
   const choices = rule.enum ?? (rule.type === "boolean" && [true, false]);
   if (choices) {
-    const input = select([["", `Default (${fallback})`], ...choices.map((one) => [`${one}`, spell(one)])], "", null, { name });
+    const input = select([["", `Default (${fallback})`], ...choices.map((one) => [`${one}`, spell(one)])], "", null, {
+      name,
+    });
     return { input, read: () => choices[input.selectedIndex - 1] };
   }
   const input = h("input", { name, placeholder: rule.placeholder ?? fallback, ...numberLimits(rule) });

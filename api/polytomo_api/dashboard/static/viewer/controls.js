@@ -19,12 +19,21 @@ export function controls(state, comparing) {
     windowGroup(state),
     maps && overlayGroup(state, maps),
     comparing.jobs.length > 0 && compareGroup(state, comparing),
-    h("dl", { class: "keys" }, KEYS_HELP.map(([keys, meaning]) => [h("dt", {}, keys), h("dd", {}, meaning)])),
+    h(
+      "dl",
+      { class: "keys" },
+      KEYS_HELP.map(([keys, meaning]) => [h("dt", {}, keys), h("dd", {}, meaning)]),
+    ),
   ];
 }
 
 function viewGroup(state) {
-  const tools = [["point", "Point"], ["window", "Window"], ["pan", "Pan"], ["roi", "ROI"]];
+  const tools = [
+    ["point", "Point"],
+    ["window", "Window"],
+    ["pan", "Pan"],
+    ["roi", "ROI"],
+  ];
   const zoom = (factor) => () => state.zoomBy(factor, state.axis, state.point);
   const thick = state.grid.shape[0] > 1;
   return group(
@@ -37,7 +46,9 @@ function viewGroup(state) {
       h("button", { onclick: zoom(1 / 1.5), "aria-label": "Zoom out" }, "−"),
       h("button", { onclick: zoom(1.5), "aria-label": "Zoom in" }, "+"),
       button("Fit", zoom(0)),
-      thick && state.studies.length === 1 && button("3 planes", () => state.set({ allAxes: !state.allAxes }), state.allAxes),
+      thick &&
+        state.studies.length === 1 &&
+        button("3 planes", () => state.set({ allAxes: !state.allAxes }), state.allAxes),
     ),
   );
 }
@@ -47,13 +58,25 @@ function imageGroup(state) {
   const channels = [...state.image.channelNames.entries()];
   const last = channels.length - 1;
   const chooseImage = (imageName) => state.set({ imageName, channel: 0, blend: null, window: null });
-  const chooseMode = (blended) => state.set({ blend: blended ? [0, Math.floor(last / 2), last] : null });
+  const chooseMode = (blended) => state.set({ blend: blended ? [last, Math.floor(last / 2), 0] : null });
   const colour = (name, index) =>
-    field(name, select(channels, state.blend[index], (channel) => state.set({ blend: state.blend.with(index, channel) })));
+    field(
+      name,
+      select(channels, state.blend[index], (channel) => state.set({ blend: state.blend.with(index, channel) })),
+    );
   return group(
     "Image",
     images.length > 1 && select(images, state.imageName, chooseImage, { "aria-label": "Image", "data-key": "image" }),
-    last >= 2 && segments("Colour", [[false, "Grey"], [true, "Colour blend"]], Boolean(state.blend), chooseMode),
+    last >= 2 &&
+      segments(
+        "Colour",
+        [
+          [false, "Grey"],
+          [true, "Colour blend"],
+        ],
+        Boolean(state.blend),
+        chooseMode,
+      ),
     state.blend
       ? ["Red", "Green", "Blue"].map(colour)
       : select(channels, state.channel, (channel) => state.chooseChannel(channel), { "aria-label": "Bin" }),
@@ -75,11 +98,21 @@ function windowGroup(state) {
   const preset = ([name, one]) =>
     button(name, () => state.set({ window: one }), one.level === window?.level && one.width === window?.width);
   const end = (label, key) =>
-    numberField(label, window?.[key], (value) => window && state.set({ window: { ...window, [key]: value } }), key === "width");
+    numberField(
+      label,
+      window?.[key],
+      (value) => window && state.set({ window: { ...window, [key]: value } }),
+      key === "width",
+    );
   const presets = unit === "HU" ? Object.entries(PRESETS).map(preset) : [];
   return group(
     "Window",
-    h("div", { class: "presets" }, presets, button("Auto", () => state.set({ window: null }))),
+    h(
+      "div",
+      { class: "presets" },
+      presets,
+      button("Auto", () => state.set({ window: null })),
+    ),
     h("div", { class: "pair" }, end(`Level (${unit})`, "level"), end(`Width (${unit})`, "width")),
   );
 }
@@ -92,7 +125,13 @@ function overlayGroup(state, maps) {
   return group(
     "Material overlay",
     select(choices, overlay?.material, choose, { "aria-label": "Material overlay" }),
-    overlay && h("div", { class: "pair" }, h("div", { class: "ramp" }, "0"), numberField("to (mg/mL)", overlay.high, setHigh, true)),
+    overlay &&
+      h(
+        "div",
+        { class: "pair" },
+        h("div", { class: "ramp" }, "0"),
+        numberField("to (mg/mL)", overlay.high, setHigh, true),
+      ),
   );
 }
 

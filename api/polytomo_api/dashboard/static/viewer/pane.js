@@ -6,7 +6,7 @@ import { retrying } from "../lib/poll.js";
 import { Camera } from "./camera.js";
 import { listen } from "./gestures.js";
 import { drawLayer, frame, read, wantedLayers } from "./layers.js";
-import { drawMarks, sidesOf } from "./marks.js";
+import { drawMarks } from "./marks.js";
 import { Readout, position } from "./readout.js";
 
 export const PLANES = ["Axial", "Coronal", "Sagittal"];
@@ -17,24 +17,34 @@ export class Pane {
   #asked = null;
   #loading = new AbortController();
   #readout = new Readout();
-  #pointer = null;
   #error = null;
   #due = false;
 
   /** The `main` pane of a job also names the job, the bin and the window. */
   constructor(state, study, axis, main, signal) {
     Object.assign(this, { state, study, axis, main, signal });
-    this.canvas = h("canvas", { tabindex: 0, role: "application", "aria-label": `${PLANES[axis]} slice of ${study.name}` });
+    this.canvas = h("canvas", {
+      tabindex: 0,
+      role: "application",
+      "aria-label": `${PLANES[axis]} slice of ${study.name}`,
+    });
     this.notes = h("div");
     const oninput = () => state.moveTo(state.point.with(axis, state.grid.mm(axis, this.slider.valueAsNumber)));
     const last = state.grid.shape[axis] - 1;
-    this.slider = h("input", { type: "range", max: last, hidden: !last, "aria-label": `${PLANES[axis]} slice`, oninput });
+    this.slider = h("input", {
+      type: "range",
+      max: last,
+      hidden: !last,
+      "aria-label": `${PLANES[axis]} slice`,
+      oninput,
+    });
     const picture = h("div", { class: "picture" }, this.canvas, this.notes, main && this.#readout.element);
     this.element = h("figure", { class: main ? "pane main" : "pane", "aria-busy": "true" }, picture, this.slider);
     listen(this, state);
     const resizing = new ResizeObserver(() => this.#schedule());
     resizing.observe(this.canvas);
     state.onChange(() => this.#schedule(), signal);
+    state.addEventListener("probe", () => this.#showValue(), { signal });
     signal.addEventListener("abort", () => resizing.disconnect());
   }
 
@@ -43,14 +53,11 @@ export class Pane {
   }
 
   hover(pointer) {
-    this.#pointer = pointer;
-    if (this.main) this.#showValue();
-    else this.state.set({ probe: pointer && this.camera.toPoint(...pointer) });
+    this.state.setProbe(pointer && (() => this.camera.toPoint(...pointer)));
   }
 
   #showValue() {
-    const point = this.#pointer ? this.camera.toPoint(...this.#pointer) : (this.state.probe ?? this.state.point);
-    this.#readout.show(wantedLayers(this.state, this.study), point);
+    if (this.main) this.#readout.show(wantedLayers(this.state, this.study), this.state.probe?.() ?? this.state.point);
   }
 
   #schedule() {
@@ -62,7 +69,7 @@ export class Pane {
       if (this.signal.aborted || !this.canvas.clientWidth || !this.canvas.clientHeight) return;
       this.#load();
       this.#draw();
-      if (this.main) this.#showValue();
+      this.#showValue();
     });
   }
 
@@ -74,12 +81,15 @@ export class Pane {
     const asked = JSON.stringify(sharp.map(({ level, channels, voxels }) => [level.path, channels, voxels]));
     if (asked === this.#asked) return;
     this.#asked = asked;
+    this.element.classList.add("stale");
     this.#loading.abort();
     const mine = (this.#loading = new AbortController());
     const signal = AbortSignal.any([mine.signal, this.signal]);
     const show = async (layers) => {
       const found = await retrying(signal, () => Promise.all(layers.map((layer) => read(layer, signal))));
-      if (!signal.aborted) [this.#layers, this.#error] = [found, null];
+      if (signal.aborted) return;
+      [this.#layers, this.#error] = [found, null];
+      this.element.classList.remove("stale");
       this.#draw();
     };
     setTimeout(() => show(wanted.map((layer) => frame(layer, camera, true))).catch(() => {}), COARSE_AFTER_MS);
@@ -96,7 +106,7 @@ export class Pane {
     context.scale(devicePixelRatio, devicePixelRatio);
     for (const layer of this.#layers) drawLayer(context, layer, camera, state);
     const em = parseFloat(getComputedStyle(canvas).fontSize);
-    drawMarks(context, camera, state, sidesOf(this.study.result.attributes), em);
+    drawMarks(context, camera, state, this.study, em);
     canvas.dataset.tool = state.tool;
     this.slider.value = state.grid.index(this.axis, camera.depth);
     this.element.ariaBusy = !settled || this.#due || !state.window;
@@ -105,15 +115,23 @@ export class Pane {
 
   #corners({ axis, depth }) {
     const grid = this.study.result.levels[0];
-    const corner = (where, ...lines) => h("div", { class: `corner ${where}` }, lines.filter(Boolean).map((line) => h("span", {}, line)));
+    const corner = (where, ...lines) =>
+      h(
+        "div",
+        { class: `corner ${where}` },
+        lines.filter(Boolean).map((line) => h("span", {}, line)),
+      );
     const slice = grid.holds(axis, depth) && `slice ${grid.index(axis, depth)} of 0–${grid.shape[axis] - 1}`;
     const place = `${"zyx"[axis]} ${position(grid, axis, slice ? grid.snap(axis, depth) : depth)} mm`;
     const [layer] = this.#layers;
     const { window, unit } = this.state;
-    const coarse = layer && layer.level !== layer.image.levels[0] && `reduced to ${number(Math.min(...layer.level.voxel), 2)} mm`;
+    const coarse =
+      layer && layer.level !== layer.image.levels[0] && `reduced to ${number(Math.min(...layer.level.voxel), 2)} mm`;
     const about = this.main && [
       `${this.study.name} · ${this.study.finished ? this.study.method : "coarse preview"}`,
-      ...(layer?.channels.map((channel, index, all) => `${all.length > 1 ? `${"RGB"[index]}: ` : ""}${layer.image.channelNames[channel]}`) ?? []),
+      ...(layer?.channels.map(
+        (channel, index, all) => `${all.length > 1 ? `${"RGB"[index]}: ` : ""}${layer.image.channelNames[channel]}`,
+      ) ?? []),
       window && `L ${number(window.level)}  W ${number(window.width)} ${unit}`,
     ];
     return [about && corner("upper", ...about), corner("upper right", PLANES[axis], this.main && slice, place, coarse)];
@@ -121,7 +139,9 @@ export class Pane {
 
   #trouble() {
     const [layer] = this.#layers;
-    const absent = layer ? !layer.planes[0].length && "This place is outside the volume." : "This job has no such image or bin.";
+    const absent = layer
+      ? !layer.planes[0].length && "This place is outside the volume."
+      : "This job has no such image or bin.";
     const text = this.#error?.message ?? absent;
     return text && h("p", { class: "trouble", role: this.#error && "alert" }, text);
   }

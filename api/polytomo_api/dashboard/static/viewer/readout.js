@@ -15,18 +15,25 @@ export class Readout {
   /** Shows the values of `layers` at `point`. Old ones are dimmed until the new ones are there. */
   async show(layers, point) {
     const grid = layers[0]?.image.levels[0];
-    const centre = grid && point.every((mm, axis) => grid.holds(axis, mm)) && point.map((mm, axis) => grid.snap(axis, mm));
+    const centre =
+      grid && point.every((mm, axis) => grid.holds(axis, mm)) && point.map((mm, axis) => grid.snap(axis, mm));
     const asked = `${centre} ${layers.map(({ image, channels }) => [image.name, channels])}`;
     if (asked === this.#asked) return;
     this.#asked = asked;
     this.#reading.abort();
     const { signal } = (this.#reading = new AbortController());
     this.element.ariaBusy = true;
-    const lines = centre ? await Promise.all(layers.map((layer) => values(layer, centre, signal))).catch(() => null) : [];
+    const lines = centre
+      ? await Promise.all(layers.map((layer) => values(layer, centre, signal))).catch(() => null)
+      : [];
     if (signal.aborted) return;
     if (!lines) this.#asked = "";
     const place = centre && centre.map((mm, axis) => `${"zyx"[axis]} ${position(grid, axis, mm)}`).join("  ");
-    update(this.element, lines?.map((line) => h("b", {}, line)), place && h("span", {}, `${place} mm`));
+    update(
+      this.element,
+      lines?.map((line) => h("b", {}, line)),
+      place && h("span", {}, `${place} mm`),
+    );
     this.element.ariaBusy = false;
   }
 }
@@ -34,7 +41,8 @@ export class Readout {
 async function values({ image, channels }, point, signal) {
   const found = await Promise.all(channels.map((channel) => image.valueAt(channel, point, signal)));
   if (image.inAmounts) return `${image.channelNames[channels[0]]} ${fixed(found[0], 1)} mg/mL`;
-  const hu = image.water && `${found.map((value, index) => fixed(inUnit(value, image.water[channels[index]]))).join(" | ")} HU`;
+  const hu =
+    image.water && `${found.map((value, index) => fixed(inUnit(value, image.water[channels[index]]))).join(" | ")} HU`;
   const stored = `${found.map((value) => number(value, 4)).join(" | ")} /mm`;
   return hu && found.length > 1 ? hu : [hu, stored].filter(Boolean).join("  ");
 }

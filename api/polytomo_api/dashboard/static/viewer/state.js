@@ -1,11 +1,12 @@
 // What all panes of a viewer share. Positions are [z, y, x] in mm, so jobs on different grids line up.
 
 import { IN_PLANE, clamp } from "../zarr/level.js";
+import { Measurements } from "./measurements.js";
 
 const MOST_ZOOM = 64;
 
 export class ViewState extends EventTarget {
-  constructor(study) {
+  constructor(study, signal) {
     super();
     this.studies = [study];
     this.grid = study.result.levels[0];
@@ -21,15 +22,22 @@ export class ViewState extends EventTarget {
     this.window = null; // {level, width} in `unit`; null until the picture has suggested one
     this.overlay = null; // {material, high} in mg/mL
     this.gains = null; // of the blend's channels, where there are no HU
-    this.probe = null; // where the pointer is in a small pane
+    this.probe = null; // gives the point under the pointer, while there is one
     this.wanted = null; // the job last asked for side by side
     this.rois = [];
+    this.measurements = new Measurements(this, signal);
     this.draft = null; // the ROI that is being drawn
   }
 
   set(changes) {
     Object.assign(this, changes);
     this.dispatchEvent(new Event("change"));
+  }
+
+  /** Moving the pointer changes only the readouts, so it has an event of its own. */
+  setProbe(probe) {
+    this.probe = probe;
+    this.dispatchEvent(new Event("probe"));
   }
 
   onChange(listener, signal) {
@@ -48,8 +56,7 @@ export class ViewState extends EventTarget {
 
   /** Another job's channel for the same bin or material; -1 if it has none. */
   channelIn(image, channel = this.channel) {
-    const names = (one) => one.attributes.channels ?? one.attributes.bins ?? [...one.channelNames.keys()];
-    return names(image).indexOf(names(this.image)[channel]);
+    return image.channelKeys.indexOf(this.image.channelKeys[channel]);
   }
 
   /** A window in HU suits every bin; any other is found anew. */
@@ -70,7 +77,9 @@ export class ViewState extends EventTarget {
   zoomBy(factor, axis, about) {
     const zoom = clamp(this.zoom * factor, 1, MOST_ZOOM);
     const towards = (mm, index) => about[index] + ((mm - about[index]) * this.zoom) / zoom;
-    const centre = this.centre.map((mm, index) => (IN_PLANE[axis].includes(index) ? towards(mm, index) : this.point[index]));
+    const centre = this.centre.map((mm, index) =>
+      IN_PLANE[axis].includes(index) ? towards(mm, index) : this.point[index],
+    );
     this.set({ zoom, centre: zoom === 1 ? this.grid.middle : centre });
   }
 

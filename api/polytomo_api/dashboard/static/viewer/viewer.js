@@ -12,12 +12,17 @@ import { openStudy } from "./study.js";
 import { suggestScales } from "./scales.js";
 
 export function viewer(study, signal) {
-  const state = new ViewState(study);
+  const state = new ViewState(study, signal);
   const panel = h("aside", { class: "controls", "aria-label": "Viewer controls" });
   const comparing = { jobs: [], choose: (job) => compareWith(state, job, signal) };
   state.onChange(() => update(panel, controls(state, comparing)), signal);
   suggestScales(state, signal);
-  const element = h("div", { class: "stack" }, h("div", { class: "viewer" }, panes(state, signal), panel), roiTable(state, signal));
+  const element = h(
+    "div",
+    { class: "stack" },
+    h("div", { class: "viewer" }, panes(state, signal), panel),
+    roiTable(state, signal),
+  );
   state.set({});
   if (study.finished) {
     otherJobs(study, signal).then((jobs) => {
@@ -38,6 +43,7 @@ function panes(state, signal) {
     const key = `${studies.map(({ id }) => id)} ${axis} ${others}`;
     if (key === shown.key) return;
     shown.visit.abort();
+    state.probe = null;
     shown = { key, visit: new AbortController() };
     const until = AbortSignal.any([signal, shown.visit.signal]);
     const made = [
@@ -52,7 +58,8 @@ function panes(state, signal) {
 
 /** The newest finished jobs, with those of the same scan first. The viewer does without them if they cannot be listed. */
 async function otherJobs(study, signal) {
-  const list = (filter) => retrying(signal, () => api(`jobs?state=succeeded&${new URLSearchParams(filter)}`, { signal }));
+  const list = (filter) =>
+    retrying(signal, () => api(`jobs?state=succeeded&${new URLSearchParams(filter)}`, { signal }));
   const pages = await Promise.all([list({ dataset: study.dataset }), list({})]).catch(() => []);
   const jobs = new Map(pages.flatMap(({ items }) => items).map((job) => [job.id, job]));
   jobs.delete(study.id);

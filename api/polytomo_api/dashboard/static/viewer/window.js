@@ -19,7 +19,12 @@ export function storedRange({ level, width }, water) {
 /** From air to all but the brightest voxels of the object. */
 export async function brightest(image, channel, signal) {
   const values = await image.sortedValues(channel, signal);
-  const object = values.subarray(Math.max(0, values.findIndex((value) => value > values.at(-1) / 100)));
+  const object = values.subarray(
+    Math.max(
+      0,
+      values.findIndex((value) => value > values.at(-1) / 100),
+    ),
+  );
   return Math.max(object[Math.floor(0.995 * object.length)], 0) || 1;
 }
 

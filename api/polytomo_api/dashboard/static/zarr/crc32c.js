@@ -13,7 +13,11 @@ export function verified(buffer) {
   let crc = -1;
   for (let index = 0; index < words.length - 1; index++) {
     crc ^= words[index];
-    crc = TABLE[768 + (crc & 255)] ^ TABLE[512 + ((crc >>> 8) & 255)] ^ TABLE[256 + ((crc >>> 16) & 255)] ^ TABLE[crc >>> 24];
+    crc =
+      TABLE[768 + (crc & 255)] ^
+      TABLE[512 + ((crc >>> 8) & 255)] ^
+      TABLE[256 + ((crc >>> 16) & 255)] ^
+      TABLE[crc >>> 24];
   }
   if (~crc !== words.at(-1)) throw new Error("The result is damaged: a chunk does not match its checksum.");
   return buffer.slice(0, -4);

@@ -18,6 +18,7 @@ class Image {
     this.attributes = attributes;
     this.levels = levels;
     this.channelNames = channelNames(attributes, levels[0].channels);
+    this.channelKeys = attributes.channels ?? attributes.bins ?? [...this.channelNames.keys()];
     this.inAmounts = attributes.unit === "mg/mL";
   }
 
@@ -27,7 +28,10 @@ class Image {
     const sharp = (level) => inPlane.every((axis) => level.voxel[axis] <= Math.max(pixelMm, finest.voxel[axis]));
     const smaller = (level) => inPlane.some((axis) => level.voxel[axis] > finest.voxel[axis]);
     const affordable = (level) => level.chunksOf(level.voxelsIn(box)).length <= MOST_CHUNKS;
-    const enough = Math.max(0, this.levels.findLastIndex((level) => sharp(level) && smaller(level)));
+    const enough = Math.max(
+      0,
+      this.levels.findLastIndex((level) => sharp(level) && smaller(level)),
+    );
     return this.levels.slice(enough).find(affordable) ?? this.levels.at(-1);
   }
 
@@ -41,6 +45,12 @@ class Image {
   /** All values of a channel's coarsest level, in rising order. */
   async sortedValues(channel, signal) {
     const level = this.levels.at(-1);
-    return (await level.values(channel, level.shape.map((n) => [0, n]), signal)).sort();
+    return (
+      await level.values(
+        channel,
+        level.shape.map((n) => [0, n]),
+        signal,
+      )
+    ).sort();
   }
 }

@@ -3,7 +3,11 @@
 import { ShardedArray } from "./shards.js";
 
 /** For the axis that a plane cuts (0 is z), the axes of its rows and of its columns. */
-export const IN_PLANE = [[1, 2], [0, 2], [0, 1]];
+export const IN_PLANE = [
+  [1, 2],
+  [0, 2],
+  [0, 1],
+];
 
 export const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
 const span = (start, stop) => Array.from({ length: Math.max(stop - start, 0) }, (_, index) => start + index);
