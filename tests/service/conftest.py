@@ -10,6 +10,15 @@ from tests.service.specimens import write_specimen
 pytest.register_assert_rewrite("tests.service.lab")
 
 
+def pytest_collection_modifyitems(items):
+    """A test that is itself marked `pool` shares its module's services, but only the pool's."""
+
+    def embedded(item):
+        return hasattr(item, "callspec") and item.callspec.params.get("backend") == "embedded"
+
+    items[:] = [item for item in items if not (embedded(item) and item.get_closest_marker("pool"))]
+
+
 @pytest.fixture(scope="session")
 def scan_folder(tmp_path_factory):
     return write_specimen(tmp_path_factory.mktemp("specimen") / "scan.zarr")

@@ -62,10 +62,17 @@ class Lab:
         self.api, self.workers = None, []
 
     def __enter__(self):
-        self.start_api()
+        try:
+            self.start_api()
+        except BaseException:
+            self.close()
+            raise
         return self
 
     def __exit__(self, *_):
+        self.close()
+
+    def close(self):
         for process in (self.api, *self.workers):
             process.end()
         self.http.close()

@@ -10,12 +10,13 @@ import kombu
 import numpy as np
 import pytest
 
+from polytomo_workers.broker import Broker
+from polytomo_workers.settings import Settings
 from tests.service.lab import Lab, expect
 from tests.service.servers import wait_for
 from tests.service.specimens import ENDLESS, LONG, QUICK
 
 HASTY = {"POLYTOMO_LEASE_SECONDS": 4, "POLYTOMO_CHECKPOINT_SECONDS": 0.3, "POLYTOMO_VISIBILITY_SECONDS": 1}
-on_the_pool = pytest.mark.parametrize("backend", [pytest.param("pool", marks=pytest.mark.pool)], indirect=True)
 
 
 @pytest.fixture(scope="module")
@@ -128,7 +129,7 @@ def test_cancel_frees_a_worker_whose_task_does_not_listen(lab):
     lab.succeeded(lab.submit(lab.dataset, **QUICK))
 
 
-@on_the_pool
+@pytest.mark.pool
 def test_a_job_outlives_a_redis_that_restarts_empty(lab, backing):
     id, _ = start_long_job(lab)
     backing.redis.stop()
@@ -143,7 +144,7 @@ def test_a_job_outlives_a_redis_that_restarts_empty(lab, backing):
         wait_for(lambda: sum(client["cmd"] == "brpop" for client in clients()) >= 2, "Celery to listen again")
 
 
-@on_the_pool
+@pytest.mark.pool
 def test_a_postgres_that_is_down_for_longer_than_a_lease_costs_no_attempt(lab, backing):
     id, task = start_long_job(lab)
     deaths = deaths_so_far(lab)
@@ -158,14 +159,15 @@ def test_a_postgres_that_is_down_for_longer_than_a_lease_costs_no_attempt(lab, b
     assert deaths_so_far(lab) == deaths
 
 
-@on_the_pool
+@pytest.mark.pool
 def test_a_task_that_outlasts_the_visibility_timeout_runs_once(lab, backing):
-    """Celery's workers look for overdue messages every 100 s. This looks at once, in the same way."""
-    id, _ = start_long_job(lab)
-    with kombu.Connection(backing.redis.url, transport_options={"visibility_timeout": 0}) as broker:
-        channel = broker.default_channel
-        channel.qos.restore_visible(interval=1)
-        assert any(channel.client.llen(f"polytomo.{worker['id']}") for worker in lab.live_workers().values())
+    """Celery looks for overdue messages only every 100 s. This looks at once, and repeats every message besides."""
+    id, task = start_long_job(lab)
+    wait_for(lambda: task_of(lab.job(id), task["name"])["seconds"] > 1, "the timeout to pass")
+    with kombu.Connection(backing.redis.url, transport_options={"visibility_timeout": 1}) as broker:
+        broker.default_channel.qos.restore_visible(interval=1)
+    names = [worker["id"] for worker in lab.live_workers().values()]
+    Broker(Settings(data=lab.data, broker_url=backing.redis.url)).wake(names * 3)
     assert_calm_and_published_once(lab, id)
     assert {task["attempts"] for task in lab.job(id)["tasks"]} == {1}
 

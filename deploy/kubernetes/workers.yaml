@@ -1,0 +1,43 @@
+# --memory-mb bounds the computing process. The limit leaves room for the worker's first process.
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: polytomo-worker
+spec:
+  replicas: 2
+  selector:
+    matchLabels: {app: polytomo-worker}
+  template:
+    metadata:
+      labels: {app: polytomo-worker}
+    spec:
+      containers:
+        - name: polytomo
+          image: polytomo
+          command: [polytomo, worker, --data, /data, --memory-mb, "15000", --device, cpu]
+          envFrom:
+            - secretRef: {name: polytomo-pool}
+          resources:
+            limits: {cpu: "8", memory: 16Gi}
+---
+# One replica a card.
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: polytomo-gpu-worker
+spec:
+  replicas: 0
+  selector:
+    matchLabels: {app: polytomo-gpu-worker}
+  template:
+    metadata:
+      labels: {app: polytomo-gpu-worker}
+    spec:
+      containers:
+        - name: polytomo
+          image: polytomo-gpu
+          command: [polytomo, worker, --data, /data, --memory-mb, "30000", --device, "cuda:0"]
+          envFrom:
+            - secretRef: {name: polytomo-pool}
+          resources:
+            limits: {cpu: "4", memory: 32Gi, nvidia.com/gpu: 1}
