@@ -44,7 +44,11 @@ def print_metrics(metrics: Mapping[str, Any]) -> None:
         f"views {metrics['views_used']}, segments {metrics['segments']}, tasks {metrics['tasks']}, "
         f"seam error {_cell(metrics['seam_error'])}, peak memory {metrics['peak_memory_mb']:.0f} MB"
     )
-    for warning in metrics["warnings"]:
+    print_warnings(metrics["warnings"])
+
+
+def print_warnings(warnings: Iterable[str]) -> None:
+    for warning in warnings:
         print(f"warning: {warning}")
 
 

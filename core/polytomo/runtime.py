@@ -1,5 +1,6 @@
 """This process's threads and memory."""
 
+import ctypes
 import os
 import sys
 from collections.abc import Callable, Iterable
@@ -37,6 +38,9 @@ def limit_threads(count: int | None = None) -> None:
     """Gives this process, and those that it starts, `count` threads; by default `threads()`."""
     count = count or threads()
     os.environ["POLYTOMO_THREADS"] = os.environ["OMP_NUM_THREADS"] = str(count)
+    # torch's idle threads would spin for milliseconds on the cores that the projector's threads are waiting for.
+    os.environ.setdefault("GOMP_SPINCOUNT", "5000")
+    os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")  # large tensors get huge pages
     if "torch" in sys.modules:
         sys.modules["torch"].set_num_threads(count)
 
@@ -69,6 +73,12 @@ def peak_memory_mb() -> float:
             if line.startswith("VmHWM:"):
                 return int(line.split()[1]) / 1024
     return float(psutil.Process().memory_info().rss / MB)
+
+
+def release_memory() -> None:
+    """Gives freed memory back to the system, which glibc does not do unasked, so that one task's does not add to the next's."""
+    if sys.platform == "linux" and hasattr(library := ctypes.CDLL(None), "malloc_trim"):
+        library.malloc_trim(0)
 
 
 def _control_group(name: str) -> list[int]:

@@ -25,3 +25,7 @@ def check_device(device: str) -> None:
 
 def backend_for(device: torch.device, geometry: Geometry, grid: Grid) -> Backend:
     return CpuBackend(geometry, grid)
+
+
+def backend_name(device: str) -> str:
+    return "cpu"

@@ -1,0 +1,1 @@
+"""One module a method. `registry` and `parameters` declare them without loading torch."""

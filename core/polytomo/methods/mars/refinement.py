@@ -1,0 +1,74 @@
+"""Deep iterative refinement: ADMM on ½‖Ax − y‖²_W + R(z) with x = z, where VSR-Net is R's proximal step.
+
+    x ← argmin ½‖Ax − y‖²_W + ½‖x − (z − u)‖²_μ
+    z ← γ·VSR-Net(x + u) + (1 − γ)·(x + u)
+    u ← u + x − z
+
+The network sees its last z as well, and it was trained on this loop's own iterates, so that two rounds do.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from polytomo.methods.mars.denoiser import denoise
+from polytomo.methods.mars.spectral import Components
+from polytomo.methods.problem import Problem
+from polytomo.networks.patches import TURNS
+from polytomo.solvers.resampling import smoothed
+
+STIFFNESS, PASSES = 1.5, 2
+
+
+def rounds_for(contrast: float) -> int:
+    """Where noise limits the picture, two rounds reach it. Where missing views do, each further round adds to it."""
+    return int(np.clip(np.round(np.log2(max(contrast, 1e-9)) + 0.5), 2, 6))
+
+
+def turn_for(seed: int, iteration: int) -> int:
+    """All 8 flips and turns come once in every 8 iterations."""
+    return int(np.random.default_rng([seed, iteration // TURNS]).permutation(TURNS)[iteration % TURNS])
+
+
+@dataclass
+class Refinement:
+    """`noisy` is x + u and `estimate` is z, both as bins; u is their difference."""
+
+    problem: Problem
+    network: Callable[..., Tensor]
+    noisy: Tensor
+    estimate: Tensor
+    strength: float = 1.0
+    gamma: float = 1.0
+    components: Components = field(init=False)
+    noise: Tensor = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.components = Components(self.problem)
+        self.noise = self.problem.data.noise(self.components.scales)[self.problem.focus] * self.strength
+
+    def fit_data(self) -> None:
+        dual = self.noisy.sub_(self.estimate)
+        self.noisy = self.problem.data.proximal(self.estimate - dual, STIFFNESS, PASSES).add_(dual)
+
+    def network_inputs(self) -> tuple[Tensor, Tensor, Tensor]:
+        focus = self.problem.focus
+        return self.components.of(self.noisy[:, focus]), self.components.of(self.estimate[:, focus]), self.noise
+
+    def denoise(self, turn: int, tick: Callable[[float], None] = lambda share: None) -> None:
+        """Slices outside the focus only complete the rays, so smoothing does for them."""
+        focus, count = self.problem.focus, self.noisy.shape[1]
+        if self.strength == 0:
+            self.estimate.copy_(self.noisy)
+            return
+        with torch.no_grad():
+            denoised = denoise(self.network, *self.network_inputs(), self.components.fine, turn, tick)
+        self.estimate[:, focus] = self.components.bins(denoised)
+        for rest in (slice(0, focus.start), slice(focus.stop, count)):
+            self.estimate[:, rest] = smoothed(smoothed(self.noisy[:, rest]), (2, 3))
+        if self.gamma < 1:
+            self.estimate.lerp_(self.noisy, 1 - self.gamma)
+        self.estimate.mul_(self.problem.support())

@@ -1,0 +1,37 @@
+"""Bins as spectral components: whitened, so that all have the same noise, and ordered by their signal.
+
+The first is the structure that all bins share. None is dropped, since a small vial of a K-edge agent hardly shows in
+the variance. But most hold so little that nothing finer than two voxels stands above the noise.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from polytomo.methods.problem import Problem
+
+FINE_CONTRAST = 1.5  # a voxel's signal over its noise, from which a component is refined at full resolution
+
+
+class Components:
+    def __init__(self, problem: Problem) -> None:
+        survey = problem.survey
+        self.scales = problem.per_bin(survey.sigma).flatten()
+        self._to = problem.per_bin(survey.basis / survey.sigma).view(len(survey.sigma), -1)
+        self._from = problem.per_bin(survey.basis.T * survey.sigma[:, None]).view(len(survey.sigma), -1)
+        self.contrast = voxel_contrast(problem)
+        self.fine = max(2, int(np.max(np.flatnonzero(self.contrast > FINE_CONTRAST), initial=0)) + 1)
+
+    def of(self, bins: Tensor) -> Tensor:
+        return torch.tensordot(self._to, bins, dims=1)
+
+    def bins(self, components: Tensor) -> Tensor:
+        return torch.tensordot(self._from, components, dims=1)
+
+
+def voxel_contrast(problem: Problem) -> np.ndarray:
+    """(component,): about how far its signal stands above the noise in one voxel of a filtered back-projection."""
+    survey, voxel = problem.survey, min(problem.grid.voxel_mm[1:])
+    tissue = np.linalg.norm(survey.level / survey.sigma) * voxel * np.sqrt(problem.sampling.rays / 0.37)
+    above_noise = np.sqrt(np.maximum(survey.contrast**2 - 1, 0))  # the survey's smoothed noise reaches about 1
+    return np.r_[tissue, (tissue * 3 * above_noise / max(survey.contrast[0], 1e-9))[1:]]

@@ -1,0 +1,131 @@
+"""What the engine must know of a method before it runs it: its parameters, halo and memory. No torch is loaded."""
+
+from dataclasses import dataclass
+from typing import Annotated, ClassVar, Literal
+
+from pydantic import Field
+
+from polytomo.errors import InputError
+from polytomo.geometry import Grid, Orbit
+from polytomo.networks.weights import DEFAULT, Weights, find_weights
+from polytomo.options import MOST_ITERATIONS, Strict
+
+Iterations = Annotated[int, Field(ge=1, le=MOST_ITERATIONS)]
+Strength = Annotated[float, Field(ge=0, le=1e4, description="A factor on the strength that the scan's noise calls for")]
+Share = Annotated[float, Field(ge=0, le=1)]
+WeightsName = Annotated[str, Field(min_length=1, max_length=4096, description="The name of installed weights")]
+
+
+@dataclass(frozen=True)
+class Needs:
+    """Memory is counted in float32 copies, beyond the data themselves and the projector's workspace."""
+
+    halo: int = 1  # slices on each side of the kept ones that must be solved as well as they
+    alignment: int = 1  # a halo starts at a multiple of so many slices
+    volumes: float = 1  # of the slab, for each bin
+    sinograms: float = 0  # of its rays, for each bin
+    lone_volumes: float = 0  # of one bin's slab, however many bins there are
+    lone_sinograms: float = 0
+    fixed_mb: float = 0
+    passes: float = 1  # its work, in projections and back-projections of all bins
+    models_outside: bool = True  # whether it must account for what the rays cross beside the volume
+
+
+class Parameters(Strict):
+    def needs(self, bins: int) -> Needs:
+        raise NotImplementedError
+
+    def weights(self) -> dict[str, Weights]:
+        """The checked weights that it will load, by network."""
+        return {}
+
+    def check(self, bins: int, orbit: Orbit, grid: Grid) -> None:
+        """Raises `InputError`, saying what it needs, if it cannot do this scan."""
+
+
+class Fbp(Parameters):
+    filter: Literal["ramp", "shepp-logan", "cosine", "hann"] = Field("ramp", description="From sharpest to smoothest")
+    cutoff: float = Field(1.0, ge=0.01, le=1, description="Where the filter ends, as a share of the Nyquist frequency")
+
+    def needs(self, bins: int) -> Needs:
+        return Needs(volumes=1, lone_sinograms=2, models_outside=False)
+
+    def check(self, bins: int, orbit: Orbit, grid: Grid) -> None:
+        if not orbit.regular:
+            raise InputError("fbp needs poses that go round a line along z; for these, use an iterative method")
+
+
+class Sirt(Parameters):
+    iterations: Iterations = Field(12, description="Passes over all views")
+    subsets: int | None = Field(None, ge=1, le=1024, description="Default: 15 views a turn in each, and at most 8")
+    nonnegative: bool = Field(False, description="Clip at zero: it helps with few angles, but lifts noisy air")
+
+    def needs(self, bins: int) -> Needs:
+        return Needs(halo=4, volumes=2, sinograms=1, lone_volumes=3, lone_sinograms=3, passes=1.5 * self.iterations)
+
+
+class Tv(Parameters):
+    penalty: ClassVar[str] = "tv"
+    iterations: Iterations = Field(40, description="Passes over all views")
+    strength: Strength = 1.0
+
+    def needs(self, bins: int) -> Needs:
+        volumes = 14.5 if self.penalty == "huber" else 10.5
+        lone = 14 if self.penalty == "dtv" else 4
+        return Needs(halo=4, volumes=volumes, sinograms=8.5, lone_volumes=lone, passes=3 * self.iterations)
+
+
+class Huber(Tv):
+    penalty = "huber"
+
+
+class Jtv(Tv):
+    penalty = "jtv"
+
+
+class Tnv(Tv):
+    penalty = "tnv"
+
+
+class Dtv(Tv):
+    penalty = "dtv"
+
+
+class Mars(Parameters):
+    preset: Literal["default", "paper"] = Field(
+        "default", description="paper: the paper's steps and counts; far slower"
+    )
+    iterations: Iterations | None = Field(None, description="Rounds of refinement. Default: 2 to 6, by the noise")
+    strength: Strength = 1.0
+    gamma: Share | None = Field(None, description="VSR-Net's share in each round. Default: 1, and 0.8 in the paper")
+    prior: bool = Field(True, description="false starts each bin from its own back-projection")
+    tuning: bool = Field(True, description="false skips RFCAN, and the pass over the data after it")
+    mix: Share = Field(0.5, description="The share of the result that took the last pass over the data")
+    seed: int = Field(0, ge=0, lt=2**32, description="Of the flips and turns")
+    keep_stages: bool = Field(False, description="Also publish the images prior and refined")
+    vsr_weights: WeightsName = DEFAULT
+    rfcan_weights: WeightsName = DEFAULT
+
+    def needs(self, bins: int) -> Needs:
+        rounds = self.iterations or (30 if self.preset == "paper" else 2)
+        return Needs(
+            halo=8,
+            alignment=8,
+            volumes=4.3 + 2 * self.keep_stages,
+            sinograms=2.3,
+            lone_volumes=4,
+            lone_sinograms=3,
+            fixed_mb=250,
+            passes=(25 if self.preset == "paper" else 8) * rounds,
+        )
+
+    def weights(self) -> dict[str, Weights]:
+        names = {"vsr": self.vsr_weights} | ({"rfcan": self.rfcan_weights} if self.tuning else {})
+        return {network: find_weights(network, name) for network, name in names.items()}
+
+    def check(self, bins: int, orbit: Orbit, grid: Grid) -> None:
+        rfcan = self.weights().get("rfcan")
+        if rfcan and rfcan.record.get("bins", bins) != bins:
+            raise InputError(
+                f"the weights {self.rfcan_weights} are for {rfcan.record['bins']} bins; the scan has {bins}"
+            )

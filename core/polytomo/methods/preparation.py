@@ -1,0 +1,28 @@
+"""What a method may look at, and decide, once a job."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+from polytomo.geometry import Geometry, Grid, Orbit
+from polytomo.methods.parameters import Parameters
+from polytomo.methods.problem import Problem, Shared
+from polytomo.methods.survey import Survey
+from polytomo.solvers.data_term import Sampling
+
+
+@dataclass(frozen=True)
+class Overview:
+    geometry: Geometry
+    orbit: Orbit
+    grid: Grid
+    survey: Survey
+    sampling: Sampling
+    # sample(position, slices): a problem whose focus is about so many slices, from 0 (bottom) to 1 (top) of the volume
+    sample: Callable[[float, int], Problem]
+
+
+@dataclass(frozen=True)
+class Preparation:
+    params: Parameters  # with every value that was left to the method filled in
+    shared: Shared = field(default_factory=dict)
+    warnings: Sequence[str] = ()

@@ -1,0 +1,131 @@
+"""What a method is given and what it gives back. It knows nothing of the segments around it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from polytomo.geometry import Geometry, Grid, Orbit
+from polytomo.methods.survey import Survey
+from polytomo.projection.projector import Projector
+from polytomo.scan import Readings
+from polytomo.solvers.data_term import DataTerm, Sampling
+from polytomo.solvers.fbp import Window, fbp
+from polytomo.solvers.gaps import fill_gaps
+
+Shared = Mapping[str, np.ndarray]  # what a method's `prepare` found for all tasks
+
+
+@dataclass(eq=False)
+class Problem:
+    """A slab, and the rays that cross it. Tensors of rays are (bin, view, row, column)."""
+
+    geometry: Geometry
+    orbit: Orbit
+    grid: Grid
+    values: Tensor  # line integrals; where there were none, interpolated
+    usable: Tensor  # whether a ray was measured, and stays within the slab
+    survey: Survey
+    sampling: Sampling
+    radius_mm: float  # about the orbit's axis: there is nothing beyond
+    truncated: bool  # whether the object is wider than the detector sees
+    focus: slice  # the slices that are wanted and their halo; the rest only completes the rays
+    first_slice: int  # the index of slice 0 in the whole job: anchor to it whatever is done in blocks
+    open_beam: np.ndarray | None
+
+    @classmethod
+    def of(
+        cls,
+        readings: Readings,
+        geometry: Geometry,
+        grid: Grid,
+        survey: Survey | None = None,
+        *,
+        orbit: Orbit | None = None,
+        sampling: Sampling | None = None,
+        within: np.ndarray | None = None,
+        radius_mm: float | None = None,
+        truncated: bool = False,
+        focus: slice | None = None,
+        first_slice: int = 0,
+        device: str = "cpu",
+    ) -> "Problem":
+        """The defaults suit a whole scan whose object lies within `grid`. It takes over the readings' arrays.
+
+        `within`, (view, row), marks the rows that stay in the slab.
+        """
+        orbit, survey = orbit or Orbit.of(geometry), survey or Survey.of(readings, geometry, grid)
+        fill_gaps(readings.values, readings.valid, orbit.order)
+        usable = readings.valid if within is None or within.all() else readings.valid & within[..., None]
+        return cls(
+            geometry,
+            orbit,
+            grid,
+            torch.from_numpy(readings.values).to(device),
+            torch.from_numpy(usable).to(device),
+            survey,
+            sampling or Sampling.of(geometry, orbit, grid),
+            radius_mm or orbit.radius_mm + geometry.pixel_at_axis_mm[1] / 2,
+            truncated,
+            focus or slice(0, grid.shape[0]),
+            first_slice,
+            readings.open_beam,
+        )
+
+    @cached_property
+    def projector(self) -> Projector:
+        return Projector(self.geometry, self.grid)
+
+    @cached_property
+    def weights(self) -> Tensor:
+        """Each ray's inverse variance; zero where it is not usable."""
+        return self.weights_of(slice(None))
+
+    def weights_of(self, views: np.ndarray | slice) -> Tensor:
+        if "weights" in vars(self):
+            return self.weights[:, views]
+        open_beam = (
+            self.open_beam if self.open_beam is None or self.open_beam.shape[1] == 1 else self.open_beam[:, views]
+        )
+        weights = self.survey.weights(self.values[:, views].cpu().numpy(), open_beam)
+        return torch.from_numpy(weights).to(self.values.device).mul_(self.usable[:, views])
+
+    @cached_property
+    def data(self) -> DataTerm:
+        return DataTerm(self.projector, self.values, self.weights, self.sampling)
+
+    def support(self, grid: Grid | None = None) -> Tensor:
+        """(y, x): the voxels that may hold anything."""
+        grid = grid or self.grid
+        distance = np.hypot(grid.coordinates(1)[:, None] - self.orbit.axis[1], grid.coordinates(2) - self.orbit.axis[0])
+        return torch.from_numpy(distance <= self.radius_mm).to(self.values.device)
+
+    def per_bin(self, values: np.ndarray) -> Tensor:
+        """(bin, 1, 1, 1), on the data's device."""
+        return torch.tensor(values, dtype=torch.float32).reshape(-1, 1, 1, 1).to(self.values.device)
+
+    def fbp(
+        self,
+        values: Tensor | None = None,
+        window: Window = "ramp",
+        cutoff: float = 1.0,
+        grid: Grid | None = None,
+        hold: bool = True,
+    ) -> Tensor:
+        """Of the data, or of other `values` on the same rays. Empty where the poses are no orbit about z."""
+        values, grid = self.values if values is None else values, grid or self.grid
+        if not self.orbit.regular:
+            return values.new_zeros(len(values), *grid.shape)
+        settings = {"orbit": self.orbit, "radius_mm": self.radius_mm, "truncated": self.truncated, "hold": hold}
+        return fbp(values, self.geometry, grid, window=window, cutoff=cutoff, **settings)  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Volumes are (bin, z, y, x) on the problem's grid."""
+
+    volume: Tensor
+    stages: Mapping[str, Tensor] = field(default_factory=dict)  # further images to publish beside it, by name

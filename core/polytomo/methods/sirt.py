@@ -1,0 +1,32 @@
+"""SIRT with ordered subsets, from a smooth filtered back-projection."""
+
+import numpy as np
+
+from polytomo.methods import parameters
+from polytomo.methods.iterating import Iteration
+from polytomo.methods.preparation import Overview, Preparation
+from polytomo.methods.problem import Problem, Shared, Solution
+from polytomo.monitor import Monitor
+from polytomo.solvers.sirt import Sirt, ordered_subsets
+
+VIEWS_A_SUBSET, MOST_SUBSETS = 15, 8
+
+
+def prepare(overview: Overview, params: parameters.Sirt, monitor: Monitor) -> Preparation:
+    views = min(overview.geometry.views, overview.orbit.arc / overview.orbit.step)
+    subsets = params.subsets or int(np.clip(views // VIEWS_A_SUBSET, 1, MOST_SUBSETS))
+    return Preparation(params.model_copy(update={"subsets": subsets}))
+
+
+def solve(problem: Problem, params: parameters.Sirt, shared: Shared, monitor: Monitor) -> Solution:
+    monitor.progress(0, "sirt")
+    subsets = ordered_subsets(problem.orbit.order, params.subsets or 1)
+    sirt = Sirt(problem.projector, problem.values, problem.usable, problem.support(), subsets)
+    loop = Iteration(monitor, problem.values.device, lambda: {"x": problem.fbp(window="hann")})
+    x = loop.state["x"]
+    for iteration in loop.until(params.iterations, "sirt"):
+        # Ever shorter steps at the end settle x between the subsets, instead of on the last of them.
+        sirt.iterate(x, relaxation=min(1, (params.iterations - iteration) / 3) if len(subsets) > 1 else 1)
+        if params.nonnegative:
+            x.clamp_(min=0)
+    return Solution(x)

@@ -1,0 +1,87 @@
+"""The one training loop, for shipped weights and for networks that learn from a scan."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from polytomo.errors import InputError
+from polytomo.monitor import SILENT, Monitor
+
+SAVE_EVERY = 100
+WARM_UP = 0.02
+
+
+def fit(
+    network: nn.Module,
+    loss_at: Callable[[int], Tensor],
+    steps: int,
+    rate: float = 1e-3,
+    monitor: Monitor = SILENT,
+    checkpoint: Path | None = None,
+) -> list[float]:
+    """Lowers `loss_at(step)`, and returns the losses. With a `checkpoint` file, a stopped run goes on where it was.
+
+    Filters follow Muon, which needs about half of Adam's steps here; everything else follows Adam. The rate warms up,
+    holds, and falls to nothing over the last 70% of the steps.
+    """
+    filters = {parameter: _as_matrix(parameter) for parameter in network.parameters() if _is_filter(parameter)}
+    others = [parameter for parameter in network.parameters() if parameter not in filters]
+    optimisers: list[torch.optim.Optimizer] = [torch.optim.Adam(others, rate, betas=(0.9, 0.99))] if others else []
+    if filters:
+        optimisers.append(torch.optim.Muon(filters.values(), rate, weight_decay=0.02, adjust_lr_fn="match_rms_adamw"))
+    losses = _resume(checkpoint, network, optimisers)
+    for step in range(len(losses), steps):
+        monitor.progress(step / steps, "training")
+        network.zero_grad()
+        loss = loss_at(step)
+        loss.backward()
+        losses.append(loss.item())
+        if nn.utils.clip_grad_norm_(network.parameters(), 1.0).isfinite():
+            for parameter, matrix in filters.items():
+                matrix.grad = None if parameter.grad is None else _like(parameter, parameter.grad)
+            _step(optimisers, rate * min((step + 1) / (WARM_UP * steps + 1), 1, (1 - step / steps) / 0.7))
+        if checkpoint and (len(losses) % SAVE_EVERY == 0 or len(losses) == steps):
+            _save(checkpoint, network, optimisers, losses)
+    return losses
+
+
+def _is_filter(parameter: Tensor) -> bool:
+    return parameter.ndim > 1 and min(len(parameter), parameter[0].numel()) >= 8
+
+
+def _as_matrix(parameter: Tensor) -> Tensor:
+    """The same memory as (output, rest), whatever the layout, since Muon takes only matrices."""
+    return parameter.detach().as_strided((len(parameter), parameter[0].numel()), (parameter[0].numel(), 1))
+
+
+def _like(parameter: Tensor, gradient: Tensor) -> Tensor:
+    return _as_matrix(torch.empty_like(parameter).copy_(gradient))
+
+
+def _step(optimisers: list[torch.optim.Optimizer], rate: float) -> None:
+    for optimiser in optimisers:
+        optimiser.param_groups[0]["lr"] = rate
+        optimiser.step()
+
+
+def _save(path: Path, network: nn.Module, optimisers: list[torch.optim.Optimizer], losses: list[float]) -> None:
+    partial = path.with_name(f".{path.name}.partial")
+    states = [optimiser.state_dict() for optimiser in optimisers]
+    torch.save({"network": network.state_dict(), "optimisers": states, "losses": losses}, partial)
+    partial.replace(path)
+
+
+def _resume(path: Path | None, network: nn.Module, optimisers: list[torch.optim.Optimizer]) -> list[float]:
+    if path is None or not path.exists():
+        return []
+    try:
+        saved: dict[str, Any] = torch.load(path, map_location="cpu", weights_only=True)
+        network.load_state_dict(saved["network"])
+        for optimiser, state in zip(optimisers, saved["optimisers"], strict=True):
+            optimiser.load_state_dict(state)
+    except Exception as error:  # torch raises many kinds for a file that is cut, or is of another size of network
+        raise InputError(f"cannot go on from {path}; delete it to start anew ({str(error)[:120]})") from None
+    return list(saved["losses"])

@@ -1,0 +1,61 @@
+"""Running a network over a volume that is too large for it at once."""
+
+from collections.abc import Callable, Sequence
+from itertools import pairwise, product
+
+import torch
+from torch import Tensor
+
+TURNS = 8
+
+
+def turned(x: Tensor, turn: int) -> Tensor:
+    """One of the 8 flips and turns of the last two axes."""
+    x = x.flip(flips) if (flips := _flips(turn)) else x
+    return x.transpose(-1, -2) if turn & 4 else x
+
+
+def turned_back(x: Tensor, turn: int) -> Tensor:
+    x = x.transpose(-1, -2) if turn & 4 else x
+    return x.flip(flips) if (flips := _flips(turn)) else x
+
+
+def _flips(turn: int) -> list[int]:
+    return [axis for bit, axis in ((1, -1), (2, -2)) if turn & bit]
+
+
+def in_patches(
+    network: Callable[..., Tensor],
+    inputs: Sequence[Tensor],
+    sides: Sequence[int],
+    overlap: Sequence[int],
+    stride: int,
+    turn: int = 0,
+    tick: Callable[[float], None] = lambda share: None,
+) -> Tensor:
+    """`network` on overlapping patches of `inputs`, each (channel, z, y, x), under one flip or turn.
+
+    A patch keeps at most `sides` voxels and sees `overlap` more on each side. It starts at a multiple of `stride`, so
+    that the network's cells lie alike however the volume is cut. `tick` hears how far the work is.
+    """
+    shape, out = inputs[0].shape[1:], None
+    patches = list(product(*(_runs(*axis, stride) for axis in zip(shape, sides, overlap, strict=True))))
+    for done, patch in enumerate(patches):
+        tick(done / len(patches))
+        seen, kept, within = ((slice(None), *runs) for runs in zip(*patch, strict=True))
+        result = turned_back(network(*(turned(x[seen], turn)[None] for x in inputs))[0], turn)
+        out = torch.empty(len(result), *shape, device=result.device) if out is None else out
+        out[kept] = result[within]
+    assert out is not None
+    return out
+
+
+def _runs(count: int, side: int, overlap: int, stride: int) -> list[tuple[slice, slice, slice]]:
+    """For each patch along an axis: what it sees, what it keeps, and where the latter lies in the former."""
+    parts = 1 if count <= side + 2 * overlap else -(-count // side)
+    edges = [part * count // parts // stride * stride for part in range(parts)] + [count]
+    runs = []
+    for start, stop in pairwise(edges):
+        first = max(0, start - overlap)
+        runs.append((slice(first, stop + overlap), slice(start, stop), slice(start - first, stop - first)))
+    return runs

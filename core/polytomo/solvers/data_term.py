@@ -1,0 +1,147 @@
+"""The data term f(x) = ½‖Ax − y‖²_W, and its proximal step
+
+    argmin f(x) + ½‖x − target‖²_μ.
+
+The step is a heavy-ball descent, preconditioned twice: by the mean weight of the rays through a voxel, since few
+photons in bone would slow it there, and by the inverse of AᵀA's in-plane spectrum, which makes the number of passes
+independent of the grid's size. Step lengths are constants, so that all segments of a job take the same path. Only a
+step that would raise the objective is cut short.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import interpolate
+
+from polytomo.geometry import Geometry, Grid, Orbit
+from polytomo.projection.footprint import WORKSPACE
+from polytomo.projection.projector import Projector
+
+MOMENTUM = 0.3
+COARSE = 4  # voxels across one of the maps of weights, which are smooth
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """How densely a job's views sample a slice. It is found once, from all of them."""
+
+    rays: float  # through a voxel, over all views
+    directions: float  # distinct ones in half a turn
+    crowding: float  # the densest direction's views over the mean
+    width_mm: float  # of the field
+
+    @classmethod
+    def of(cls, geometry: Geometry, orbit: Orbit, grid: Grid) -> "Sampling":
+        low, high = geometry.axis_heights()
+        heights = np.quantile((low + high) / 2, [0.3, 0.43, 0.5, 0.62], method="nearest")
+        angle = max((orbit.angle[(low <= z) & (z <= high)] for z in heights), key=len)
+        sectors = int(np.clip(len(angle) // 8, 1, 12))
+        counts = np.bincount((angle % np.pi / np.pi * sectors).astype(int) % sectors, minlength=sectors)
+        crowding = float(counts.max() / counts.mean())
+        height, width = geometry.pixel_at_axis_mm
+        rays = len(angle) * min(grid.voxel_mm[1:]) / width * min(grid.voxel_mm[0] / height, geometry.rows)
+        period = np.pi if geometry.beam == "parallel" else 2 * np.pi
+        apart = min(grid.voxel_mm[1:]) / orbit.radius_mm / 2
+        distinct = len(np.unique(np.round(angle % period / apart) % max(1, round(period / apart))))
+        return cls(float(rays), distinct * (1.0 if geometry.beam == "parallel" else 0.6), crowding, 2 * orbit.radius_mm)
+
+
+class DataTerm:
+    """`values` and `weights` are (bin, view, row, column).
+
+    Every voxel is free, also outside the field of view: the preconditioner would ring at the edge of a mask.
+    """
+
+    def __init__(self, projector: Projector, values: Tensor, weights: Tensor, sampling: Sampling) -> None:
+        self.projector, self.values, self.weights = projector, values, weights
+        self.sampling, self._voxel = sampling, float(np.sqrt(np.prod(projector.volume.voxel_mm[1:])))
+
+    def curvature(self, bins: slice = slice(None)) -> Tensor:
+        """(bin, z, y, x): how firmly the data hold detail of about three voxels. It is the unit of `stiffness`."""
+        return self._refined(self._maps[0][bins] * (self.sampling.rays * self._voxel**2))
+
+    def noise(self, scales: Tensor) -> Tensor:
+        """(z, y, x): the standard deviation of a filtered back-projection's bins, each over its entry of `scales`."""
+        variance = 0.37 / (self._maps[1] * self._voxel * scales.view(-1, 1, 1, 1) ** 2)
+        return self._refined(variance.median(dim=0, keepdim=True).values.sqrt())[0]
+
+    def proximal(self, target: Tensor, stiffness: float, passes: int, start: Tensor | None = None) -> Tensor:
+        """The step with μ = `stiffness` · `curvature()`. It begins at `start`, or else at `target`, and overwrites it."""
+        x = target if start is None else start
+        together = max(1, WORKSPACE // (4 * max(x[0].numel(), self.values[0].numel())))
+        for first in range(0, len(x), together):
+            bins = slice(first, first + together)
+            self._descend(bins, x[bins], None if start is None else x[bins] - target[bins], stiffness, passes)
+        return x
+
+    def _descend(self, bins: slice, x: Tensor, apart: Tensor | None, stiffness: float, passes: int) -> None:
+        weights, curvature = self.weights[bins], self.curvature(bins)
+        scale, penalty = curvature.rsqrt(), curvature.mul_(stiffness)
+        pull = None if apart is None else apart.mul_(penalty)
+        misfit = self.projector.forward(x).sub_(self.values[bins]).mul_(weights)
+        step = None
+        for _ in range(passes):
+            gradient = self.projector.adjoint(misfit)
+            gradient = gradient if pull is None else gradient.add_(pull)
+            direction = self._precondition(gradient * scale, stiffness).mul_(scale)
+            step = direction if step is None else direction.add_(step, alpha=MOMENTUM)
+            seen, pulled = self.projector.forward(step), step * penalty
+            # The slope comes from the rays, so that it is exact even with a back-projector that is not matched.
+            slope = _dot(seen, misfit) if pull is None else _dot(seen, misfit) + _dot(step, pull)
+            weighted = seen * weights
+            length = (1.9 * slope / (_dot(seen, weighted) + _dot(step, pulled))).nan_to_num_(0).clamp_(0, 1)
+            x.sub_(step.mul_(length))
+            misfit.addcmul_(weighted, length, value=-1)
+            pull = pulled.mul_(-length) if pull is None else pull.addcmul_(pulled, length, value=-1)
+
+    def _precondition(self, gradient: Tensor, stiffness: float) -> Tensor:
+        """In cosines, not Fourier modes: those would wrap round, and ring where opposite edges differ."""
+        ny, nx = gradient.shape[2:]
+        rows, columns = _cosines(ny).to(gradient.device), _cosines(nx).to(gradient.device)
+        gain = 1 / (self._spectrum(ny, nx) + stiffness).to(gradient.device)
+        for block in gradient.view(-1, ny, nx).split(max(1, 2**18 // (ny * nx))):  # blocks that stay in the cache
+            torch.matmul(rows.T @ (rows @ block @ columns.T).mul_(gain), columns, out=block)
+        return gradient
+
+    def _spectrum(self, ny: int, nx: int) -> Tensor:
+        """An upper envelope of AᵀA's spectrum, over `curvature`.
+
+        It falls as 1/f while the views overlap, and then stays at what one direction alone gives.
+        """
+        _, height, width = self.projector.volume.voxel_mm
+        fy, fx, sampling = torch.arange(ny)[:, None] / (2 * ny), torch.arange(nx) / (2 * nx), self.sampling
+        frequency = torch.hypot(fy / height, fx / width) * self._voxel
+        chord = min(sampling.width_mm, max(ny * height, nx * width)) / self._voxel
+        overlapping = sampling.crowding / (np.pi * frequency + 1 / chord)
+        alone = chord / sampling.directions * torch.sinc(torch.maximum(fy, fx)) ** 2
+        return 1.3 * torch.hypot(overlapping, alone)
+
+    @cached_property
+    def _maps(self) -> tuple[Tensor, Tensor]:
+        """On coarse voxels: the mean weight of the rays through each, and Aᵀw as a fine voxel would get it."""
+        coarse = Projector(self.projector.geometry, self.projector.volume.coarsened((1, COARSE, COARSE)))
+        total = coarse.adjoint(self.weights) / COARSE**2
+        length = torch.cat([coarse.adjoint((weights > 0).float()[None]) for weights in self.weights]) / COARSE**2
+        little = 1e-3 * self.sampling.rays * self._voxel
+        usual = (total.sum(dim=(1, 2, 3), keepdim=True) + 1e-12) / (length.sum(dim=(1, 2, 3), keepdim=True) + 1e-12)
+        total = total + little * usual
+        return total / (length + little), total
+
+    def _refined(self, coarse: Tensor) -> Tensor:
+        ny, nx = self.projector.volume.shape[1:]
+        return interpolate(coarse, scale_factor=COARSE, mode="bilinear")[..., :ny, :nx].contiguous()
+
+
+def _dot(a: Tensor, b: Tensor) -> Tensor:
+    """(bin, 1, 1, 1)"""
+    return torch.stack([torch.dot(p.view(-1), q.view(-1)) for p, q in zip(a, b, strict=True)]).view(-1, 1, 1, 1)
+
+
+@lru_cache(maxsize=4)
+def _cosines(count: int) -> Tensor:
+    """The orthonormal DCT-II as a matrix, which suits any size and any device."""
+    basis = np.cos(np.pi * np.arange(count)[:, None] * (np.arange(count) + 0.5) / count)
+    return torch.from_numpy((basis / np.linalg.norm(basis, axis=1, keepdims=True)).astype(np.float32))

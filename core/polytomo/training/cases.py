@@ -1,0 +1,113 @@
+"""Random scans to learn from: phantom, scanner, views, bins, dose and blur all follow from a seed.
+
+They are free of beam hardening, or a network would learn to change values that it should only denoise.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from polytomo.geometry import Geometry, Grid
+from polytomo.methods.problem import Problem
+from polytomo.physics import Energies
+from polytomo.projection.projector import Projector
+from polytomo.scan import Readings
+from polytomo.simulation.acquisition import split_pixels
+from polytomo.simulation.phantoms import limb_phantom, texture_phantom
+from polytomo.simulation.protocol import Protocol
+from polytomo.solvers.resampling import smoothed
+
+RANGES = {"photons": [200, 2e6], "views_per_turn": [24, 400], "bins": [1, 8], "pixel_over_voxel": [0.7, 1.7]}
+
+
+@dataclass(frozen=True)
+class Case:
+    problem: Problem
+    truth: Tensor  # (bin, z, y, x) on the problem's grid
+
+
+def random_case(seed: int, device: str = "cpu") -> Case:
+    rng = np.random.default_rng([seed, 7])
+    photons = _log_uniform(rng, 600, 5000) if rng.random() < 0.6 else _log_uniform(rng, *RANGES["photons"])
+    single_slice = rng.random() < 0.25
+    fine = 2 if photons > 50_000 or single_slice else 1  # at low doses the noise hides the voxels' own error
+    size = 8 * int(rng.integers(20, 49) if single_slice else rng.integers(12, 21) if fine == 1 else rng.integers(9, 14))
+    geometry, grid, margin = _scanner(rng, size, single_slice)
+    energies = _energies(rng)
+    make = limb_phantom if rng.random() < 0.45 else texture_phantom
+    phantom = make(grid, seed, oversample=fine)
+    attenuation = torch.from_numpy(phantom.attenuation(energies)).clamp_(max=1.5)
+    _add_strangers(attenuation, energies.attenuation("water"), fine, rng)
+    split = attenuation.shape[1] // grid.shape[0], 2
+    values = Projector(split_pixels(geometry, *split), phantom.grid).forward(attenuation)
+    values = torch.nn.functional.avg_pool2d(values, split)
+    truth = torch.nn.functional.avg_pool3d(attenuation, (split[0], fine, fine))
+    readings = _measure(values, photons * energies.flux(), rng)
+    focus = slice(margin, grid.shape[0] - margin)
+    return Case(Problem.of(readings, geometry, grid, focus=focus, device=device), truth.to(device))
+
+
+def _log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
+    return float(np.exp(rng.uniform(np.log(low), np.log(high))))
+
+
+def _scanner(rng: np.random.Generator, size: int, single_slice: bool) -> tuple[Geometry, Grid, int]:
+    """The geometry, the grid that its rays cross, and the slices at each end of it that are not fully seen."""
+    voxel, slices = _log_uniform(rng, 35, 110) / size, 1 if single_slice else 32
+    pixel = 1.0 if rng.random() < 0.6 else _log_uniform(rng, *RANGES["pixel_over_voxel"])
+    views = _log_uniform(rng, 40, 130) if rng.random() < 0.6 else _log_uniform(rng, *RANGES["views_per_turn"])
+    beam = rng.choice(["fan", "fan", "parallel"]) if single_slice else rng.choice(["cone"] * 7 + ["parallel"])
+    protocol = Protocol(
+        size=round(size / pixel),
+        slices=max(1, round(slices / pixel)),
+        voxel_mm=voxel * pixel,
+        beam=str(beam),  # type: ignore[arg-type]
+        helix=bool(beam == "cone" and rng.random() < 0.65),
+        rows=round(rng.integers(10, 15) / pixel),
+        detector=str(rng.choice(["flat", "tiled", "flat" if beam == "parallel" else "arc"])),  # type: ignore[arg-type]
+        chips=int(rng.integers(2, 6)),
+        views=round(views),
+    )
+    margin = 0 if single_slice else int(np.ceil((protocol.margin + 1) * pixel))
+    height = voxel * (pixel if single_slice else 1)
+    geometry = protocol.geometry.shifted(rng.uniform(-0.5, 0.5) * protocol.geometry.detector.pixel_mm[1])
+    return geometry, Grid((slices + 2 * margin, size, size), (height, voxel, voxel)), margin
+
+
+def _energies(rng: np.random.Generator) -> Energies:
+    bins = int(rng.choice([1, 1, 2, 3, 3, 4, 5, 5, 5, 5, 5, 6, 8]))
+    low = rng.uniform(20, 32)
+    edges = low * (95 / low) ** np.r_[0, np.cumsum(rng.dirichlet(np.full(bins, 25)))]
+    edges[-1] = 118
+    filters = {"Al": rng.uniform(1, 4), "Cu": rng.uniform(0.01, 0.4)}
+    return Energies(list(zip(edges[:-1], edges[1:], strict=True)), spectrum={"kvp": 118, "filters_mm": filters})
+
+
+def _add_strangers(attenuation: Tensor, water: np.ndarray, fine: int, rng: np.random.Generator) -> None:
+    """Balls and rods with spectra that no tissue has, so that a network learns to keep what one bin alone shows."""
+    bins, *shape = attenuation.shape
+    for _ in range(rng.poisson(4)):
+        centre = [rng.uniform(0, shape[0]), *(rng.uniform(0.2, 0.8, 2) * shape[1:])]
+        radii = fine * _log_uniform(rng, 2, 10) * np.array([rng.choice([1, 1, 6]), 1, 1])
+        box = [
+            slice(max(0, int(c - r - 2)), min(n, int(c + r + 3))) for c, r, n in zip(centre, radii, shape, strict=True)
+        ]
+        z, y, x = ((torch.arange(s.start, s.stop) - c) / r for s, c, r in zip(box, centre, radii, strict=True))
+        distance = (z[:, None, None] ** 2 * (shape[0] > 1) + y[:, None] ** 2 + x**2).sqrt()
+        index, edge = np.arange(bins), rng.integers(bins)
+        spectrum = (index == edge, index >= edge, rng.uniform(-0.3, 1, bins))[rng.choice([0, 0, 1, 2])]
+        contrast = torch.tensor(spectrum * water * _log_uniform(rng, 0.1, 1.5), dtype=torch.float32)
+        part = attenuation[(slice(None), *box)]
+        inside = ((1 - distance) * radii[1] + 0.5).clamp(0, 1) * (part[0] > 0.5 * water[0])
+        part += contrast.view(-1, 1, 1, 1) * inside
+
+
+def _measure(values: Tensor, open_beam: np.ndarray, rng: np.random.Generator) -> Readings:
+    """Poisson counts. Some detectors share a little of each pixel's signal with its neighbours, noise and all."""
+    open_beam = open_beam[:, None, None, None].astype(np.float32)
+    counts = torch.from_numpy(rng.poisson(open_beam * np.exp(-values.numpy())).astype(np.float32))
+    if rng.random() < 0.25:
+        counts.lerp_(smoothed(counts, (2, 3)), rng.uniform(0.1, 0.6))
+    return Readings(np.log(open_beam / (counts.numpy() + 0.5)), np.ones(values.shape, bool), open_beam)

@@ -1,0 +1,26 @@
+"""The losses of Li et al., "Deep Few-view High-resolution Photon-counting Extremity CT at Halved Dose".
+
+Tensors are (batch, channel, …). Each example is in units of the error to expect of it, so that scans of every dose
+and size count alike.
+"""
+
+import torch
+from torch import Tensor
+
+RELATIVE, SPECTRUM = 0.5, 0.5
+
+
+def value_loss(output: Tensor, truth: Tensor, level: Tensor) -> Tensor:
+    """Their equation 8: L1, and the squared relative error, whose constant c is `level`, the usual tissue's value.
+
+    The first channel gives the value that errors are relative to, since spectral differences pass through zero.
+    """
+    error = output - truth
+    relative = error * (2 * level / (truth[:, :1].abs().clamp(max=2 * level) + level))
+    return (error.abs() + RELATIVE * relative.square()).sum(dim=1).mean()
+
+
+def texture_loss(output: Tensor, truth: Tensor, level: Tensor) -> Tensor:
+    """Their equation 9: the same, and L1 between the slices' Fourier transforms."""
+    spectrum = torch.fft.rfft2(output - truth, norm="ortho").abs().sum(dim=1).mean()
+    return value_loss(output, truth, level) + SPECTRUM * spectrum

@@ -1,0 +1,75 @@
+"""VSR-Net learns from the refinement's own iterates: each new case runs through the network as it is by then."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from polytomo.methods.mars.denoiser import half_size, pairs, with_partner
+from polytomo.methods.mars.prior import Summed
+from polytomo.methods.mars.refinement import Refinement, rounds_for, turn_for
+from polytomo.monitor import SILENT
+from polytomo.networks.storing import has_bfloat16
+from polytomo.networks.vsr import VsrNet
+from polytomo.training.cases import RANGES, Case, random_case
+from polytomo.training.examples import Example, Stock, batch, draw
+from polytomo.training.losses import value_loss
+from polytomo.training.run import Run
+
+STEPS, SIZE = 13_000, {"width": 48, "outer_blocks": 1, "inner_blocks": 3, "groups": 2}
+RATE = 1.5e-3
+STEPS_PER_CASE, CASES_IN_STOCK = 60, 100
+SINGLE_SLICES, THIN_STACKS = 0.17, 0.04  # shares of the steps
+
+
+def train(run: Run) -> None:
+    network = run.build(VsrNet).to(memory_format=torch.channels_last_3d)  # type: ignore[call-overload]
+
+    def mixed(*inputs: Tensor) -> Tensor:
+        with torch.autocast(torch.device(run.device).type, torch.bfloat16, enabled=has_bfloat16(run.device)):
+            return network(*inputs)
+
+    stock = Stock(
+        lambda seed: _examples(random_case(seed, run.device), mixed, seed), run.seed, STEPS_PER_CASE, CASES_IN_STOCK
+    )
+
+    def loss_at(step: int) -> Tensor:
+        rng = np.random.default_rng([run.seed, step])
+        (noisy, estimate, noise, truth), level = _batch(stock.at(step, run.steps), rng)
+        sign = torch.ones_like(truth[..., :1, :1, :1])  # which way a spectral component points is arbitrary
+        sign[:, 1, 0, 0, 0] = sign.new_tensor(rng.choice([-1.0, 1.0], len(sign)))
+        return value_loss(mixed(noisy * sign, estimate * sign, noise), truth * sign, level)
+
+    run.train(network, loss_at, RATE, {"data": "simulated limb and texture phantoms", "ranges": RANGES})
+
+
+def _batch(examples: list[Example], rng: np.random.Generator) -> tuple[list[Tensor], Tensor]:
+    slices, stacks = ([e for e in examples if (e.volumes[0].shape[1] == 1) == single] for single in (True, False))
+    kind = rng.random()
+    if slices and (kind < SINGLE_SLICES or not stacks):
+        return batch([draw(slices, rng) for _ in range(6)], (1, 80, 80), rng)
+    if kind > 1 - THIN_STACKS:
+        return batch([draw(stacks, rng) for _ in range(6)], (int(rng.integers(2, 7)), 56, 56), rng)
+    return batch([draw(stacks, rng) for _ in range(3)], (24, 40, 40), rng)
+
+
+def _examples(case: Case, network: Callable[..., Tensor], seed: int) -> Iterator[Example]:
+    """What the network is given in each round, beside the truth."""
+    summed = Summed(case.problem)
+    refinement = Refinement(case.problem, network, *summed.starts(summed.reconstruct(SILENT)))
+    components = refinement.components
+    truth, rounds = components.of(case.truth[:, case.problem.focus]), min(4, rounds_for(components.contrast[0]))
+    level = float(np.linalg.norm(case.problem.survey.level / case.problem.survey.sigma))
+    for index in range(rounds):
+        if index:
+            refinement.denoise(turn_for(seed, index))
+            refinement.fit_data()
+        found = list(pairs(*refinement.network_inputs(), components.fine))
+        for pair in found:
+            wanted = with_partner(truth, pair.component)
+            # Errors after denoising grow more slowly than the noise does, and missing views add to them.
+            unit = 0.3 * float(np.sqrt(pair.noise.median().item() * level / 4))
+            volumes = pair.noisy, pair.estimate, pair.noise, half_size(wanted) if pair.halved else wanted
+            weight = (0.2 if pair.halved else 1) / sum(other.halved == pair.halved for other in found) / rounds
+            yield Example([(v / unit).clamp(-6e4, 6e4).half() for v in volumes], level / unit, weight)
