@@ -46,6 +46,8 @@ def test_from_vials_to_measured_maps_and_an_export(polytomo, tmp_path):
     assert "[red]vial" in polytomo("measure r.zarr --rois rois.json --table")
     polytomo("export r.zarr mono --format dicom --image mono")
     assert len(list(tmp_path.glob("mono/*/*.dcm"))) == 4
+    polytomo("export r.zarr mono --format nifti --overwrite")
+    assert [path.name for path in (tmp_path / "mono").iterdir()] == ["result.nii"]
 
 
 def test_maps_are_replaced_only_when_asked(polytomo, tmp_path):
@@ -64,6 +66,7 @@ def test_maps_are_replaced_only_when_asked(polytomo, tmp_path):
         ("export r.zarr r.zarr --format tiff --overwrite", "would replace the result"),
         ("export r.zarr r.zarr/0 --format tiff --overwrite", "would replace the result"),
         ("export r.zarr rois.json --format tiff", "already exists"),
+        ("basis r.zarr . --vials vials.json --overwrite", "working folder"),
         ("export r.zarr out.nii --format tiff", "nifti"),
         ("measure absent.zarr --rois rois.json", "does not exist"),
         ("measure r.zarr --rois vials.json", "mg_ml"),

@@ -10,7 +10,7 @@ from zarr.storage import LocalStore, MemoryStore
 
 from polytomo.errors import InputError
 from polytomo.geometry import Grid
-from polytomo.result import ResultWriter, layout, open_result, shards
+from polytomo.result import ResultWriter, layout, open_result, reader, spool
 from polytomo.result.publish import staged
 from polytomo.result.writer import writer_memory_mb
 from tests.result.samples import random_volume, write_result
@@ -34,13 +34,16 @@ def test_files_depend_neither_on_the_cuts_nor_on_spooling(tmp_path, monkeypatch)
     monkeypatch.setattr(layout, "_SHARD_VOXELS", 32 * 64 * 64)
     volume, grid = random_volume(2, 41, 150, 99), Grid((41, 150, 99), (0.5, 0.5, 0.5))
     write_result(volume, grid, tmp_path / "whole")
-    monkeypatch.setattr(shards, "SPOOL_BYTES", 1000)
+    monkeypatch.setattr(spool, "SPOOL_BYTES", 1000)
+    monkeypatch.setattr(reader, "SPOOL_BYTES", 1000)
     writer = ResultWriter(LocalStore(tmp_path / "cut"), grid, 2)
     for part in np.split(volume.astype(">f8", order="F"), [1, 1, 4, 33], axis=1):
         writer.write(part)
     writer.finish({"method": "fbp", "bins": [0, 1]})
     assert files_of(tmp_path / "cut") == files_of(tmp_path / "whole")
-    np.testing.assert_array_equal(open_result(tmp_path / "cut").volume, volume)
+    result, box = open_result(tmp_path / "cut"), np.s_[5:30, 7:140, 20:]
+    np.testing.assert_array_equal(np.stack(list(result.slices()), axis=1), volume)
+    np.testing.assert_array_equal(list(result.slices(1, box)), volume[1][box])
 
 
 @pytest.mark.parametrize("voxel_mm", [(0.2, 0.2, 0.2), (0.5, 0.2, 0.25)])
@@ -146,9 +149,11 @@ def test_staging_replaces_only_when_asked_and_only_when_whole(tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["out.zarr"]
 
 
-def test_staging_spares_a_folder_of_other_work(tmp_path):
-    (tmp_path / "thesis.tex").write_text("years")
+@pytest.mark.parametrize("names", [["thesis.tex"], ["view001.tif"], ["ankle.nii", "wrist.nii"]])
+def test_staging_spares_a_folder_of_other_work(tmp_path, names):
+    for name in names:
+        (tmp_path / name).write_text("years")
     with pytest.raises(InputError, match="not replaced"), staged(tmp_path, overwrite=True):
         pass
-    with pytest.raises(InputError, match="Cannot write"), staged(tmp_path / "thesis.tex" / "out"):
+    with pytest.raises(InputError, match="Cannot write"), staged(tmp_path / names[0] / "out"):
         pass

@@ -1,6 +1,7 @@
 """Make a file or folder appear whole or not at all."""
 
 import os
+import re
 import shutil
 import tempfile
 from collections.abc import Iterator
@@ -9,7 +10,7 @@ from pathlib import Path
 
 from polytomo.errors import InputError
 
-_OUR_SUFFIXES = (".dcm", ".nii", ".nii.gz", ".tif", ".json")
+_EXPORTED = re.compile(r"series\d+/slice\d+\.dcm|\w+\.(nii|ome\.tif)")
 
 
 @contextmanager
@@ -33,6 +34,8 @@ def staged(path: str | os.PathLike[str], overwrite: bool = False) -> Iterator[Pa
 
 def check_target(target: Path, overwrite: bool) -> None:
     """Raise unless `target` may be written."""
+    if target.is_mount() or target.resolve() == Path.cwd():
+        raise InputError(f"{target} is a mount point or the working folder: give a name inside it.")
     if not target.exists() or (target.is_dir() and not any(target.iterdir())):
         return
     if not overwrite:
@@ -47,7 +50,8 @@ def _is_output(folder: Path) -> bool:
     """A mistyped path with --overwrite must not cost someone a folder of other work."""
     if any((folder / name).exists() for name in ("zarr.json", ".zgroup")):
         return True
-    return all(entry.name.endswith(_OUR_SUFFIXES) for entry in folder.rglob("*") if entry.is_file())
+    files = (entry.relative_to(folder) for entry in folder.rglob("*") if entry.is_file())
+    return all(_EXPORTED.fullmatch(file.as_posix()) for file in files) and len(list(folder.glob("*.*"))) <= 1
 
 
 def _make_workshop(target: Path) -> Path:

@@ -2,7 +2,9 @@
 
 import zipfile
 from collections.abc import Iterator, Sequence
+from contextlib import closing
 from functools import cached_property
+from itertools import product
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -16,8 +18,7 @@ from zarr.storage import LocalStore, ZipStore
 from polytomo.errors import InputError
 from polytomo.physics import Energies
 from polytomo.result.layout import FORMAT_VERSION, grid_of
-
-SLAB_BYTES = 192 * 2**20
+from polytomo.result.spool import SPOOL_BYTES, Spool
 
 
 class Result:
@@ -90,12 +91,25 @@ class Result:
     ) -> Iterator[NDArray[np.float32]]:
         """The slices of `box` in rising z: (y, x) of one channel, or (channel, y, x). Memory stays bounded."""
         along_z, rows, columns = (range(n)[part] for n, part in zip(self.grid.shape, box, strict=True))
-        count = 1 if isinstance(channels, int) else len(range(self.channels)[channels])
-        depth = min(self.array.chunks[1], max(1, SLAB_BYTES // (4 * count * len(rows) * len(columns))))
-        for start in along_z[::depth]:
-            layer = slice(start, min(start + depth, along_z.stop))
-            # Copies, since a view would keep one slab alive while the next is read.
-            yield from map(np.copy, np.moveaxis(self.read(channels, layer, *box[1:]), -3, 0))
+        chosen = [channels] if isinstance(channels, int) else range(self.channels)[channels]
+        depth = self.array.chunks[1]
+        for start in range(along_z.start - along_z.start % depth, along_z.stop, depth):
+            layer = range(max(start, along_z.start), min(start + depth, along_z.stop))
+            if 4 * len(chosen) * len(layer) * len(rows) * len(columns) <= SPOOL_BYTES:
+                yield from np.moveaxis(self.read(channels, *map(_as_slice, (layer, rows, columns))), -3, 0)
+            else:
+                spooled = self._spooled(chosen, layer, rows, columns)
+                yield from (planes[0] if isinstance(channels, int) else planes for planes in spooled)
+
+    def _spooled(self, channels: Sequence[int], layer: range, rows: range, columns: range) -> Iterator[np.ndarray]:
+        """The slices of one layer of chunks, each of which is read only once."""
+        shape, height = (len(channels), len(rows), len(columns)), (self.array.shards or self.array.chunks)[2]
+        with closing(Spool(shape)) as spool:
+            for (index, channel), top in product(enumerate(channels), range(0, len(rows), height)):
+                band = self.read(channel, *map(_as_slice, (layer, rows[top : top + height], columns)))
+                for z, part in enumerate(band):
+                    spool.put(z, index, top, part)
+            yield from (spool.get(z, 0, 0, np.empty(shape, np.float32)) for z in range(len(layer)))
 
     def image(self, name: str) -> "Result | None":
         """The image at `name` beside this one, such as `materials`, if there is one."""
@@ -116,6 +130,10 @@ def open_result(source: str | PathLike[str] | Store) -> Result:
     if newer:
         raise InputError(f"{name} is in version {result.attributes['version']} of the format: upgrade Polytomo.")
     return result
+
+
+def _as_slice(indices: range) -> slice:
+    return slice(indices.start, indices.stop)
 
 
 def _local_store(path: Path) -> Store:

@@ -5,7 +5,6 @@ are. Shards are put together here because zarr spends longer on each small chunk
 """
 
 import math
-from tempfile import SpooledTemporaryFile
 
 import google_crc32c
 import numpy as np
@@ -17,17 +16,17 @@ from zarr.core.sync import sync
 from zarr.storage import StorePath
 
 from polytomo.result.layout import AXES, Level
+from polytomo.result.spool import Spool
 
-SPOOL_BYTES = 48 * 2**20
 _ABSENT = np.iinfo(np.uint64).max
 
 
 class ShardWriter:
-    """Collects slices until they fill a layer of shards. A layer over `SPOOL_BYTES` waits in a temporary file."""
+    """Collects slices until they fill a layer of shards."""
 
     def __init__(self, place: StorePath, level: Level, channels: int) -> None:
         self._place, self._level, self._channels = place, level, channels
-        self._spool = SpooledTemporaryFile(SPOOL_BYTES)  # noqa: SIM115 - lives until `close`
+        self._spool = Spool((channels, *level.shape[1:]))
         self._held = self._layer = 0
         zarr.create_array(
             place,
@@ -44,8 +43,8 @@ class ShardWriter:
 
     def add(self, planes: NDArray[np.float32]) -> None:
         """Take the next slice (channel, y, x)."""
-        for plane in planes:
-            self._spool.write(np.ascontiguousarray(plane, "<f4").data)
+        for channel, plane in enumerate(planes):
+            self._spool.put(self._held, channel, 0, plane)
         self._held += 1
         if self._held == self._level.shard[0]:
             self._flush()
@@ -64,16 +63,14 @@ class ShardWriter:
                     shard = _encode_shard(band[:, :, left : left + width], self._level)
                     key = self._place / f"c/{channel}/{self._layer}/{top // height}/{left // width}"
                     sync(key.set(cpu.Buffer.from_array_like(shard)))
-        self._spool.seek(0)
         self._held, self._layer = 0, self._layer + 1
 
     def _band(self, channel: int, top: int) -> NDArray[np.float32]:
         """One channel's held slices, from row `top` for the height of a shard."""
         _, ny, nx = self._level.shape
-        band = np.empty((self._held, min(self._level.shard[1], ny - top), nx), "<f4")
+        band = np.empty((self._held, min(self._level.shard[1], ny - top), nx), np.float32)
         for index, rows in enumerate(band):
-            self._spool.seek(((index * self._channels + channel) * ny + top) * nx * band.itemsize)
-            self._spool.readinto(rows.data.cast("B"))
+            self._spool.get(index, channel, top, rows)
         return band
 
 

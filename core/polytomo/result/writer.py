@@ -13,7 +13,8 @@ from zarr.storage import StorePath
 from polytomo.geometry import Grid
 from polytomo.result.figures import plain_json
 from polytomo.result.layout import FORMAT_VERSION, ome_metadata, pyramid
-from polytomo.result.shards import SPOOL_BYTES, ShardWriter
+from polytomo.result.shards import ShardWriter
+from polytomo.result.spool import SPOOL_BYTES
 
 
 class ResultWriter:

@@ -19,9 +19,10 @@ from polytomo.result.materials.hardening import Hardening
 from polytomo.result.materials.smoothing import Planes
 from polytomo.result.metrics.noise import Noise, NoisePatches
 from polytomo.result.metrics.volume import sampled_slices
-from polytomo.result.reader import SLAB_BYTES, Result, open_result
+from polytomo.result.reader import Result, open_result
 from polytomo.result.writer import ResultWriter, writer_memory_mb
 
+_READING_BYTES = 384 * 2**20  # zarr decodes ten shards at a time
 _DOUBTFUL_SHARE = 0.04  # of tissue's attenuation: about 1 mg/mL of iodine
 
 
@@ -80,7 +81,7 @@ def decompose_memory_mb(grid: Grid, bins: int, materials: int) -> int:
     """An upper estimate of a decomposition's peak, with up to as many monoenergetic images as materials."""
     nz, plane = grid.shape[0], 4 * math.prod(grid.shape[1:])
     held = min(nz, REACH + 7) * (bins + 2 * materials + 3) + 6 * bins + 12 * materials
-    reading = 2 * min(SLAB_BYTES, 32 * bins * plane)
+    reading = min(_READING_BYTES, 3 * min(nz, 32) * bins * plane)
     writers = 2 * writer_memory_mb(grid, materials) + writer_memory_mb(grid, 1)
     return math.ceil((held * plane + reading) / 2**20) + writers
 
