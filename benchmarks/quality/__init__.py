@@ -1,0 +1,1 @@
+"""Picture quality against tuned classical methods. docs/quality.md has the method."""

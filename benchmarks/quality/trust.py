@@ -1,0 +1,113 @@
+"""The parts that ask whether values can be measured, and whether anything is erased or invented."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy.ndimage import minimum_filter, uniform_filter
+
+from benchmarks.quality.bench import Bench, Case
+from benchmarks.quality.objects import attenuation, in_water, ring
+from benchmarks.quality.report import Report
+from polytomo.geometry import Grid
+from polytomo.simulation.anatomy import tissues
+from polytomo.simulation.exact import Cylinder, Ellipsoid, Shape
+
+_HALF = 2
+_SLICES = 16
+_EDGES_KEV = {5: (20, 33.2, 37.5, 50.3, 70, 118), 8: (20, 33.2, 37.5, 44, 50.3, 58, 66, 80, 118)}
+_VIALS = {
+    "iodine, 10 mg/mL": {"iodine": 10},
+    "barium, 10 mg/mL": {"barium": 10},
+    "gadolinium, 10 mg/mL": {"gadolinium": 10},
+    "iodine, 3 mg/mL": {"iodine": 3},
+    "mineral, 200 mg/mL": {"bone": 200},
+    "fat": {"fat": 950, "water": -1000},
+    "water": {},
+}
+_INSERT_BIN = 2
+
+
+def vials(bench: Bench, report: Report) -> None:
+    """Means over the middle 4 mm of vials 7 mm wide, with thresholds on the K-edges."""
+    places = ring(len(_VIALS), 0.26 * _width(bench))
+    for bins, edges in _EDGES_KEV.items():
+        energies = bench.protocol.model_copy(update={"edges_kev": edges}).energies
+        fillings = [attenuation(energies, filling) for filling in _VIALS.values()]
+        shapes = [Cylinder(at, (math.inf, 3.5, 3.5), values) for at, values in zip(places, fillings, strict=True)]
+        cases = _draws(bench, "vials", shapes, edges_kev=edges)
+        volumes, truth = np.array([case.mars(_HALF).volume for case in cases]), cases[0].truth
+        masks = [Cylinder(at, (math.inf, 2, 2), [1]).coverage(cases[0].scan.volume) > 0.5 for at in places]
+        errors = np.array([volumes[:, :, mask].mean(axis=2) / truth[:, mask].mean(axis=1) - 1 for mask in masks])
+        rows = [[name, *(f"{e:+.1%}" for e in error.mean(axis=0))] for name, error in zip(_VIALS, errors, strict=True)]
+        headers = ["Vial", *(f"{low:g}-{high:g} keV" for low, high in energies.bins_kev)]
+        report.table(f"Error of region means in {bins} bins, over {len(cases)} draws", headers, rows)
+        worst = np.abs(errors.mean(axis=1)).max()
+        report.claim(worst < 0.03, f"{bins} bins: every mean is within 3% ({worst:.1%})")
+
+
+def detail(bench: Bench, report: Report) -> None:
+    """A fracture of 0.5 mm in solid bone, and balls of 3 mm that add half of water's attenuation in one bin only."""
+    energies, width = bench.protocol.energies, _width(bench)
+    water = energies.attenuation("water")
+    mineral = attenuation(energies, tissues.mineralised(1100)) - water
+    bone = Cylinder((0, 1, -1), (math.inf, 0.13 * width, 0.13 * width), mineral)
+    fracture = Cylinder(bone.center_mm, (0.25, 0.09 * width, 0.09 * width), -mineral, turn_deg=25, tilt_deg=80)
+    only = 0.5 * water * (np.arange(len(water)) == _INSERT_BIN)
+    inserts = [Ellipsoid(at, (1.5, 1.5, 1.5), only) for at in ring(8, 0.3 * width)]
+    cases = _draws(bench, "detail", [bone, fracture, *inserts])
+    grid, truth = cases[0].scan.volume, cases[0].truth
+    line = _contrast(grid, [replace(fracture, radii_mm=(0.25, 0.07 * width, 0.07 * width))], (1.25, 0, 0))
+    balls = _contrast(grid, inserts, (2, 2, 2))
+    figures = {}
+    for label, run in {"tuned tv": lambda c: c.tuned("tv", _HALF), "mars": lambda c: c.mars(_HALF).volume}.items():
+        volume = np.mean([run(case) for case in cases], axis=0)
+        shares = balls(volume) / water / (balls(truth) / water)[_INSERT_BIN]
+        leak = np.abs(np.delete(shares, _INSERT_BIN)).max()
+        figures[label] = np.mean(line(volume) / line(truth)), shares[_INSERT_BIN], leak
+    rows = [[label, *(f"{figure:.1%}" for figure in row)] for label, row in figures.items()]
+    report.table(
+        "Contrast kept, from half the views", ["Method", "Fracture", "Insert", "Its leak into another bin"], rows
+    )
+    tv, mars = figures.values()
+    report.claim(mars[0] >= tv[0], "the fracture keeps as much contrast as under tuned TV")
+    report.claim(mars[1] >= tv[1], "so does the insert")
+    report.claim(mars[2] < 0.15, "the insert leaks under 15% into any other bin")
+
+
+def water(bench: Bench, report: Report) -> None:
+    """Structure in plain water: what stands out further than the noise in the data could explain."""
+    case = _draws(bench, "water", [])[0]
+    inside = minimum_filter(case.truth[0] > 0.999 * case.water[0], 11)
+    inside[:2] = inside[-2:] = False
+    figures = {}
+    for label, volume in {"fbp": case.classical("fbp", _HALF), "mars": case.mars(_HALF).volume}.items():
+        hu = 1000 * (volume / case.water[:, None, None, None] - 1)
+        blobs = uniform_filter(hu, (0, 5, 5, 5))[:, inside]
+        figures[label] = hu[:, inside].std(axis=1).max(), np.abs(hu[:, inside]).max(), np.abs(blobs).max()
+    rows = [[label, *(f"{figure:.0f}" for figure in row)] for label, row in figures.items()]
+    report.table("Plain water, the worst bin (HU)", ["Method", "Deviation", "Worst voxel", "Worst cube of 2 mm"], rows)
+    (noise, _, blob), (_, peak, own_blob) = figures.values()
+    report.claim(peak < noise and own_blob < blob, "no voxel of mars stands out of fbp's noise, nor any cube further")
+
+
+def _width(bench: Bench) -> float:
+    return bench.protocol.size * bench.protocol.voxel_mm
+
+
+def _draws(bench: Bench, name: str, inserts: Sequence[Shape], **changes: object) -> list[Case]:
+    changes |= {"slices": min(_SLICES, bench.protocol.slices)}
+    return [bench.case(name, lambda p: in_water(p, inserts), draw, **changes) for draw in range(bench.draws)]
+
+
+def _contrast(
+    grid: Grid, shapes: Sequence[Shape], reach: tuple[float, float, float]
+) -> Callable[[np.ndarray], np.ndarray]:
+    """Each bin's mean in the shapes, less its mean around them, from half of `reach` further out to all of it."""
+
+    def grown(share: float) -> np.ndarray:
+        return sum(replace(s, radii_mm=tuple(s.radii_mm + share * np.array(reach))).coverage(grid, 2) for s in shapes)
+
+    inside, around = grown(0), grown(1) - grown(0.5)
+    return lambda volume: np.tensordot(volume, inside / inside.sum() - around / around.sum(), axes=3)
