@@ -1,6 +1,6 @@
 """`python -m benchmarks.quality.calibrate [METHOD ...]` refits the yardsticks' own strengths, on training seeds.
 
-It prints the rules for `polytomo.methods.variation.RULES`, and what the present ones lose.
+It prints the rules for `polytomo.methods.strength.RULES`, and what the present ones lose.
 """
 
 import sys
@@ -13,7 +13,8 @@ import numpy as np
 
 from polytomo.methods.problem import Problem
 from polytomo.methods.registry import parse_params
-from polytomo.methods.variation import RULES, Channels, conditions, solve
+from polytomo.methods.strength import RULES, Channels, excess_variance
+from polytomo.methods.variation import solve
 from polytomo.monitor import SILENT
 from polytomo.result.metrics import psnr
 from polytomo.scan import open_scan
@@ -54,7 +55,9 @@ def best_strength(sample: Sample, name: str) -> tuple[float, float]:
     while wanted := {best - 1, best, best + 1} - set(scores):
         for rung in wanted:
             params = parse_params(name, {"strength": _RUNG**rung})
-            volume = solve(sample.problem, params, {}, SILENT).volume.numpy()[:, sample.slices]
+            volume = solve(sample.problem, params, {"excess": excess_variance(sample.problem)}, SILENT).volume.numpy()[
+                :, sample.slices
+            ]
             scores[rung] = float(np.mean([psnr(*pair) for pair in zip(volume, sample.truth, strict=True)]))
         best = int(np.clip(max(scores, key=scores.get), -5, 5))
     parabola = np.polyfit([-1, 0, 1], [scores[best + side] for side in (-1, 0, 1)], 2)
@@ -65,11 +68,11 @@ def best_strength(sample: Sample, name: str) -> tuple[float, float]:
 def refit(name: str, scans: list[Sample]) -> None:
     rule = RULES[name]
     strengths, losses = np.transpose([best_strength(sample, name) for sample in scans])
-    logs = [np.log(conditions(s.problem, Channels.bins(s.problem), rule.joint)).mean(axis=0) for s in scans]
-    design = np.column_stack([np.ones(len(scans)), logs])[:, : 4 if name in ("tv", "huber") else 5]
+    logs = [np.log(Channels.bins(p, excess_variance(p)).conditions(p, rule.joint)).mean(axis=1) for p, *_ in scans]
+    design = np.column_stack([np.ones(len(scans)), logs])[:, : 5 if name in ("tv", "huber") else 6]
     change = np.linalg.lstsq(design, np.log(strengths))[0]
     left = np.exp(np.abs(np.log(strengths) - design @ change).max())
-    powers = tuple((rule.powers + np.pad(change[1:], (0, 5 - len(change)))).round(2).tolist())
+    powers = tuple((rule.powers + np.pad(change[1:], (0, 6 - len(change)))).round(2).tolist())
     print(f"{name}: factor {rule.factor * np.exp(change[0]):.3f}, powers {powers}: off by {left:.2f} times at most.")
     print(f"  The present rule loses {losses.mean():.2f} dB on average and {losses.max():.2f} at most.", flush=True)
 

@@ -109,8 +109,8 @@ class Remembering(Monitor):
 def test_a_checkpoint_resumes_to_the_same_volume(slice_scan):
     with open_scan(slice_scan) as scan:
         problem = Problem.of(scan.read(np.arange(scan.geometry.views)), scan.geometry, scan.volume)
-    params, first = parse_params("dtv", {"iterations": 6}), Remembering()
-    whole = variation.solve(problem, params, {}, first).volume
+    params, shared, first = parse_params("dtv", {"iterations": 6}), {"excess": np.ones(2)}, Remembering()
+    whole = variation.solve(problem, params, shared, first).volume
     second = Remembering(first.offered[3])
-    assert variation.solve(problem, params, {}, second).volume.equal(whole)
+    assert variation.solve(problem, params, shared, second).volume.equal(whole)
     assert (len(first.offered), len(second.offered)) == (6, 2)

@@ -42,6 +42,7 @@ class PrimalDual:
         self._ramp = _ramp(projector, sampling).to(gains.device)
         largest = torch.nn.functional.max_pool2d(ease, 3, 1, 1).clamp_(min=1e-2)
         self._edge_step = largest.reciprocal_().mul_((1 - _DATA_SHARE) / max(penalty.norm_squared, 1))
+        self._moved: Tensor | None = None
 
     def start(self, u: Tensor) -> dict[str, Tensor]:
         """All that changes from one iteration to the next."""
@@ -72,7 +73,9 @@ class PrimalDual:
 
     def _pull_of_edges(self, state: dict[str, Tensor]) -> Tensor:
         u, dual = state["u"], state["edges"]
-        moved, step = self._penalty.zero_dual(u), self._edge_step / (self._pace * self._beta)
+        if self._moved is None:  # kept, since fresh pages would cost as much as the arithmetic
+            self._moved = torch.empty_like(dual)
+        moved, step = self._moved.zero_(), self._edge_step / (self._pace * self._beta)
         self._penalty.add_differences(moved, u)
         self._penalty.project(torch.addcmul(dual, moved, step, out=moved), step)
         pull = torch.zeros_like(u)

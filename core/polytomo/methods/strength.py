@@ -1,0 +1,106 @@
+"""How strong a classical penalty should be on a scan: a power law in a few measured conditions."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from polytomo.methods.problem import Problem
+from polytomo.solvers.penalties import TotalVariation
+
+_MEDIAN_OF_SECOND_DIFFERENCE = 0.6745 * 6**0.5  # in standard deviations of white noise
+
+
+class Conditions(NamedTuple):
+    """Each is (channel,), and near 1 on an ordinary scan."""
+
+    contrast: np.ndarray  # the object's attenuation over ten times a voxel's noise
+    excess: np.ndarray  # see `excess_variance`
+    density: np.ndarray  # the views' directions over the field's width in voxels
+    neighbours: np.ndarray  # 1 for a single slice, 1.5 for cubes
+    channels: np.ndarray
+
+
+class Rule(NamedTuple):
+    """The weight is `factor` times each of the conditions to its power. `benchmarks.quality.calibrate` fits both."""
+
+    factor: float
+    powers: tuple[float, float, float, float, float]
+    joint: bool = False
+
+    def weight(self, conditions: Conditions) -> np.ndarray:
+        return self.factor * np.prod(np.transpose(conditions) ** self.powers, axis=1)
+
+
+RULES = {
+    "tv": Rule(0.646, (-0.26, -0.58, 0.03, -1.19, 0)),
+    "huber": Rule(0.27, (-0.35, -0.58, 0.05, -1.1, 0)),
+    "jtv": Rule(0.609, (-0.2, -0.56, 0.04, -1.11, 0.54), joint=True),
+    "tnv": Rule(0.6, (-0.2, -0.56, 0.04, -1.11, 0.54), joint=True),
+    "dtv": Rule(1.3, (-0.26, -0.58, 0.03, -1.19, 0.2)),
+}
+
+
+@dataclass(frozen=True)
+class Channels:
+    """Rays (channel, view, row, column), with each channel's usual noise in a ray and attenuation in the object."""
+
+    values: Tensor
+    weights: Tensor
+    sigma: np.ndarray
+    level: np.ndarray
+    excess: np.ndarray
+
+    @classmethod
+    def bins(cls, problem: Problem, excess: np.ndarray) -> "Channels":
+        return cls(problem.values, problem.weights, problem.survey.sigma, problem.survey.level, excess)
+
+    def summed(self, share: np.ndarray) -> "Channels":
+        """One channel with the noise of all counts together. A bin's unusable rays count as very noisy ones."""
+        values, variance = (torch.zeros_like(self.values[:1]) for _ in range(2))
+        for part, bin_values, weights, sigma in zip(share, self.values, self.weights, self.sigma, strict=True):
+            values.add_(bin_values, alpha=part)
+            variance.add_(weights.clamp(min=1e-2 / sigma**2).reciprocal_(), alpha=part**2)
+        weights = variance.reciprocal_().mul_(self.weights.amax(dim=0) > 0)
+        figures = np.linalg.norm(share * self.sigma), share @ self.level, share @ self.excess
+        return Channels(values, weights, *np.array(figures)[:, None])
+
+    def conditions(self, problem: Problem, joint: bool) -> Conditions:
+        """The same for all channels if `joint`. They stop a little beyond the range that the rules were fitted on."""
+        contrast, excess = self.level / voxel_noise(problem, self.sigma) / 10, self.excess
+        if joint:
+            contrast, excess = (np.full_like(v, np.sqrt(np.mean(v**2))) for v in (contrast, excess))
+        density = problem.sampling.directions * min(problem.grid.voxel_mm[1:]) / problem.sampling.width_mm
+        neighbours = np.clip(TotalVariation(problem.grid).norm_squared / 8, 1, 2)
+        found = contrast.clip(0.02, 10), excess.clip(1, 30), np.clip(density, 0.05, 1.5), neighbours, len(contrast)
+        return Conditions(*np.broadcast_arrays(*found))
+
+
+def voxel_noise(problem: Problem, sigma: np.ndarray) -> np.ndarray:
+    """The noise, in 1/mm, that rays of noise `sigma` would leave in a voxel if all other voxels were known."""
+    return sigma / (min(problem.grid.voxel_mm[1:]) * np.sqrt(problem.sampling.rays))
+
+
+def excess_variance(problem: Problem) -> np.ndarray:
+    """(bin,): the survey's variance in the object's shadow, over what the noise in air implies for it.
+
+    At a high dose the object's fine detail passes for noise, and a penalty sized for that would erase it. Where there
+    is no air, or air was set to a constant, nothing is known and the answer is 1.
+    """
+    survey, step = problem.survey, 1 + problem.values.numel() // 2**22
+    values, usable = (np.asarray(part[:, ::step].cpu()) for part in (problem.values, problem.usable))
+    left, middle, right = values[..., :-2], values[..., 1:-1], values[..., 2:]
+    usable, smooth = usable[..., :-2] & usable[..., 1:-1] & usable[..., 2:], (left + middle + right) / 3
+    excess = np.ones(len(values))
+    if not usable.any():
+        return excess
+    depth = smooth.mean(axis=0)
+    deepest = np.quantile(depth, 0.995)
+    for b, rough in enumerate(np.abs(left - 2 * middle + right)):
+        air, shadow = rough[usable[b] & (depth < 0.05 * deepest)], smooth[b][usable[b] & (depth > 0.15 * deepest)]
+        if min(air.size, shadow.size) > 100 and (noise := np.median(air) / _MEDIAN_OF_SECOND_DIFFERENCE) > 0:
+            implied = noise**2 * np.exp(survey.power * min(float(shadow.mean()), 30))
+            excess[b] = survey.sigma[b] ** 2 / (implied + survey.floor[b])
+    return excess
