@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
+from polytomo_cli.display import print_warnings
 from polytomo_cli.job_flags import read_json
 
 
@@ -29,5 +30,4 @@ def basis(
     with staged(out, overwrite) as draft:
         draft.write_text(json.dumps(fitted, indent=2) + "\n")
     print(f"Wrote a basis for {', '.join(fitted['materials'])} to {out}")
-    for warning in warnings:
-        print(f"warning: {warning}")
+    print_warnings(warnings)

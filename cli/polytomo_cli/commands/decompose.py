@@ -9,7 +9,7 @@ from typer import Argument, Option
 from polytomo.errors import InputError
 from polytomo.monitor import Callback
 from polytomo.options import JobOptions
-from polytomo_cli.display import progress_bar
+from polytomo_cli.display import print_warnings, progress_bar
 from polytomo_cli.job_flags import read_json
 
 
@@ -45,5 +45,4 @@ def decompose(
             opened, checked, LocalStore(draft), "", Callback(show), denoise=denoise, unharden=unharden
         )
     print(f"Wrote {', '.join(checked.materials)} in mg/mL to {target}")
-    for warning in warnings:
-        print(f"warning: {warning}")
+    print_warnings(warnings)

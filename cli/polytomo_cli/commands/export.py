@@ -7,6 +7,7 @@ import typer
 from typer import Argument, Option
 
 from polytomo.errors import InputError
+from polytomo_cli.display import print_warnings
 
 
 def register(app: typer.Typer) -> None:
@@ -31,4 +32,4 @@ def export(
     exports.export(opened, out, format, overwrite, image)
     print(f"Wrote {out}")
     if format == "dicom" and opened.energies.assumption:
-        print(f"warning: {opened.energies.assumption}")
+        print_warnings([opened.energies.assumption])

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 from typer import Argument, Option
 
-from polytomo_cli.display import print_table
+from polytomo_cli.display import print_table, print_warnings
 from polytomo_cli.job_flags import read_json
 
 
@@ -46,5 +46,4 @@ def _print_tables(figures: dict[str, Any], bins: list[int]) -> None:
     if amounts:
         print()
         print_table(["ROI", "material", "mean (mg/mL)", "std"], amounts)
-    for warning in figures["warnings"]:
-        print(f"warning: {warning}")
+    print_warnings(figures["warnings"])

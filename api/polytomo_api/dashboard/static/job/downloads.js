@@ -1,14 +1,19 @@
 // Plain links, so that the browser streams even a very large result to the disk.
 
-import { address, jobPath } from "../lib/api.js";
+import { address, jobPath, lendToken } from "../lib/api.js";
 import { h } from "../lib/dom.js";
 import { card, table } from "../lib/widgets.js";
 
 const FORMATS = { dicom: "DICOM", nifti: "NIfTI", tiff: "OME-TIFF" };
 
 export function downloadsCard(study) {
+  const lend = () => lendToken();
   const link = (route, text) =>
-    h("a", { class: "button", href: address(jobPath(study.id, route)), download: true }, text);
+    h(
+      "a",
+      { class: "button", href: address(jobPath(study.id, route)), download: true, onclick: lend, onpointerdown: lend },
+      text,
+    );
   function links(image) {
     const formats = Object.entries(FORMATS).filter(([format]) => format !== "dicom" || image.water || image.inAmounts);
     const which = image === study.result ? "" : `&image=${encodeURIComponent(image.name)}`;

@@ -6,6 +6,7 @@ import { bar, card, facts, table } from "../lib/widgets.js";
 
 const BIN_FIGURES = {
   residual: ["#Residual", number],
+  misfit: ["#Misfit", number],
   noise: ["#Noise (1/mm)", number],
   edge_width_mm: ["#Edge (mm)", number],
   psnr_db: ["#PSNR (dB)", (value) => fixed(value, 1)],

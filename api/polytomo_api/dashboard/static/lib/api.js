@@ -23,12 +23,16 @@ export class ApiError extends Error {
 export const address = (path) => ROOT.href + path;
 export const jobPath = (id, rest = "") => `jobs/${encodeURIComponent(id)}${rest}`;
 
-/** The cookie lets plain links download; the service takes it only for requests that change nothing. */
 export function setToken(token) {
   sessionStorage.setItem(TOKEN, token);
+  lendToken(0);
+}
+
+/** A link cannot carry a header, so for a moment a cookie holds the token. It counts only where nothing is changed. */
+export function lendToken(seconds = 60) {
   const secure = location.protocol === "https:" ? "; Secure" : "";
-  const scope = `path=${ROOT.pathname.slice(0, -1)}; SameSite=Strict${secure}${token ? "" : "; max-age=0"}`;
-  document.cookie = `${TOKEN}=${encodeURIComponent(token)}; ${scope}`;
+  const scope = `path=${ROOT.pathname.slice(0, -1)}; max-age=${seconds}; SameSite=Strict${secure}`;
+  document.cookie = `${TOKEN}=${encodeURIComponent(sessionStorage.getItem(TOKEN) ?? "")}; ${scope}`;
 }
 
 function authorization(token = sessionStorage.getItem(TOKEN)) {

@@ -35,7 +35,7 @@ function viewGroup(state) {
     ["roi", "ROI"],
   ];
   const zoom = (factor) => () => state.zoomBy(factor, state.axis, state.point);
-  const thick = state.grid.shape[0] > 1;
+  const { thick } = state;
   return group(
     "View",
     thick && segments("Plane", [...PLANES.entries()], state.axis, (axis) => state.set({ axis })),

@@ -14,7 +14,8 @@ export class ViewState extends EventTarget {
     this.centre = this.grid.middle;
     this.zoom = 1;
     this.axis = 0;
-    this.allAxes = this.grid.shape[0] > 1;
+    this.thick = study.finished && this.grid.shape[0] > 1; // a preview is a few slices, far apart
+    this.allAxes = this.thick;
     this.tool = "point";
     this.imageName = "";
     this.channel = 0;

@@ -20,7 +20,7 @@ export function viewer(study, signal) {
   const element = h(
     "div",
     { class: "stack" },
-    h("div", { class: "viewer" }, panes(state, signal), panel),
+    h("div", { class: study.finished ? "viewer" : "viewer preview" }, panes(state, signal), panel),
     roiTable(state, signal),
   );
   state.set({});
