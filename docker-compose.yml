@@ -7,6 +7,7 @@ x-pool: &pool
   POLYTOMO_BROKER_URL: redis://:${REDIS_PASSWORD:?set it in .env}@redis:6379/0
   POLYTOMO_DATABASE_URL: postgresql://polytomo:${POSTGRES_PASSWORD:?set it in .env}@postgres:5432/polytomo
   POLYTOMO_STORE_URL: /store
+  POLYTOMO_WEIGHTS_DIR: /store/weights
 
 x-confined: &confined
   restart: unless-stopped

@@ -1,7 +1,10 @@
 """The small scan and the jobs that the service's tests use."""
 
+import time
+
 import numpy as np
 
+import polytomo
 from polytomo.geometry import Detector, Geometry
 from polytomo.scan import write_scan
 from polytomo.simulation.exact import asymmetric_phantom
@@ -9,7 +12,6 @@ from polytomo.simulation.exact import asymmetric_phantom
 PATIENT = "Doe^Jane"
 SHAPE = (2, 24, 24, 24)
 QUICK = {"method": "fbp", "segments": 1}
-LONG = {"method": "sirt", "segments": 2, "params": {"iterations": 400}}
 ENDLESS = {"method": "sirt", "segments": 1, "params": {"iterations": 100_000}}
 
 
@@ -32,3 +34,19 @@ def write_specimen(path):
         subject={"patient_name": PATIENT, "patient_id": "P-4711"},
     )
     return path
+
+
+def job_in_pieces(scan, piece_seconds):
+    """Options for three pieces that each keep a core busy for about that long, so that a test can get between."""
+
+    def options(iterations):
+        return {"method": "sirt", "segments": 2, "params": {"iterations": iterations}}
+
+    def cost(iterations):
+        started = time.thread_time()
+        polytomo.reconstruct(scan, **options(iterations))
+        return time.thread_time() - started
+
+    cost(1)
+    per_iteration = max(1e-4, (cost(41) - cost(1)) / (40 * 3))
+    return options(round(piece_seconds / per_iteration))

@@ -57,7 +57,7 @@ def test_the_compose_files_commands_and_variables_run_a_job(compose, backing, sc
     text = compose(SECRETS | {"WORKER_THREADS": "1"}).stdout
     database = backing.postgres.new_database().partition("@")[2]
     here = {"postgres:5432/polytomo": database, "redis:6379": f"{LOOPBACK}:{backing.redis.port}", "0.0.0.0": LOOPBACK}
-    here |= {'"/store"': f'"{tmp_path}/store"', ":8000/": f":{lab.port}/"}
+    here |= {'"/store': f'"{tmp_path}/store', ":8000/": f":{lab.port}/"}
     for there, local in here.items():
         text = text.replace(there, local)
     services = json.loads(text)["services"]
@@ -110,6 +110,6 @@ def test_the_manual_lists_every_variable_and_deployments_set_no_other():
     def named(paths):
         return {name.lower() for path in paths for name in re.findall(r"POLYTOMO_(\w+)", path.read_text())}
 
-    known = {*Settings.model_fields, "threads"} - {"data"}
+    known = {*Settings.model_fields, "threads", "weights_dir"} - {"data"}
     assert named([ROOT / "docker-compose.yml", *filter(Path.is_file, (ROOT / "deploy").rglob("*"))]) <= known
     assert named([ROOT / "docs/pool.md", ROOT / "docs/limits-and-security.md"]) == known

@@ -12,9 +12,7 @@ import pytest
 
 from tests.service.lab import Lab, expect, refusal, run_polytomo
 from tests.service.servers import wait_for
-from tests.service.specimens import ENDLESS, LONG, QUICK
-
-IN_PIECES = {**LONG, "params": {"iterations": LONG["params"]["iterations"] // 3}}
+from tests.service.specimens import ENDLESS, QUICK, job_in_pieces
 
 
 @pytest.fixture(scope="module")
@@ -39,8 +37,8 @@ def lab(tmp_path_factory, store, scan_zip):
     }
     with Lab(folder, variables) as lab:
         lab.start_worker()
-        lab.dataset = lab.upload(scan_zip)
-        lab.calm = lab.volume(lab.submit(lab.dataset, **IN_PIECES))
+        lab.dataset, lab.long = lab.upload(scan_zip), job_in_pieces(scan_zip, 0.6)
+        lab.calm = lab.volume(lab.submit(lab.dataset, **lab.long))
         yield lab
 
 
@@ -51,7 +49,7 @@ def after_the_first_piece(lab, id):
 def test_a_full_disk_fails_the_job_and_a_retry_keeps_the_finished_tasks(lab, store, scan_zip):
     if not store.is_mount():
         pytest.skip("only root can mount a small disk")
-    id = lab.submit(lab.dataset, **IN_PIECES)
+    id = lab.submit(lab.dataset, **lab.long)
     finished = after_the_first_piece(lab, id)
     with suppress(OSError):
         (store / "ballast").write_bytes(bytes(17 << 20))
@@ -68,7 +66,7 @@ def test_a_full_disk_fails_the_job_and_a_retry_keeps_the_finished_tasks(lab, sto
 
 
 def test_a_lost_piece_is_never_stitched_and_a_retry_computes_it_again(lab, store):
-    id = lab.submit(lab.dataset, **IN_PIECES)
+    id = lab.submit(lab.dataset, **lab.long)
     name = after_the_first_piece(lab, id)["name"]
     max(
         (path for path in store.glob(f"*/jobs/{id}/{name}.1/image/**/*") if path.is_file()), key=os.path.getsize

@@ -194,6 +194,7 @@ def test_methods_metrics_and_docs(lab, job):
 
 def test_the_log_is_json_with_job_ids_and_no_patient_data(lab, job):
     assert len(lab.events(job=job["id"], message="task ended")) == 5
+    assert not [line for line in lab.events() if line["level"] != "info"]
     assert not any(private in json.dumps(lab.events()) for private in (PATIENT, "P-4711", "wrist"))
 
 

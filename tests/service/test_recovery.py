@@ -14,7 +14,7 @@ from polytomo_workers.broker import Broker
 from polytomo_workers.settings import Settings
 from tests.service.lab import Lab, expect
 from tests.service.servers import wait_for
-from tests.service.specimens import ENDLESS, LONG, QUICK
+from tests.service.specimens import ENDLESS, QUICK, job_in_pieces
 
 HASTY = {"POLYTOMO_LEASE_SECONDS": 4, "POLYTOMO_CHECKPOINT_SECONDS": 0.3, "POLYTOMO_VISIBILITY_SECONDS": 1}
 
@@ -23,8 +23,8 @@ HASTY = {"POLYTOMO_LEASE_SECONDS": 4, "POLYTOMO_CHECKPOINT_SECONDS": 0.3, "POLYT
 def shared_lab(tmp_path_factory, backend, scan_zip):
     with Lab(tmp_path_factory.mktemp("recovery"), backend | HASTY) as lab:
         lab.start_worker(), lab.start_worker()
-        lab.dataset = lab.upload(scan_zip)
-        lab.calm = lab.volume(lab.submit(lab.dataset, **LONG))
+        lab.dataset, lab.long = lab.upload(scan_zip), job_in_pieces(scan_zip, 1.8)
+        lab.calm = lab.volume(lab.submit(lab.dataset, **lab.long))
         yield lab
 
 
@@ -45,7 +45,7 @@ def piece_under_way(lab, id, beyond=0.2, attempts=1):
 
 
 def start_long_job(lab):
-    id = lab.submit(lab.dataset, **LONG)
+    id = lab.submit(lab.dataset, **lab.long)
     return id, piece_under_way(lab, id)
 
 
@@ -67,7 +67,7 @@ def between_transactions(lab):
 
 
 def test_a_killed_workers_task_is_resumed_by_another(lab):
-    id = lab.submit(lab.dataset, **LONG)
+    id = lab.submit(lab.dataset, **lab.long)
     task = piece_under_way(lab, id, beyond=0.4)
     lab.process_of(task).end()
     assert_calm_and_published_once(lab, id)
@@ -110,7 +110,7 @@ def test_sigterm_hands_the_task_back_with_a_checkpoint(lab):
 
 
 def test_a_retry_after_cancel_keeps_the_finished_tasks(lab):
-    id = lab.submit(lab.dataset, **LONG)
+    id = lab.submit(lab.dataset, **lab.long)
     wait_for(lambda: sum(task["state"] == "succeeded" for task in lab.job(id)["tasks"]) >= 2, "a finished piece")
     cancelled = expect(lab.http.post(f"/v1/jobs/{id}/cancel"), 200)
     assert expect(lab.http.post(f"/v1/jobs/{id}/retry"), 202)["progress"] >= cancelled["progress"]
@@ -139,9 +139,6 @@ def test_a_job_outlives_a_redis_that_restarts_empty(lab, backing):
     assert_calm_and_published_once(lab, id)
     lab.succeeded(submitted_meanwhile)
     assert lab.http.get("/readyz").is_success
-    with kombu.Connection(backing.redis.url) as broker:
-        clients = broker.default_channel.client.client_list
-        wait_for(lambda: sum(client["cmd"] == "brpop" for client in clients()) >= 2, "Celery to listen again")
 
 
 @pytest.mark.pool

@@ -3,15 +3,17 @@
 Each worker has a queue of its own, since only the ledger knows which worker is idle and fits.
 """
 
-import threading
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
+from functools import partial
 from typing import Any
 
 from celery import Celery
+from celery.app import trace
 from kombu import Exchange, Queue
 
 from polytomo.errors import InputError
+from polytomo_workers.chores import Chore
 from polytomo_workers.settings import Settings
 
 _TASK = "polytomo.work"
@@ -58,9 +60,12 @@ class Broker:
         def take_tasks() -> None:
             work()
 
+        trace.setup_worker_optimizations(self._app, f"polytomo@{worker}")
+        Chore("celery", 5, partial(self._consume, worker)).start()
+
+    def _consume(self, worker: str) -> None:
         quiet = {"without_heartbeat": True, "without_mingle": True, "without_gossip": True}
-        controller = self._app.WorkController(hostname=f"polytomo@{worker}", pool_cls="solo", concurrency=1, **quiet)
-        threading.Thread(target=controller.start, name="celery", daemon=True).start()
+        self._app.WorkController(hostname=f"polytomo@{worker}", pool_cls="solo", concurrency=1, **quiet).start()
 
     def _connect(self) -> AbstractContextManager[Any]:
         return self._app.connection_for_write().ensure_connection(max_retries=0)  # type: ignore[no-any-return]
@@ -75,7 +80,8 @@ class Broker:
 def _transport(settings: Settings) -> dict[str, Any]:
     if settings.broker_url is None:
         options: dict[str, Any] = {"folder": str(settings.data / "queue")}
-        return {"broker_transport": "polytomo_workers.folder_queue:Transport", "broker_transport_options": options}
+        transport = "polytomo_workers.folder_queue:Transport"
+        return {"broker_url": "folder://localhost", "broker_transport": transport, "broker_transport_options": options}
     if not settings.broker_url.startswith(("redis://", "rediss://", "redis+socket://")):
         raise InputError("POLYTOMO_BROKER_URL must look like redis://:password@host:6379/0")
     timeouts = {"socket_timeout": 5, "socket_connect_timeout": 2, "socket_keepalive": True, "health_check_interval": 10}

@@ -14,12 +14,16 @@ from polytomo_workers.logs import warn
 _PAUSE_SECONDS = 10
 
 
+def memory_share(workers: int) -> int:
+    """In MB. A tenth of what is free is left to the light processes."""
+    return int(0.9 * runtime.available_memory_mb() / workers)
+
+
 class Crew:
     def __init__(self, data: Path, size: int) -> None:
         share = max(1, size)
         threads = runtime.threads() if os.environ.get("POLYTOMO_THREADS") else max(1, runtime.cores() // share)
-        memory_mb = runtime.available_memory_mb() // share
-        self._command = [sys.executable, "-P", "-m", "polytomo_workers.worker", str(data), str(memory_mb)]
+        self._command = [sys.executable, "-P", "-m", "polytomo_workers.worker", str(data), str(memory_share(share))]
         self._environment = {**os.environ, "POLYTOMO_THREADS": str(threads)}
         self._lock = threading.Lock()
         self._members = [self._start() for _ in range(size)]

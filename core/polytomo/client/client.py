@@ -81,7 +81,8 @@ class Client:
 
     def wait(self, id: str) -> Job:
         """Returns the job once it has succeeded, and raises `ServiceError` if it ends otherwise."""
-        known, pause = {}, 0.1
+        known: dict[str, str] = {}
+        pause = 0.1
         while True:
             response = self._link.ask("GET", f"/v1/jobs/{id}", headers=known)
             if response.status_code != 304:

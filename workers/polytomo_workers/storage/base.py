@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple, Protocol
+from typing import IO, TYPE_CHECKING, NamedTuple, Protocol
 
 if TYPE_CHECKING:
     from zarr.abc.store import Store
@@ -29,7 +29,10 @@ class Storage(Protocol):
     def read(self, key: str, start: int, stop: int) -> Iterator[bytes]:
         """These bytes of a file, in blocks. Raises FileNotFoundError."""
 
-    def put(self, key: str, content: bytes) -> None:
+    def open(self, key: str) -> IO[bytes]:
+        """A file that may be too large for memory. Raises FileNotFoundError."""
+
+    def put(self, key: str, content: bytes | Iterator[bytes]) -> None:
         """Writes a file durably, whole or not at all."""
 
     def adopt(self, path: Path, key: str) -> None:

@@ -1,11 +1,12 @@
 """The store as a prefix in an S3 bucket. The endpoint and the keys come from the usual AWS_ variables."""
 
 import os
+import tempfile
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from datetime import timedelta
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import IO, TYPE_CHECKING
 
 from obstore.store import S3Store
 
@@ -40,8 +41,15 @@ class BucketStorage:
         for at in range(start, stop, _BLOCK):
             yield bytes(self._bucket.get_range(key, start=at, end=min(at + _BLOCK, stop)))
 
-    def put(self, key: str, content: bytes) -> None:
-        self._bucket.put(key, content)
+    def open(self, key: str) -> IO[bytes]:
+        blocks = self.read(key, 0, self._bucket.head(key)["size"])
+        copy = tempfile.TemporaryFile()  # noqa: SIM115
+        copy.writelines(blocks)
+        copy.seek(0)
+        return copy
+
+    def put(self, key: str, content: bytes | Iterator[bytes]) -> None:
+        self._bucket.put(key, content, max_concurrency=2)
 
     def adopt(self, path: Path, key: str) -> None:
         def upload(file: Path) -> None:

@@ -6,7 +6,7 @@ import shutil
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import IO, TYPE_CHECKING
 
 from polytomo_workers.storage.base import Entry
 
@@ -34,16 +34,20 @@ class FolderStorage:
             return None
 
     def read(self, key: str, start: int, stop: int) -> Iterator[bytes]:
-        with (self._root / key).open("rb") as file:
+        with self.open(key) as file:
             file.seek(start)
             for at in range(start, stop, _BLOCK):
                 yield file.read(min(_BLOCK, stop - at))
 
-    def put(self, key: str, content: bytes) -> None:
+    def open(self, key: str) -> IO[bytes]:
+        return (self._root / key).open("rb")
+
+    def put(self, key: str, content: bytes | Iterator[bytes]) -> None:
         draft = self._root / f"{key}.{secrets.token_hex(4)}.partial"
         draft.parent.mkdir(parents=True, exist_ok=True)
         try:
-            draft.write_bytes(content)
+            with draft.open("wb") as file:
+                file.writelines([content] if isinstance(content, bytes) else content)
             self.adopt(draft, key)
         finally:
             draft.unlink(missing_ok=True)

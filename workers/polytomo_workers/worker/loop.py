@@ -12,6 +12,7 @@ from dataclasses import asdict
 from polytomo import runtime
 from polytomo.errors import InputError
 from polytomo_workers.chores import Chore
+from polytomo_workers.crew import memory_share
 from polytomo_workers.ledger import turns, workers
 from polytomo_workers.ledger.attempts import Attempt, Died, Failed
 from polytomo_workers.ledger.database import Outage
@@ -31,7 +32,7 @@ def run_worker(settings: Settings, memory_mb: int | None = None, device: str | N
     """Returns once it has drained after SIGTERM or SIGINT."""
     runtime.limit_threads()
     start_logging()
-    worker = Worker(Pool(settings), memory_mb or runtime.available_memory_mb(), device)
+    worker = Worker(Pool(settings), memory_mb or memory_share(1), device)
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: threading.Thread(target=worker.drain).start())
     worker.run()
@@ -107,8 +108,9 @@ class Worker:
             if self._profile is None and not self._draining.wait(0.5):
                 raise OSError(f"The worker could not start: {message.cause}.")
             return False
-        where = {"id": self._id, "host": socket.gethostname(), "pid": os.getpid()}
-        self._profile = Profile(**where, memory_mb=self._memory_mb, **asdict(message))
+        self._profile = Profile(
+            self._id, socket.gethostname(), os.getpid(), memory_mb=self._memory_mb, **asdict(message)
+        )
         return True
 
     def _await_store(self) -> bool:

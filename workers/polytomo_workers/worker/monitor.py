@@ -4,11 +4,12 @@ import io
 import threading
 import time
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from polytomo.monitor import Monitor, State
+from polytomo.result.exports.delivery import zipped
 from polytomo_workers.ledger.attempts import Attempt, Report
 from polytomo_workers.logs import note, warn
 from polytomo_workers.storage.base import Storage
@@ -16,6 +17,8 @@ from polytomo_workers.worker.messages import Halt
 
 _REPORT_SECONDS = 0.1
 _WORK_PER_SAVE = 20
+_CHECKPOINT = "checkpoint.npz"
+_BLOCK_VALUES = 1 << 20
 
 
 class Halted(BaseException):
@@ -42,9 +45,8 @@ class AttemptMonitor(Monitor):
         """Saves grow rarer where they are slow, so that they take a twentieth of the time at most."""
         started, halt = time.monotonic(), self.halt
         if halt is Halt.AT_CHECKPOINT or (halt is None and started >= self._save_due):
-            packed = io.BytesIO()
-            np.savez(packed, allow_pickle=False, **state())
-            self._storage.put(f"{self._attempt.prefix}/checkpoint.npz", packed.getvalue())
+            packed = zipped((f"{name}.npy", _npy_blocks(array)) for name, array in state().items())
+            self._storage.put(f"{self._attempt.prefix}/{_CHECKPOINT}", packed)
             self._report(saved=True)
             self._save_due = time.monotonic() + max(self._seconds, _WORK_PER_SAVE * (time.monotonic() - started))
         if halt:
@@ -54,11 +56,10 @@ class AttemptMonitor(Monitor):
         """A lost or damaged checkpoint costs time, and nothing else."""
         if self._attempt.checkpoint is None:
             return None
-        packed = self._storage.get(f"{self._attempt.checkpoint}/checkpoint.npz")
         try:
-            with np.load(io.BytesIO(packed or b""), allow_pickle=False) as arrays:
-                state = dict(arrays)
-        except (ValueError, EOFError, zipfile.BadZipFile) as error:
+            with self._storage.open(f"{self._attempt.checkpoint}/{_CHECKPOINT}") as file:
+                state = dict(np.load(file, allow_pickle=False))
+        except (FileNotFoundError, ValueError, EOFError, zipfile.BadZipFile) as error:
             warn("checkpoint unusable", error, **self._attempt.ids)
             return None
         note("resumed from a checkpoint", **self._attempt.ids)
@@ -68,3 +69,13 @@ class AttemptMonitor(Monitor):
         with self._lock:
             self._send(Report(self._fraction, self._stage or None, saved))
             self._report_due = time.monotonic() + _REPORT_SECONDS
+
+
+def _npy_blocks(array: np.ndarray) -> Iterator[bytes]:
+    """A copy of a solver's whole state would break the task's bound on memory."""
+    header = io.BytesIO()
+    described = {"descr": np.lib.format.dtype_to_descr(array.dtype), "fortran_order": False, "shape": array.shape}
+    np.lib.format.write_array_header_1_0(header, described)
+    yield header.getvalue()
+    for block in np.nditer(array, ["external_loop", "buffered", "zerosize_ok"], order="C", buffersize=_BLOCK_VALUES):
+        yield np.asarray(block).tobytes()

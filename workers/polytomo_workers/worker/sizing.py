@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Sequence
 
-from polytomo.pipeline.plan import Resources
-
 from polytomo.errors import InputError
+from polytomo.pipeline.plan import Resources
 from polytomo_workers.ledger.attempts import Peer
 
 _BEYOND_ANY_HOST_MB = 1 << 26
+_HEADROOM = 0.9  # A worker that restarts may find a little less memory free, and must still fit the tasks.
 
 
 def choose_resources(peers: Sequence[Peer], try_plan: Callable[[Resources], object]) -> Resources:
@@ -28,7 +28,7 @@ def choose_resources(peers: Sequence[Peer], try_plan: Callable[[Resources], obje
         card = min(peer.device_memory_mb or 0 for peer in able or peers)
         return Resources(memory_mb=memory_mb, workers=max(1, len(able)), device_memory_mb=card or None)
 
-    sizes = sorted({peer.memory_mb for peer in peers})
+    sizes = sorted({max(1, int(share * peer.memory_mb)) for peer in peers for share in (_HEADROOM, 1)})
     for resources in map(offered, sizes):
         if fits(resources):
             return resources
