@@ -1,3 +1,4 @@
+import os
 from pathlib import Path
 
 import pytest
@@ -14,3 +15,9 @@ def shared():
     if not (folder / "scans").is_dir():
         pytest.skip("the real scans are not beside this checkout")
     return folder
+
+
+@pytest.fixture(scope="session")
+def lacking():
+    """Call it with the reason when a program is absent: that skips the test, but fails it in CI, which installs all."""
+    return pytest.fail if os.environ.get("CI") == "true" else pytest.skip

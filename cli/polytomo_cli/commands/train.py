@@ -26,23 +26,34 @@ def train(
     steps: Annotated[int | None, Option(min=1, help="Default: as many as the shipped weights had.")] = None,
     seed: Annotated[int, Option(min=0)] = 0,
     settings: Annotated[list[str] | None, Option("--set", metavar="KEY=VALUE", help="The network's size.")] = None,
-    pairs: Annotated[
-        list[Path] | None,
-        Option("--pair", metavar="PATH", help="rfcan: give it twice a pair, our result and then the vendor's volume."),
+    ours: Annotated[
+        list[Path] | None, Option(metavar="RESULT", help="rfcan: our result with tuning=false; repeatable.")
+    ] = None,
+    vendor: Annotated[
+        list[Path] | None, Option(metavar="VOLUME", help="The vendor's volume for each --ours: OME-Zarr or .npy.")
     ] = None,
     device: Annotated[str | None, Option(help="cpu or cuda:N. Default: a GPU if there is one.")] = None,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace weights that exist.")] = False,
 ) -> None:
     """Train a network. After a stop, the same command goes on from its checkpoint."""
     target = _target(network, out, install, overwrite)
+    if len(ours or ()) != len(vendor or ()):
+        raise InputError("give one --vendor for each --ours")
     limit_threads()
     from polytomo.projection.devices import choose_device
     from polytomo.training import recipes
 
-    size = parse_settings(settings or [])
+    size, pairs = parse_settings(settings or []), list(zip(ours or (), vendor or (), strict=True))
     with progress_bar() as show:
         recipes.train(
-            network, target, steps=steps, seed=seed, size=size, device=choose_device(device), monitor=Callback(show)
+            network,
+            target,
+            steps=steps,
+            seed=seed,
+            size=size,
+            pairs=pairs,
+            device=choose_device(device),
+            monitor=Callback(show),
         )
     print(f"wrote {target}")
 

@@ -129,3 +129,15 @@ class Mars(Parameters):
             raise InputError(
                 f"the weights {self.rfcan_weights} are for {rfcan.record['bins']} bins; the scan has {bins}"
             )
+
+
+class Soul(Parameters):
+    iterations: Iterations = Field(10, description="Blocks; those past the trained ones repeat the last")
+    strength: Strength = 1.0
+    soul_weights: WeightsName = DEFAULT
+
+    def needs(self, bins: int) -> Needs:
+        return Needs(halo=4, volumes=12, sinograms=6, lone_volumes=2, fixed_mb=150, passes=12 * self.iterations)
+
+    def weights(self) -> dict[str, Weights]:
+        return {"soul": find_weights("soul", self.soul_weights)}

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from polytomo.errors import InputError
 from polytomo.monitor import SILENT, Monitor
 
-SAVE_EVERY = 100
+SAVE_EVERY = 250
 WARM_UP = 0.02
 
 

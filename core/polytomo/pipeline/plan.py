@@ -44,6 +44,7 @@ class Plan:
     grid: Grid
     domain: Domain
     tasks: tuple[Task, ...]
+    stitch_memory_mb: int
 
     @property
     def segments(self) -> int:
@@ -58,7 +59,9 @@ class Plan:
             return {key: tuple(value) if isinstance(value, list) else value for key, value in values.items()}
 
         tasks = tuple(Task(**tupled(task)) for task in fields["tasks"])
-        return cls(Grid.from_json(fields["grid"]), Domain(**tupled(fields["domain"])), tasks)
+        return cls(
+            Grid.from_json(fields["grid"]), Domain(**tupled(fields["domain"])), tasks, fields["stitch_memory_mb"]
+        )
 
 
 def used_views(scan: Scan, options: JobOptions) -> np.ndarray:
@@ -89,8 +92,7 @@ def plan(
     _check_seen(grid, orbit, domain, reach)
     cutter = Cutter(geometry, grid, domain, reach, params.needs(scan.bins), scan.bins, scan.read_memory_mb)
     tasks = _as_asked(cutter, options.segments, resources) if options.segments else _best(cutter, resources)
-    _check_stitch(scan, options, grid, resources)
-    return Plan(grid, domain, tasks)
+    return Plan(grid, domain, tasks, _stitch_memory_mb(scan, options, grid, resources))
 
 
 def _check_options(scan: Scan, options: JobOptions, grid: Grid) -> None:
@@ -118,12 +120,13 @@ def _check_seen(grid: Grid, orbit: Orbit, domain: Domain, reach: Reach) -> None:
         )
 
 
-def _check_stitch(scan: Scan, options: JobOptions, grid: Grid, resources: Resources) -> None:
+def _stitch_memory_mb(scan: Scan, options: JobOptions, grid: Grid, resources: Resources) -> int:
     bins = len(published_bins(scan, options))
     materials = decompose_memory_mb(grid, bins, len(options.materials)) if options.materials else 0
     needed = _STITCH_MB + max(writer_memory_mb(grid, bins), materials)
     if resources.memory_mb and needed > resources.memory_mb:
         raise InputError(f"writing this volume needs {needed} MB of memory, and {resources.memory_mb} MB are allowed")
+    return needed
 
 
 def _as_asked(cutter: Cutter, segments: int, resources: Resources) -> tuple[Task, ...]:

@@ -68,13 +68,23 @@ class DataTerm:
         variance = 0.37 / (self._maps[1] * self._voxel * scales.view(-1, 1, 1, 1) ** 2)
         return self._refined(variance.median(dim=0, keepdim=True).values.sqrt())[0]
 
-    def proximal(self, target: Tensor, stiffness: float, passes: int, start: Tensor | None = None) -> Tensor:
-        """The step with μ = `stiffness` · `curvature()`. It begins at `start`, or else at `target`, and overwrites it."""
-        x = target if start is None else start
-        together = max(1, WORKSPACE // (4 * max(x[0].numel(), self.values[0].numel())))
-        for first in range(0, len(x), together):
-            bins = slice(first, first + together)
-            self._descend(bins, x[bins], None if start is None else x[bins] - target[bins], stiffness, passes)
+    def groups(self, bins: slice = slice(None)) -> list[slice]:
+        """Runs of bins that are small enough to be worked on together."""
+        together = max(1, WORKSPACE // (4 * max(self.projector.volume.size, self.values[0].numel())))
+        start, stop, _ = bins.indices(len(self.values))
+        return [slice(first, min(stop, first + together)) for first in range(start, stop, together)]
+
+    def proximal(
+        self, target: Tensor, stiffness: float, passes: int, start: Tensor | None = None, bins: slice = slice(None)
+    ) -> Tensor:
+        """The step with μ = `stiffness` · `curvature()`, for these `bins` of the data.
+
+        It begins at `start`, or else at `target`, and overwrites that.
+        """
+        x, first = target if start is None else start, bins.start or 0
+        for group in self.groups(bins):
+            own = slice(group.start - first, group.stop - first)
+            self._descend(group, x[own], None if start is None else x[own] - target[own], stiffness, passes)
         return x
 
     def _descend(self, bins: slice, x: Tensor, apart: Tensor | None, stiffness: float, passes: int) -> None:

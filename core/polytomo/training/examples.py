@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from typing import Generic, TypeVar
 
 import numpy as np
 import torch
@@ -10,6 +11,8 @@ from torch import Tensor
 
 from polytomo.networks.patches import TURNS, turned
 from polytomo.simulation.phantoms import HELD_OUT_SEEDS
+
+Item = TypeVar("Item")
 
 
 @dataclass(frozen=True)
@@ -33,15 +36,15 @@ class Example:
         return [patch.flip(1) for patch in patches] if upside_down else patches
 
 
-class Stock:
+class Stock(Generic[Item]):
     """Case n is made at step n · `steps_per_case`, by the network as it is then. Old cases make room for new ones."""
 
-    def __init__(self, make: Callable[[int], Iterable[Example]], seed: int, steps_per_case: int, cases: int) -> None:
+    def __init__(self, make: Callable[[int], Iterable[Item]], seed: int, steps_per_case: int, cases: int) -> None:
         self._make, self._seed, self._steps_per_case = make, seed, steps_per_case
-        self._cases: deque[list[Example]] = deque(maxlen=cases)
+        self._cases: deque[list[Item]] = deque(maxlen=cases)
         self._next = 0
 
-    def at(self, step: int, steps: int) -> list[Example]:
+    def at(self, step: int, steps: int) -> list[Item]:
         """The examples in stock. A run that is taken up again first remakes the latest few cases."""
         ahead = min(16, 1 + steps // 50)
         self._next = max(self._next, step // self._steps_per_case - 3 * ahead)
@@ -62,3 +65,8 @@ def batch(examples: Sequence[Example], shape: Sequence[int], rng: np.random.Gene
     patches = [example.patch((common[0], min(common[1:]), min(common[1:])), rng) for example in examples]
     volumes = [torch.stack(parts) for parts in zip(*patches, strict=True)]
     return volumes, volumes[0].new_tensor([example.level for example in examples]).view(-1, 1, 1, 1, 1)
+
+
+def error_unit(noise: Tensor, level: float) -> float:
+    """The error to expect after denoising. It grows more slowly than the noise, and missing views add to it."""
+    return 0.3 * float(np.sqrt(noise.median().item() * level / 4))

@@ -15,7 +15,7 @@ import polytomo
 from polytomo.errors import InputError
 from polytomo.monitor import SILENT, Monitor
 from polytomo.networks.fitting import fit
-from polytomo.networks.storing import save_network
+from polytomo.networks.storing import has_bfloat16, save_network
 
 
 @dataclass(frozen=True)
@@ -46,10 +46,14 @@ class Run:
         except ValueError as error:
             raise InputError(f"there is no {self.network} network of the size {dict(self.size)}: {error}") from None
 
+    def mixed_precision(self) -> torch.autocast:
+        return torch.autocast(torch.device(self.device).type, torch.bfloat16, enabled=has_bfloat16(self.device))
+
     def train(
         self, network: nn.Module, loss_at: Callable[[int], Tensor], rate: float, record: Mapping[str, Any]
     ) -> None:
         """Trains, writes the weights, and only then lets go of the checkpoint."""
+        self.out.parent.mkdir(parents=True, exist_ok=True)
         losses = fit(network, loss_at, self.steps, rate, self.monitor, self.checkpoint)
         made = {"command": self.command, "polytomo": polytomo.__version__, "torch": str(torch.__version__)}
         tenths = [round(float(np.mean(part)), 5) for part in np.array_split(losses, min(10, len(losses)))]

@@ -10,16 +10,15 @@ from polytomo.methods.mars.denoiser import half_size, pairs, with_partner
 from polytomo.methods.mars.prior import Summed
 from polytomo.methods.mars.refinement import Refinement, rounds_for, turn_for
 from polytomo.monitor import SILENT
-from polytomo.networks.storing import has_bfloat16
 from polytomo.networks.vsr import VsrNet
 from polytomo.training.cases import RANGES, Case, random_case
-from polytomo.training.examples import Example, Stock, batch, draw
+from polytomo.training.examples import Example, Stock, batch, draw, error_unit
 from polytomo.training.losses import value_loss
 from polytomo.training.run import Run
 
-STEPS, SIZE = 13_000, {"width": 48, "outer_blocks": 1, "inner_blocks": 3, "groups": 2}
-RATE = 1.5e-3
-STEPS_PER_CASE, CASES_IN_STOCK = 60, 100
+STEPS, SIZE = 24_000, {"width": 48, "outer_blocks": 1, "inner_blocks": 3, "groups": 2}
+RATE = 1e-3
+STEPS_PER_CASE, CASES_IN_STOCK = 130, 110
 SINGLE_SLICES, THIN_STACKS = 0.17, 0.04  # shares of the steps
 
 
@@ -27,7 +26,7 @@ def train(run: Run) -> None:
     network = run.build(VsrNet).to(memory_format=torch.channels_last_3d)  # type: ignore[call-overload]
 
     def mixed(*inputs: Tensor) -> Tensor:
-        with torch.autocast(torch.device(run.device).type, torch.bfloat16, enabled=has_bfloat16(run.device)):
+        with run.mixed_precision():
             return network(*inputs)
 
     stock = Stock(
@@ -48,10 +47,10 @@ def _batch(examples: list[Example], rng: np.random.Generator) -> tuple[list[Tens
     slices, stacks = ([e for e in examples if (e.volumes[0].shape[1] == 1) == single] for single in (True, False))
     kind = rng.random()
     if slices and (kind < SINGLE_SLICES or not stacks):
-        return batch([draw(slices, rng) for _ in range(6)], (1, 80, 80), rng)
+        return batch([draw(slices, rng) for _ in range(5)], (1, 64, 64), rng)
     if kind > 1 - THIN_STACKS:
-        return batch([draw(stacks, rng) for _ in range(6)], (int(rng.integers(2, 7)), 56, 56), rng)
-    return batch([draw(stacks, rng) for _ in range(3)], (24, 40, 40), rng)
+        return batch([draw(stacks, rng) for _ in range(4)], (int(rng.integers(2, 7)), 48, 48), rng)
+    return batch([draw(stacks, rng) for _ in range(2)], (20, 36, 36), rng)
 
 
 def _examples(case: Case, network: Callable[..., Tensor], seed: int) -> Iterator[Example]:
@@ -68,8 +67,7 @@ def _examples(case: Case, network: Callable[..., Tensor], seed: int) -> Iterator
         found = list(pairs(*refinement.network_inputs(), components.fine))
         for pair in found:
             wanted = with_partner(truth, pair.component)
-            # Errors after denoising grow more slowly than the noise does, and missing views add to them.
-            unit = 0.3 * float(np.sqrt(pair.noise.median().item() * level / 4))
+            unit = error_unit(pair.noise, level)
             volumes = pair.noisy, pair.estimate, pair.noise, half_size(wanted) if pair.halved else wanted
             weight = (0.2 if pair.halved else 1) / sum(other.halved == pair.halved for other in found) / rounds
             yield Example([(v / unit).clamp(-6e4, 6e4).half() for v in volumes], level / unit, weight)

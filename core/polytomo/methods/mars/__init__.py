@@ -1,1 +1,97 @@
-"""."""
+"""The MARS pipeline: a structural prior, deep iterative refinement from it, and tuning."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from polytomo.methods.iterating import Iteration
+from polytomo.methods.mars import paper, tuning
+from polytomo.methods.mars.limits import outside_training
+from polytomo.methods.mars.prior import Summed
+from polytomo.methods.mars.refinement import Refinement, rounds_for, turn_for
+from polytomo.methods.mars.spectral import voxel_contrast
+from polytomo.methods.parameters import Mars
+from polytomo.methods.preparation import Overview, Preparation
+from polytomo.methods.problem import Problem, Shared, Solution
+from polytomo.monitor import Monitor
+from polytomo.networks.rfcan import Rfcan
+from polytomo.networks.storing import for_speed, load_network
+from polytomo.networks.vsr import VsrNet
+from polytomo.solvers.resampling import smoothed
+from polytomo.solvers.sirt import Sirt
+
+PRIOR_ENDS, REFINEMENT_ENDS = 0.2, 0.8  # shares of the work
+
+
+def prepare(overview: Overview, params: Mars, monitor: Monitor) -> Preparation:
+    contrast = float(voxel_contrast(overview.survey, overview.grid, overview.sampling)[0])
+    rounds, gamma = (paper.ROUNDS, paper.GAMMA) if params.preset == "paper" else (rounds_for(contrast), 1.0)
+    chosen = {"iterations": params.iterations or rounds, "gamma": gamma if params.gamma is None else params.gamma}
+    warnings = outside_training(overview, params.weights()["vsr"], contrast)
+    return Preparation(params.model_copy(update=chosen), warnings=list(warnings))
+
+
+def solve(problem: Problem, params: Mars, shared: Shared, monitor: Monitor) -> Solution:
+    assert params.iterations is not None and params.gamma is not None
+    device, as_paper = problem.values.device, params.preset == "paper"
+    refining = monitor.part(PRIOR_ENDS, REFINEMENT_ENDS)
+    loop = Iteration(refining, device, lambda: _start(problem, params, monitor.part(0, PRIOR_ENDS)))
+    network = for_speed(load_network(VsrNet, params.weights()["vsr"], device))
+    refinement = Refinement(
+        problem, network, loop.state["noisy"], loop.state["estimate"], params.strength, params.gamma
+    )
+    sirt = Sirt(problem.projector, problem.values, problem.usable, problem.support()) if as_paper else None
+    for index in loop.until(params.iterations, "refinement"):
+        turn = turn_for(params.seed, index)
+        tick = _ticker(refining.part(index / params.iterations, (index + 1) / params.iterations), "refinement")
+        if sirt:
+            paper.refine_each_bin(refinement, sirt, loop.state["x"], turn, tick)
+            continue
+        if index:
+            refinement.fit_data()
+        refinement.denoise(turn, tick)
+    stages = {"prior": loop.state["prior"], "refined": refinement.estimate.clone()} if params.keep_stages else {}
+    if params.tuning:
+        _tune(refinement, params, sirt, monitor.part(REFINEMENT_ENDS, 1))
+    return Solution(refinement.estimate.mul_(problem.support()), stages)
+
+
+def _start(problem: Problem, params: Mars, monitor: Monitor) -> dict[str, Tensor]:
+    monitor.progress(0, "prior")
+    if not params.prior:
+        noisy = problem.fbp()
+        estimate, prior = smoothed(noisy), noisy.clone()
+    else:
+        summed, as_paper = Summed(problem), params.preset == "paper"
+        structure = (
+            summed.reconstruct_by_sirt(paper.PRIOR_ITERATIONS, monitor) if as_paper else summed.reconstruct(monitor)
+        )
+        monitor.progress(0.8, "prior")
+        noisy, estimate = (summed.ratios * structure,) * 2 if as_paper else summed.starts(structure)
+        prior = summed.ratios * structure if params.keep_stages else structure
+    state = {"noisy": noisy, "estimate": estimate} | ({"prior": prior} if params.keep_stages else {})
+    return state | ({"x": noisy.clone(), "estimate": noisy.clone()} if params.preset == "paper" else {})
+
+
+def _tune(refinement: Refinement, params: Mars, sirt: Sirt | None, monitor: Monitor) -> None:
+    problem, weights, tuned = refinement.problem, params.weights()["rfcan"], refinement.estimate
+    network, own_look = load_network(Rfcan, weights, tuned.device), "bins" in weights.record
+    with torch.no_grad():
+        if own_look:
+            tuning.tune_bins(refinement, network, _ticker(monitor.part(0, 0.5), "tuning"))
+        else:
+            tuning.tune_components(refinement, for_speed(network), _ticker(monitor.part(0, 0.5), "tuning"))
+    monitor.progress(0.5, "tuning")
+    if params.mix:
+        fitted = refinement.noisy.copy_(tuned)  # its memory is free now
+        fitted = (
+            paper.more_sirt(sirt, fitted, monitor.part(0.5, 1))
+            if sirt
+            else problem.data.proximal(fitted, tuning.STIFFNESS, 1)
+        )
+        tuned.lerp_(fitted, params.mix)
+
+
+def _ticker(monitor: Monitor, stage: str) -> Callable[[float], None]:
+    return lambda share: monitor.progress(share, stage)

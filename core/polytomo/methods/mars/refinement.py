@@ -51,8 +51,11 @@ class Refinement:
         self.noise = self.problem.data.noise(self.components.scales)[self.problem.focus] * self.strength
 
     def fit_data(self) -> None:
-        dual = self.noisy.sub_(self.estimate)
-        self.noisy = self.problem.data.proximal(self.estimate - dual, STIFFNESS, PASSES).add_(dual)
+        """In place, and a bin at a time if they are large, so that no third volume is needed."""
+        data = self.problem.data
+        for bins in data.groups():
+            dual = self.noisy[bins].sub_(self.estimate[bins])
+            dual.add_(data.proximal(self.estimate[bins] - dual, STIFFNESS, PASSES, bins=bins))
 
     def network_inputs(self) -> tuple[Tensor, Tensor, Tensor]:
         focus = self.problem.focus

@@ -8,7 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from polytomo.geometry import Grid
 from polytomo.methods.problem import Problem
+from polytomo.methods.survey import Survey
+from polytomo.solvers.data_term import Sampling
 
 FINE_CONTRAST = 1.5  # a voxel's signal over its noise, from which a component is refined at full resolution
 
@@ -19,7 +22,7 @@ class Components:
         self.scales = problem.per_bin(survey.sigma).flatten()
         self._to = problem.per_bin(survey.basis / survey.sigma).view(len(survey.sigma), -1)
         self._from = problem.per_bin(survey.basis.T * survey.sigma[:, None]).view(len(survey.sigma), -1)
-        self.contrast = voxel_contrast(problem)
+        self.contrast = voxel_contrast(survey, problem.grid, problem.sampling)
         self.fine = max(2, int(np.max(np.flatnonzero(self.contrast > FINE_CONTRAST), initial=0)) + 1)
 
     def of(self, bins: Tensor) -> Tensor:
@@ -29,9 +32,9 @@ class Components:
         return torch.tensordot(self._from, components, dims=1)
 
 
-def voxel_contrast(problem: Problem) -> np.ndarray:
+def voxel_contrast(survey: Survey, grid: Grid, sampling: Sampling) -> np.ndarray:
     """(component,): about how far its signal stands above the noise in one voxel of a filtered back-projection."""
-    survey, voxel = problem.survey, min(problem.grid.voxel_mm[1:])
-    tissue = np.linalg.norm(survey.level / survey.sigma) * voxel * np.sqrt(problem.sampling.rays / 0.37)
+    voxel = min(grid.voxel_mm[1:])
+    tissue = np.linalg.norm(survey.level / survey.sigma) * voxel * np.sqrt(sampling.rays / 0.37)
     above_noise = np.sqrt(np.maximum(survey.contrast**2 - 1, 0))  # the survey's smoothed noise reaches about 1
     return np.r_[tissue, (tissue * 3 * above_noise / max(survey.contrast[0], 1e-9))[1:]]

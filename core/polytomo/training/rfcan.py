@@ -1,0 +1,73 @@
+"""The shipped RFCAN learns to improve what the refinement, with the shipped VSR-Net, leaves."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from polytomo.methods.mars.prior import Summed
+from polytomo.methods.mars.refinement import Refinement, rounds_for, turn_for
+from polytomo.methods.mars.tuning import GROUP, INPUTS, features, groups
+from polytomo.monitor import SILENT
+from polytomo.networks.rfcan import Rfcan
+from polytomo.networks.storing import for_speed, load_network
+from polytomo.networks.vsr import VsrNet
+from polytomo.networks.weights import find_weights
+from polytomo.training.cases import RANGES, Case, random_case
+from polytomo.training.examples import Example, Stock, batch, draw, error_unit
+from polytomo.training.losses import texture_loss
+from polytomo.training.run import Run
+
+STEPS, SIZE = 6000, {"inputs": INPUTS, "outputs": GROUP, "width": 48, "blocks": 3}
+RATE = 1e-3
+STEPS_PER_CASE, CASES_IN_STOCK = 70, 100
+FIRST_CASE = 500_000  # so that it sees VSR-Net's errors on scans that VSR-Net never saw
+
+
+def train(run: Run) -> None:
+    vsr = find_weights("vsr")
+    refiner = for_speed(load_network(VsrNet, vsr, run.device))
+    network = run.build(Rfcan)
+
+    def examples(seed: int) -> Iterator[Example]:
+        return _examples(random_case((seed + FIRST_CASE) % (2 * FIRST_CASE), run.device), refiner, seed)
+
+    stock = Stock(examples, run.seed, STEPS_PER_CASE, CASES_IN_STOCK)
+
+    def loss_at(step: int) -> Tensor:
+        rng, stocked = np.random.default_rng([run.seed, step]), stock.at(step, run.steps)
+        volumes, level = batch([draw(stocked, rng) for _ in range(8)], (1, 72, 72), rng)
+        inputs, estimate, truth = _flipped([volume[:, :, 0] for volume in volumes], rng)
+        with run.mixed_precision():
+            change = network(inputs)
+        present = inputs[:, GROUP : 2 * GROUP].flatten(2).any(dim=2)[..., None, None]
+        return texture_loss(estimate + change * present, truth, level[..., 0])
+
+    record = {"data": "simulated limb and texture phantoms", "ranges": RANGES, "after_vsr": vsr.checksum}
+    run.train(network, loss_at, RATE, record)
+
+
+def _flipped(volumes: list[Tensor], rng: np.random.Generator) -> list[Tensor]:
+    """Which way a spectral component points is arbitrary."""
+    inputs, estimate, truth = volumes
+    sign = inputs.new_tensor(rng.choice([-1.0, 1.0], (len(inputs), GROUP, 1, 1)))
+    sign[:, 0] = 1
+    return [inputs * torch.cat([sign, sign, sign[:, :1], sign[:, :1]], dim=1), estimate * sign, truth * sign]
+
+
+def _examples(case: Case, refiner: Callable[..., Tensor], seed: int) -> Iterator[Example]:
+    summed = Summed(case.problem)
+    refinement = Refinement(case.problem, refiner, *summed.starts(summed.reconstruct(SILENT)))
+    for index in range(rounds_for(refinement.components.contrast[0])):
+        if index:
+            refinement.fit_data()
+        refinement.denoise(turn_for(seed, index))
+    noisy, estimate, noise = refinement.network_inputs()
+    truth = refinement.components.of(case.truth[:, case.problem.focus])
+    level = float(np.linalg.norm(case.problem.survey.level / case.problem.survey.sigma))
+    unit = error_unit(noise, level)
+    for group in groups(len(truth)):
+        wanted = (torch.cat([v[group], v.new_zeros(GROUP - len(group), *noise.shape)]) for v in (estimate, truth))
+        volumes = [(v / unit).clamp(-6e4, 6e4).half() for v in (features(noisy, estimate, noise, group), *wanted)]
+        yield Example(volumes, level / unit, (1 if len(noise) > 1 else 0.4) * (1 if group[-1] < GROUP else 0.3))
