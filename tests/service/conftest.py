@@ -1,4 +1,3 @@
-import os
 from types import SimpleNamespace
 
 import pytest
@@ -28,12 +27,6 @@ def scan_folder(tmp_path_factory):
 def scan_zip(scan_folder):
     pack_scan(scan_folder, scan_folder.with_suffix(".zip"))
     return scan_folder.with_suffix(".zip")
-
-
-@pytest.fixture(scope="session")
-def lacking():
-    """Call it where a program is absent. CI must have them all."""
-    return pytest.fail if os.environ.get("CI") == "true" else pytest.skip
 
 
 @pytest.fixture(scope="session")

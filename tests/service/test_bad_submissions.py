@@ -132,6 +132,7 @@ def test_a_uri_stays_under_the_roots_also_through_links(lab, scan_folder, scan_z
     (root / "link").symlink_to(beside)
     for uri in (beside, root / "link", f"{root}/../scans-other", beside.as_uri(), "scans/in side.zarr", "s3://lab/a"):
         assert "outside the allowed roots" in refusal(register(uri), 403)
+    assert "too long" in refusal(register(root / ("n" * 300)), 422)
     assert "no scan" in refusal(register(root / "absent"), 422)
     assert expect(register(inside.as_uri()), 201)["uri"] == str(inside)
     assert expect(register(shutil.copy(scan_zip, root)), 201)["state"] == "ready"

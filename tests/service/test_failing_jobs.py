@@ -31,7 +31,6 @@ def lab(tmp_path_factory, store, scan_zip):
     folder = tmp_path_factory.mktemp("failing")
     variables = {
         "POLYTOMO_STORE_URL": store,
-        "POLYTOMO_MIN_FREE_GB": 0,
         "POLYTOMO_CHECKPOINT_SECONDS": 3600,
         "POLYTOMO_DATASET_ROOTS": folder / "scans",
     }

@@ -39,7 +39,7 @@ class Ledger:
     def planned(self, *memories_mb):
         id = self.submit()
         pieces = tuple(Piece(f"piece-{n}", (n, n + 1), memory, 1.0) for n, memory in enumerate(memories_mb))
-        self.settle(self.claim(), Planned(pieces, 0, None))
+        self.settle(self.claim(), Planned(pieces, 1, 0, None))
         return id
 
     def serve(self, count):

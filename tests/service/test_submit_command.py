@@ -101,6 +101,15 @@ def test_a_refusal_exits_with_2_and_one_message(url, scan_zip):
     assert (submit.returncode, len(submit.stderr.splitlines()), "token" in submit.stderr) == (2, 1, True)
 
 
+def test_a_refused_job_leaves_no_dataset(url, scan_zip):
+    def datasets():
+        return httpx.get(f"{url}/v1/datasets", headers={"Authorization": f"Bearer {TOKEN}"}, trust_env=False).json()
+
+    before = datasets()
+    submit = run_polytomo("submit", scan_zip, "--url", url, "--method", "fbp", "--segments", 99, POLYTOMO_TOKEN=TOKEN)
+    assert (submit.returncode, "too many segments" in submit.stderr, datasets()) == (2, True, before)
+
+
 def test_the_client_names_what_is_wrong(url, tmp_path):
     with Client(f"http://{LOOPBACK}:{free_port()}", patience_seconds=0) as client:
         with pytest.raises(ServiceError, match="Cannot reach"):

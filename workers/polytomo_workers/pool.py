@@ -20,6 +20,7 @@ from polytomo_workers.storage import LAYOUT_KEY, local_path, open_storage
 
 _LAYOUT_VERSION = 1
 _START_PATIENCE_SECONDS = 60
+_MOST_SPARE = 0.02
 
 
 class Pool:
@@ -57,8 +58,12 @@ class Pool:
         """In the store's folder; with a bucket, where uploads are unpacked."""
         return shutil.disk_usage(self.scratch).free
 
+    def spare_bytes(self) -> float:
+        """What is kept free, so that running jobs and the ledger can go on."""
+        return min(self.settings.min_free_gb * GB, _MOST_SPARE * shutil.disk_usage(self.scratch).total)
+
     def require_space(self, size: int, purpose: str) -> None:
-        free = max(0.0, self.free_bytes() - self.settings.min_free_gb * GB)
+        free = max(0.0, self.free_bytes() - self.spare_bytes())
         if size > free:
             raise TooLarge(
                 f"Not enough disk space: {purpose} needs {size / GB:.3g} GB, and {free / GB:.3g} GB is free."

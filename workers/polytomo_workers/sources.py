@@ -29,7 +29,10 @@ def resolve(uri: str, roots: Sequence[str]) -> str:
 
 def survey(uri: str) -> tuple[int, str]:
     """The bytes at `uri`, and a stamp that changes when any file there is written, added or removed."""
-    entries = sorted(open_storage(uri).files(""))
+    try:
+        entries = sorted(open_storage(uri).files(""))
+    except OSError as error:
+        raise InputError(f"The files at the uri cannot be listed: {error.strerror or 'no such place'}.") from error
     lines = "".join(f"{entry.key!a} {entry.size} {entry.stamp}\n" for entry in entries)
     return sum(entry.size for entry in entries), hashlib.sha256(lines.encode()).hexdigest()
 

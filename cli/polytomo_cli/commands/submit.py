@@ -6,6 +6,7 @@ from typing import Annotated
 
 from typer import Argument, Option, Typer
 
+from polytomo.errors import InputError
 from polytomo.options import JobOptions
 from polytomo_cli.display import print_metrics, progress_bar
 from polytomo_cli.job_flags import with_job_flags
@@ -28,17 +29,15 @@ def register(app: Typer) -> None:
     ) -> None:
         """Send a scan to a service, and follow its job."""
         from polytomo.client import Client
-        from polytomo.errors import InputError
 
-        if out and not wait:
-            raise InputError("--out needs the result, so it cannot go with --no-wait.")
-        if out:
-            from polytomo.result.publish import check_target
-
-            check_target(out, overwrite)
+        _check_before_upload(options, out, overwrite, wait)
         with progress_bar() as show, Client(url, token, show=show) as client:
             dataset = client.register(scan) if "://" in scan else client.upload(scan)
-            job = client.submit(dataset.id, priority=priority, **options.to_json())
+            try:
+                job = client.submit(dataset.id, priority=priority, **options.to_json())
+            except InputError:
+                client.delete_dataset(dataset.id)
+                raise
             if wait:
                 print(f"job {job.id} on dataset {dataset.id}", file=sys.stderr)
                 client.wait(job.id)
@@ -49,3 +48,16 @@ def register(app: Typer) -> None:
             print_metrics(metrics)
         else:
             print(job.id)
+
+
+def _check_before_upload(options: JobOptions, out: Path | None, overwrite: bool, wait: bool) -> None:
+    """A slip of the hand should not cost an hour's upload."""
+    from polytomo.methods.registry import parse_params
+    from polytomo.result.publish import check_target
+
+    if out and not wait:
+        raise InputError("--out needs the result, so it cannot go with --no-wait.")
+    if out:
+        check_target(out, overwrite)
+    options.check_remote()
+    parse_params(options.method, options.params)

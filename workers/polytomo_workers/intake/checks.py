@@ -52,7 +52,7 @@ def _limits(pool: Pool) -> dict[str, Any]:
         "store": pool.storage.url,
         "memory_mb": settings.check_memory_mb,
         "most_bytes": settings.max_scan_gb * GB,
-        "spare_bytes": settings.min_free_gb * GB,
+        "spare_bytes": pool.spare_bytes(),
         "renew_seconds": settings.lease_seconds / 4,
     }
 

@@ -75,6 +75,7 @@ class Piece:
 @dataclass(frozen=True)
 class Planned:
     pieces: tuple[Piece, ...]
+    stitch_memory_mb: int
     device_memory_mb: int
     preview: str | None
 

@@ -111,8 +111,8 @@ def _add_pieces(tx: Transaction, prepare: Row, planned: Planned, kind: str) -> N
         for position, piece in enumerate(planned.pieces)
     ]
     tx.connection.execute(insert(tasks), rows)
-    largest = max(piece.memory_mb for piece in planned.pieces)
-    tx.change(update(tasks).where(tasks.c.job == prepare.job, tasks.c.name == STITCH).values(memory_mb=largest))
+    stitch = update(tasks).where(tasks.c.job == prepare.job, tasks.c.name == STITCH)
+    tx.change(stitch.values(memory_mb=planned.stitch_memory_mb))
     _finish(tx, prepare, kind=kind, device_memory_mb=planned.device_memory_mb, preview=planned.preview)
 
 

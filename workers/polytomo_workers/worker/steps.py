@@ -6,16 +6,15 @@ from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
 
+from polytomo.errors import InputError
+from polytomo.monitor import Monitor
+from polytomo.options import JobOptions
 from polytomo.pipeline.plan import plan
 from polytomo.pipeline.prepare import prepare
 from polytomo.pipeline.prepared import Prepared
 from polytomo.pipeline.preview import preview
 from polytomo.pipeline.solve import solve
 from polytomo.pipeline.stitch import stitch
-
-from polytomo.errors import InputError
-from polytomo.monitor import Monitor
-from polytomo.options import JobOptions
 from polytomo.scan import Scan
 from polytomo_workers import sources
 from polytomo_workers.ledger.attempts import (
@@ -79,7 +78,9 @@ class Step:
             Piece(task.name, (int(task.keep[0]), int(task.keep[1])), int(task.memory_mb), float(task.cost))
             for task in prepared.plan.tasks
         )
-        return Planned(pieces, resources.device_memory_mb or 0, self._preview(scan, prepared))
+        return Planned(
+            pieces, int(prepared.plan.stitch_memory_mb), resources.device_memory_mb or 0, self._preview(scan, prepared)
+        )
 
     def _preview(self, scan: Scan, prepared: Prepared) -> str | None:
         """Only a courtesy, so the job goes on without it."""

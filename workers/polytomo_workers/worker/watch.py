@@ -26,7 +26,11 @@ class Watch:
 
     def run(self, kind: str) -> None:
         note("task started", **self._attempt.ids)
-        outcome = self._outcome()
+        try:
+            outcome = self._outcome()
+        except BaseException:
+            self._child.kill()  # Otherwise the next attempt would take this one's outcome for its own.
+            raise
         counted = self._settle(outcome, kind)
         seconds = round(time.monotonic() - self._started, 2)
         note("task ended", **self._attempt.ids, outcome=type(outcome).__name__, counted=counted, seconds=seconds)
