@@ -6,7 +6,10 @@ from itertools import pairwise, product
 import torch
 from torch import Tensor
 
+from polytomo.projection.room import in_smaller_blocks
+
 TURNS = 8
+MOST_HALVINGS = 3
 
 
 def turned(x: Tensor, turn: int) -> Tensor:
@@ -36,8 +39,26 @@ def in_patches(
     """`network` on overlapping patches of `inputs`, each (channel, z, y, x), under one flip or turn.
 
     A patch keeps at most `sides` voxels and sees `overlap` more on each side. It starts at a multiple of `stride`, so
-    that the network's cells lie alike however the volume is cut. `tick` hears how far the work is.
+    that the network's cells lie alike however the volume is cut. `tick` hears how far the work is. If a card
+    runs out of memory, it starts again with the sides halved.
     """
+
+    def attempt(halvings: int) -> Tensor:
+        smaller = [max(side >> halvings, min(side, 2 * stride)) for side in sides]
+        return _in_patches(network, inputs, smaller, overlap, stride, turn, tick)
+
+    return in_smaller_blocks(attempt, MOST_HALVINGS)
+
+
+def _in_patches(
+    network: Callable[..., Tensor],
+    inputs: Sequence[Tensor],
+    sides: Sequence[int],
+    overlap: Sequence[int],
+    stride: int,
+    turn: int,
+    tick: Callable[[float], None],
+) -> Tensor:
     shape, out = inputs[0].shape[1:], None
     patches = list(product(*(_runs(*axis, stride) for axis in zip(shape, sides, overlap, strict=True))))
     for done, patch in enumerate(patches):

@@ -22,19 +22,21 @@ class Backend(Protocol):
 
 
 class CpuBackend:
+    """Tensors from another device make the trip to the host and back."""
+
     def __init__(self, geometry: Geometry, grid: Grid) -> None:
         self._pair = (UprightPair if geometry.upright else GeneralPair)(geometry, grid)
         self._rays, self._voxels = geometry.shape, grid.shape
 
     def forward(self, volume: Tensor) -> Tensor:
         out = host_tensor(len(volume), *self._rays)
-        self._pair.forward(volume.numpy(), out.numpy())
-        return out
+        self._pair.forward(volume.cpu().numpy(), out.numpy())
+        return out.to(volume.device)
 
     def adjoint(self, sinogram: Tensor) -> Tensor:
         out = host_tensor(len(sinogram), *self._voxels)
-        self._pair.adjoint(sinogram.numpy(), out.numpy())
-        return out
+        self._pair.adjoint(sinogram.cpu().numpy(), out.numpy())
+        return out.to(sinogram.device)
 
 
 def host_tensor(*shape: int) -> Tensor:

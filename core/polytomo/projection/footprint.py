@@ -27,3 +27,9 @@ def row_aperture(geometry: Geometry, grid: Grid) -> float:
     Rows that lie over one and a half slices apart get more, or they would pass between slices without seeing them.
     """
     return max(1.0, geometry.pixel_at_axis_mm[0] / grid.voxel_mm[0] - 0.5)
+
+
+def slice_weights(places: np.ndarray, slices: int, aperture: float) -> np.ndarray:
+    """(..., slice): how level rows at these `places`, counted in slices, blend them."""
+    apart = np.abs(places[..., None] - np.arange(slices))
+    return (np.clip((1 + aperture) / 2 - apart, 0, 1) / aperture).astype(np.float32)

@@ -9,7 +9,7 @@ from polytomo.geometry import Geometry, Grid
 from polytomo.projection.cpu import strips
 from polytomo.projection.cpu.lanes import WIDTH
 from polytomo.projection.cpu.layout import SLACK, lines, padded, shares, transpose
-from polytomo.projection.footprint import WORKSPACE, row_aperture, strip_side
+from polytomo.projection.footprint import WORKSPACE, row_aperture, slice_weights, strip_side
 from polytomo.runtime import in_parallel, threads
 
 
@@ -46,8 +46,7 @@ class UprightPair:
         heights = self._table[..., strips.HEIGHT : strips.SPREAD + 1].reshape(-1, 4)
         if self._rows >= WIDTH or np.abs(heights[0, 1::2]).max() > 0 or np.ptp(heights, axis=0).max() > 1e-6:
             return None
-        apart = np.abs(heights[0, 0] + np.arange(self._rows)[:, None] * heights[0, 2] - np.arange(self._shape[0]))
-        return (np.clip((1 + self._aperture) / 2 - apart, 0, 1) / self._aperture).astype(np.float32)
+        return slice_weights(heights[0, 0] + np.arange(self._rows) * heights[0, 2], self._shape[0], self._aperture)
 
     def _forward(self, volume: np.ndarray, out: np.ndarray) -> None:
         for bins, packed in self._bin_groups(volume):
@@ -162,7 +161,7 @@ def _describe(geometry: Geometry, grid: Grid, views: slice) -> tuple[list[np.nda
     spread = fan / voxel[2] / run
     pitch = source_step[..., 2] / voxel[2] - main * spread
     if geometry.rows == 1:
-        pitch, spread = np.ones_like(pitch), np.zeros_like(pitch)
+        pitch, spread, fan = np.ones_like(pitch), np.zeros_like(pitch), np.zeros_like(fan)
     level = np.hypot(dx * voxel[0], dy * voxel[1])
     first, last = np.where(last > first, [first, last], 0)
     heights = [z - main * climb, climb, pitch, spread]

@@ -1,0 +1,130 @@
+"""The ASTRA back end, as far as it goes without a card. Fans run ASTRA's own CPU code."""
+
+import numpy as np
+import pytest
+import torch
+
+from polytomo.geometry import Detector, Geometry, Grid, Tile
+from polytomo.projection.agreement import agreements
+from polytomo.projection.backend import CpuBackend
+from tests.support.scanners import PHANTOM, SCANNERS
+
+astra = pytest.importorskip("astra")
+
+from polytomo.projection import astra as adapter  # noqa: E402
+from polytomo.projection.astra import AstraBackend, calls  # noqa: E402
+from polytomo.projection.astra.facets import ARC_ERROR, facets_of  # noqa: E402
+from polytomo.projection.astra.solid import SolidPair  # noqa: E402
+
+ANGLES = np.array([3.0, 100, 215])
+SOLID = {name: scanner.geometry[::29] for name, scanner in SCANNERS.items() if scanner.beam != "fan"} | {
+    "clinical arc": Geometry.orbit(
+        "cone", Detector(64, 889, (1.1, 1), "arc", (4, 1.25)), ANGLES, [0, 9, 900], 540, 950
+    ),
+    "uneven chips": Geometry.orbit(
+        "cone",
+        Detector(6, 10, (1, 2), "tiled", (1, 2), (Tile(4, (-10, 1), -4), Tile(1, (0, 0)), Tile(5, (9, 1), 6, 1, 3))),
+        *(ANGLES, None, 100, 160),
+    ),
+    "row windows": SCANNERS["helix of chips"].geometry[::50].window(np.arange(7) % 4, 5),
+}
+
+
+def difference(found, wanted):
+    return float((found - wanted).norm() / wanted.norm())
+
+
+def thinned(name, every=15):
+    scanner = SCANNERS[name]
+    return scanner.geometry[::every], scanner.grid, torch.from_numpy(PHANTOM.voxelize(scanner.grid, 1))
+
+
+@pytest.mark.parametrize("name", SOLID)
+def test_astra_puts_points_of_our_rays_on_our_pixels(name):
+    from astra.experimental import projectPoint
+
+    geometry, grid, rng = SOLID[name], Grid((4, 5, 6), (1, 2, 3), (7, -3, 2)), np.random.default_rng(0)
+    rays = np.array([geometry.rays(view) for view in range(geometry.views)]) - grid.center_mm[::-1]
+    allowed = 1.05 * ARC_ERROR if geometry.detector.shape == "arc" else 2e-3
+    for facets in facets_of(geometry.detector):
+        described = SolidPair(geometry, grid, facets).rays
+        for view, row, column in rng.integers(
+            [geometry.views, geometry.rows, facets.count * facets.width], size=(30, 3)
+        ):
+            source, pixel = rays[view, :, row, facets.columns.start + column]
+            facet, within = divmod(column, facets.width)
+            found = projectPoint(described, *(0.4 * source + 0.6 * pixel), view * facets.count + facet)
+            assert found == pytest.approx((within, row), abs=allowed)
+
+
+def test_the_self_check_passes_in_every_kind_of_geometry(kernels):
+    found = agreements(AstraBackend, "cpu")
+    assert len(found) == 8
+    assert all(each.forward < 0.012 and each.adjoint < 0.04 for each in found), found
+
+
+@pytest.mark.parametrize("name", ["fan", "one slice", "fan on an arc", "fan helix"])
+def test_fans_through_astras_cpu_code(name):
+    geometry, grid, volume = thinned(name, 5)
+    ours, theirs = CpuBackend(geometry, grid), AstraBackend(geometry, grid)
+    rays = ours.forward(volume)
+    assert difference(theirs.forward(volume), rays) < 0.02
+    assert difference((theirs.adjoint(rays) * volume).sum(), (theirs.forward(volume) * rays).sum()) < 1e-4
+
+
+@pytest.mark.parametrize("name", ["shuffled helix", "posed helix", "rolled chips", "shifted poses", "wide cone"])
+def test_blocks_lose_no_slice_that_a_view_sees(name, kernels):
+    geometry, grid, volume = thinned(name, 37)
+    blocked, whole = AstraBackend(geometry, grid), SolidPair(geometry, grid, *facets_of(geometry.detector))
+    rays = whole.forward(volume[0])
+    assert difference(blocked.forward(volume)[0], rays) < 1e-5
+    assert difference(blocked.adjoint(rays[None])[0], whole.adjoint(rays)) < 1e-5
+    assert difference(rays, CpuBackend(geometry, grid).forward(volume)[0]) < 0.02
+
+
+def test_a_long_helix_is_sent_in_blocks_that_fit_a_texture(kernels, monkeypatch):
+    sizes = []
+    monkeypatch.setattr(
+        kernels, "do_composite_FP", lambda _, v, r: sizes.append([astra.data3d.dimensions(*i) for i in (v, r)])
+    )
+    steps = np.arange(20_000)
+    geometry = Geometry.orbit("cone", SCANNERS["gap on the axis"].detector, steps * 0.3, steps * 0.02 - 200, 200, 300)
+    AstraBackend(geometry, Grid((400, 8, 8), (1, 8, 8))).forward(torch.zeros(1, 400, 8, 8))
+    assert sum(rays[1] for _, rays in sizes) == 4 * 20_000
+    assert max(rays[1] for _, rays in sizes) <= adapter.MOST_VIEWS
+    assert max(volume[0] for volume, _ in sizes) < 60
+
+
+def test_running_out_of_memory_gives_the_same_in_smaller_blocks(kernels, monkeypatch):
+    geometry, grid, volume = thinned("chips")
+    wanted, run, failures = AstraBackend(geometry, grid).forward(volume), kernels.do_composite_FP, []
+
+    def tight(projector, volumes, rays):
+        if astra.data3d.dimensions(*volumes)[0] > 3:
+            failures.append(volumes[0])
+            raise calls.AstraError("Failed to perform FP. allocateVolumeArray: CUDA error 2: out of memory.")
+        run(projector, volumes, rays)
+
+    monkeypatch.setattr(kernels, "do_composite_FP", tight)
+    backend = AstraBackend(geometry, grid)
+    assert max(difference(backend.forward(volume), wanted) for _ in range(2)) < 1e-5
+    assert len(failures) == 2  # all in the first call
+    with pytest.raises(calls.AstraError):
+        astra.data3d.dimensions(failures[0])  # deleted in spite of the error
+
+
+@pytest.mark.parametrize(("message", "error"), [("out of memory", MemoryError), ("illegal address", calls.AstraError)])
+def test_a_failure_is_never_returned_as_zeros(message, error, kernels, monkeypatch):
+    def fail(*_):
+        raise calls.AstraError(message)
+
+    geometry, grid, _ = thinned("cone")
+    monkeypatch.setattr(kernels, "do_composite_BP", fail)
+    with pytest.raises(error):
+        AstraBackend(geometry, grid).adjoint(torch.ones(1, *geometry.shape))
+
+
+def test_fans_that_lean_are_left_to_the_host():
+    fan, cos, sin = SCANNERS["fan"].geometry, np.cos(0.01), np.sin(0.01)
+    assert all(adapter.describes(scanner.geometry) for scanner in SCANNERS.values())
+    assert not adapter.describes(fan.moved([0, 0, 0], [[1, 0, 0], [0, cos, -sin], [0, sin, cos]]))
