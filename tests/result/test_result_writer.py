@@ -10,8 +10,8 @@ from zarr.storage import LocalStore, MemoryStore
 
 from polytomo.errors import InputError
 from polytomo.geometry import Grid
+from polytomo.publish import staged
 from polytomo.result import ResultWriter, layout, open_result, reader, spool
-from polytomo.result.publish import staged
 from polytomo.result.writer import writer_memory_mb
 from tests.result.samples import random_volume, write_result
 

@@ -53,7 +53,7 @@ def register(app: Typer) -> None:
 def _check_before_upload(options: JobOptions, out: Path | None, overwrite: bool, wait: bool) -> None:
     """A slip of the hand should not cost an hour's upload."""
     from polytomo.methods.registry import parse_params
-    from polytomo.result.publish import check_target
+    from polytomo.publish import check_target
 
     if out and not wait:
         raise InputError("--out needs the result, so it cannot go with --no-wait.")

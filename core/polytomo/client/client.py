@@ -100,7 +100,7 @@ class Client:
 
     def download(self, id: str, out: str | os.PathLike[str], overwrite: bool = False) -> None:
         """The result as a folder, which appears whole and verified or not at all."""
-        from polytomo.result.publish import staged
+        from polytomo.publish import staged
 
         with staged(out, overwrite) as draft:
             fetch_result(self._link, id, draft, self._show)

@@ -16,8 +16,8 @@ from polytomo.errors import InputError
 from polytomo.monitor import SILENT, Monitor
 from polytomo.options import JobOptions
 from polytomo.pipeline.plan import Resources, plan
+from polytomo.publish import staged
 from polytomo.result import Result, open_result
-from polytomo.result.publish import staged
 from polytomo.runtime import available_memory_mb, limit_threads
 from polytomo.scan import Scan, open_scan
 

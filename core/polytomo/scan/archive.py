@@ -5,7 +5,6 @@ import os
 import shutil
 import stat
 import struct
-import tempfile
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -13,6 +12,7 @@ from contextlib import contextmanager
 from pathlib import Path, PureWindowsPath
 
 from polytomo.errors import InputError
+from polytomo.publish import staged
 from polytomo.scan import limits
 
 ROOT_MARKERS = ("zarr.json", ".zgroup")
@@ -90,12 +90,9 @@ def unpacked_bytes(zip_path: str | os.PathLike[str]) -> int:
 
 def unpack_scan(zip_path: str | os.PathLike[str], folder: str | os.PathLike[str]) -> None:
     """Unpack a zipped scan into `folder`, which is new or empty, with the group at its top. Whole or not at all."""
-    target = Path(folder)
-    if target.exists() and any(target.iterdir()):
-        raise InputError(f"{target} is not empty.")
     files = ZipFiles(Path(zip_path))
     try:
-        with staged_beside(target) as staging:
+        with staged(folder) as staging:
             for key in files.keys:
                 (staging / key).parent.mkdir(parents=True, exist_ok=True)
                 files.copy(key, staging / key)
@@ -109,31 +106,13 @@ def pack_scan(folder: str | os.PathLike[str], zip_path: str | os.PathLike[str]) 
 
     root = Path(folder)
     keys = sorted(FolderFiles(root).keys)
-    with staged_beside(Path(zip_path)) as staging, zipfile.ZipFile(staging, "w") as archive:
+    with staged(zip_path, overwrite=True) as staging, zipfile.ZipFile(staging, "w") as archive:
         for key in keys:
             entry = zipfile.ZipInfo(key)
             entry.file_size = (root / key).stat().st_size
             entry.external_attr = (stat.S_IFREG | 0o644) << 16
             with (root / key).open("rb") as source, archive.open(entry, "w") as sink:
                 shutil.copyfileobj(source, sink, _COPY_BYTES)
-
-
-@contextmanager
-def staged_beside(target: Path) -> Iterator[Path]:
-    """A path to build a file or folder at. It replaces `target` on success and leaves nothing on failure."""
-    target = target.absolute()
-    target.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix=".polytomo-", dir=target.parent) as scratch:
-        new, old = Path(scratch, "new"), Path(scratch, "old")
-        yield new
-        if os.path.lexists(target):
-            target.rename(old)
-        try:
-            new.rename(target)
-        except OSError:
-            if os.path.lexists(old):
-                old.rename(target)
-            raise
 
 
 def is_litter(key: str) -> bool:

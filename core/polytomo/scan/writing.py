@@ -14,8 +14,9 @@ from zarr.codecs import BloscCodec, Crc32cCodec
 
 from polytomo.errors import InputError, unknown
 from polytomo.geometry import Grid
+from polytomo.publish import staged
 from polytomo.runtime import MB
-from polytomo.scan.archive import ROOT_MARKERS, pack_scan, staged_beside
+from polytomo.scan.archive import pack_scan
 from polytomo.scan.attributes import VERSION, Attributes, parse_attributes
 from polytomo.scan.consistency import pose_faults
 from polytomo.scan.opening import description_faults, open_scan, refuse
@@ -52,9 +53,8 @@ def write_scan(
     document = _document({"version": VERSION, "signal": signal, "geometry": geometry, **attributes})
     _check(document, arrays)
     target = Path(path).expanduser()
-    _check_target(target, overwrite)
-    with staged_beside(target) as draft:
-        folder = draft.with_name("folder") if target.suffix.lower() == ".zip" else draft
+    with staged(target, overwrite) as draft:
+        folder = draft.with_suffix(".folder") if target.suffix.lower() == ".zip" else draft
         group = zarr.create_group(folder, attributes={"polytomo": document})
         for name, array in arrays.items():
             _write_array(group, name, array)
@@ -101,15 +101,6 @@ def _check(document: Any, arrays: dict[str, Any]) -> None:
     refuse(faults + description_faults(attributes, {name: tuple(array.shape) for name, array in arrays.items()}))
     names = ["vectors"] if "vectors" in arrays else ["angles_deg", "z_mm"]
     refuse(list(pose_faults({name: arrays[name] for name in names if name in arrays})))
-
-
-def _check_target(target: Path, overwrite: bool) -> None:
-    if not target.exists() or (target.is_dir() and not any(target.iterdir())):
-        return
-    if not overwrite:
-        raise InputError(f"{target} already exists. Choose another name, or pass --overwrite.")
-    if target.is_dir() and not any((target / marker).exists() for marker in ROOT_MARKERS):
-        raise InputError(f"{target} is a folder that holds other things than a scan: it is not replaced.")
 
 
 def _write_array(group: zarr.Group, name: str, source: Any) -> None:

@@ -82,7 +82,7 @@ class FolderStorage:
 
 
 def _sync(paths: list[Path]) -> None:
-    from polytomo.result.publish import sync
+    from polytomo.publish import sync
 
     for path in paths:
         sync(path)

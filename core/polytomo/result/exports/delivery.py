@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from polytomo.errors import InputError, unknown
-from polytomo.result.publish import staged
+from polytomo.publish import staged
 from polytomo.result.reader import Result
 
 FORMATS = ("dicom", "nifti", "tiff")

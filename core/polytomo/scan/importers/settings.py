@@ -83,8 +83,8 @@ def _flattened(given: Mapping[str, Any], prefix: str) -> Iterator[tuple[str, Any
             yield key, value
         elif parent == _FILTERS:
             yield parent, {str(name).strip()[-len(last) :]: value}
-        elif isinstance(value, Mapping) and any(known.startswith(key + ".") for known in KEYS):
-            yield from _flattened(value, key + ".")
+        elif (isinstance(value, Mapping) or not value) and any(known.startswith(key + ".") for known in KEYS):
+            yield from _flattened(value or {}, key + ".")
         else:
             meant = [known for known in KEYS if known.endswith("." + last)]
             raise InputError(

@@ -3,6 +3,7 @@
 import codecs
 import csv
 import re
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -59,19 +60,21 @@ def read_list(path: Path, key: str) -> tuple[np.ndarray, str]:
     rows = [index for index, (_, cells) in enumerate(table) if _is_data(cells, width)]
     if not rows:
         raise InputError(f"{path.name} holds no numbers, but must list {key}.")
-    header = table[rows[0] - 1][1] if rows[0] else []
-    body = [(at, cells) for at, cells in table[rows[0] : rows[-1] + 1] if cells != header]
-    column = _column(path, key, header, [cells for _, cells in body])
-    words = [
-        (at, word)
-        for at, cells in body
-        for word in (cells if column is None else [*cells, *[""] * width][column : column + 1])
-    ]
-    for at, word in words:
-        if number(word) is None:
-            raise InputError(f"{path.name}, line {at}: {word[:40]!r} is not a number.")
-    heading = header[column] if column is not None and len(header) == width else " ".join(header)
-    return np.array([number(word) for _, word in words]), heading
+    above = [cells for _, cells in table[: rows[0]]]
+    header = [" ".join(words) for words in zip(*(cells for cells in above if len(cells) == width), strict=True)]
+    body = [(at, cells) for at, cells in table[rows[0] : rows[-1] + 1] if cells not in above]
+    column = _column(path, key, header, [cells for _, cells in body], width)
+    values = [value for at, cells in body for value in _values(cells, column, width, f"{path.name}, line {at}")]
+    return np.array(values), header[column] if header and column is not None else " ".join(map(" ".join, above))
+
+
+def _values(cells: list[str], column: int | None, width: int, place: str) -> Iterator[float]:
+    if column is not None and len(cells) != width:
+        raise InputError(f"{place} has {len(cells)} entries, where the other lines have {width}.")
+    for word in cells if column is None else [cells[column]]:
+        if (value := number(word)) is None:
+            raise InputError(f"{place}: {word[:40]!r} is not a number.")
+        yield value
 
 
 def _separator(lines: list[str]) -> str:
@@ -83,10 +86,10 @@ def _separator(lines: list[str]) -> str:
     if not any("," in re.sub(r'"[^"]*"', "", line) for line in data) and not any('","' in line for line in data):
         return " "
     words = [word for line in data for word in line.split()]
-    if sum(number(word.rstrip(":")) is not None for word in words) < 0.9 * len(words) or any(
-        re.search(r"\d\.\d", line) and re.search(r"\d,\d", line) for line in data
-    ):
-        return "," if any(re.search(r"\d\.\d", line) for line in data) or not re.search(r"\d,\d+, ", data[0]) else ", "
+    if any(re.search(r"\d\.\d", line) and re.search(r"\d,\d", line) for line in data):
+        return ","
+    if sum(number(word.rstrip(":")) is not None for word in words) < 0.9 * len(words):
+        return ", " if any(re.search(r"\d,\d+, ", line) for line in data) else ","
     pairs = [line.split(",") for line in data]
     if len(pairs) > 2 and all(len(pair) == 2 and all(word.isdigit() for word in pair) for pair in pairs):
         first, second = np.array(pairs, np.float64).T
@@ -118,13 +121,12 @@ def _is_data(cells: list[str], width: int) -> bool:
     )
 
 
-def _column(path: Path, key: str, header: list[str], rows: list[list[str]]) -> int | None:
+def _column(path: Path, key: str, header: list[str], rows: list[list[str]], width: int) -> int | None:
     """Which column of a table to take, or None for all numbers in reading order."""
-    width = len(rows[0])
     if width == 1 or len(rows) == 1:
         return None
     named = [at for at, name in enumerate(header) if re.search(_COLUMN_NAMES[key], name, re.IGNORECASE)]
-    if len(header) == width and len(named) == 1:
+    if len(named) == 1:
         return named[0]
     full = [[np.nan if (value := number(cell)) is None else value for cell in row] for row in rows if len(row) == width]
     columns = np.array(full).T

@@ -42,7 +42,7 @@ def check_target(target: Path, overwrite: bool) -> None:
         raise InputError(f"{target} already exists. Choose another name, or pass --overwrite.")
     if target.is_dir() and not _is_output(target):
         raise InputError(
-            f"{target} is a folder that holds other things than a result or an export: it is not replaced."
+            f"{target} is a folder that holds other things than a scan, a result or an export: it is not replaced."
         )
 
 
