@@ -15,7 +15,7 @@ from polytomo.scan.signal import row_window, view_blocks
 
 _STATE_VERSION = 1
 _PLAIN = ("report", "warnings", "ceiling", "axis_shift_mm")
-_ARRAYS = ("faulty", "spots", "gains", "polynomials", "poses")
+_ARRAYS = ("faulty", "spots", "gains", "polynomials", "reach", "poses")
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +30,7 @@ class Corrections:
     spots: np.ndarray | None = None  # Single rays to leave out: sorted flat indices into (view, bin, row, column).
     gains: np.ndarray | None = None  # (bin, row, column): what each pixel's gain error adds to a line integral.
     polynomials: np.ndarray | None = None  # (bin, term): the coefficients of p, p², …
+    reach: np.ndarray | None = None  # (bin,): the p beyond which a fitted polynomial runs on straight.
     poses: np.ndarray | None = None  # (view, 6): the object's shift in mm along x, y, z and its turn in radians.
 
     def geometry(self, scan: Scan) -> Geometry:
@@ -66,16 +67,20 @@ class Corrections:
         if self.gains is not None:
             values -= self.gains[window]
         if self.polynomials is not None:
-            values[...] = apply_polynomials(self.polynomials, values)
+            values[...] = _linearized(self.polynomials, self.reach, values)
         np.copyto(values, np.float32(0), where=~valid)
 
 
-def apply_polynomials(polynomials: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Each bin's polynomial, with no constant term, of values whose first axis is the bin."""
+def _linearized(polynomials: np.ndarray, reach: np.ndarray | None, values: np.ndarray) -> np.ndarray:
+    inside = values if reach is None else np.minimum(values, reach.astype(np.float32).reshape(-1, 1, 1, 1))
     total = np.zeros_like(values)
-    for term in polynomials.T[::-1].astype(values.dtype):
-        total += term.reshape(-1, *[1] * (values.ndim - 1))
-        total *= values
+    for term in polynomials.T[::-1].astype(np.float32):
+        total += term.reshape(-1, 1, 1, 1)
+        total *= inside
+    if reach is not None:
+        powers = np.arange(polynomials.shape[1])
+        slopes = (polynomials * (powers + 1) * reach[:, None] ** powers).sum(axis=1)
+        total += slopes.astype(np.float32).reshape(-1, 1, 1, 1) * (values - inside)
     return total
 
 

@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from polytomo.corrections import orbit
+from polytomo.corrections import symmetry
 from polytomo.corrections.applying import Corrections
 from polytomo.corrections.settings import Pixels
 from polytomo.corrections.survey import LEAST_COLUMNS, Survey, survey
-from polytomo.geometry import Geometry
+from polytomo.geometry import Geometry, Orbit
 from polytomo.monitor import Monitor
 from polytomo.scan import Scan
 
@@ -71,13 +71,14 @@ class _Axis:
 
     @classmethod
     def of(cls, geometry: Geometry) -> "_Axis":
-        arc = np.radians(max(orbit.arc_deg(geometry), 1))
+        orbit = Orbit.of(geometry)
+        arc = max(orbit.arc, 0.02)
         reach = 1.5 if arc > 0.9 * 2 * np.pi else 1.5 + 3 / (1 - np.cos(arc / 2))
-        return cls(orbit.from_axis(geometry), reach, orbit.is_helical(geometry))
+        return cls(symmetry.from_axis(geometry), reach, orbit.helical)
 
     def explains(self, strength: np.ndarray) -> np.ndarray:
         """Where an object could be the cause of `strength` (row, column), which is not negative."""
-        centred = (np.abs(self.distances) <= self.reach) | (orbit.at_mirror(strength, self.distances) > strength / 4)
+        centred = (np.abs(self.distances) <= self.reach) | (symmetry.at_mirror(strength, self.distances) > strength / 4)
         if len(strength) < 3:
             return centred
         padded = np.pad(strength, ((1, 1), (0, 0)), mode="reflect")
@@ -87,7 +88,7 @@ class _Axis:
 
     def may_be_wall(self, mean: np.ndarray) -> np.ndarray:
         """Where the detector misses the mirror image, a tube's wall shows by the tail that it has towards the axis."""
-        unmirrored = (orbit.mirrors(self.distances) < 0).all(axis=0)
+        unmirrored = (symmetry.mirrors(self.distances) < 0).all(axis=0)
         padded, outward = np.pad(mean, ((0, 0), (1, 1)), mode="edge"), self.distances * np.diff(self.distances[:2]) > 0
         inner, outer = np.where(outward, [padded[:, :-2], padded[:, 2:]], [padded[:, 2:], padded[:, :-2]])
         return np.asarray(unmirrored & (inner - outer > (mean - inner) / 6))

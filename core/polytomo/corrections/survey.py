@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 
 from polytomo.corrections.noise import Noise, amplitudes
-from polytomo.corrections.orbit import along_orbit
 from polytomo.corrections.spots import Peaks, confirm_spots
+from polytomo.geometry import Orbit
 from polytomo.monitor import Monitor
 from polytomo.runtime import in_parallel
 from polytomo.scan import Readings, Scan
@@ -62,9 +62,14 @@ class Survey:
     noise: Noise
 
 
+def along_orbit(scan: Scan, views: np.ndarray) -> np.ndarray:
+    """The views in an order in which neighbours look alike, however they are stored."""
+    return np.asarray(views[np.argsort(Orbit.of(scan.geometry[views]).order)])
+
+
 def survey(scan: Scan, views: np.ndarray, ceiling: float | None, monitor: Monitor) -> Survey:
     frame = scan.calibration.usable.shape
-    order = views[along_orbit(scan.geometry[views])]
+    order = along_orbit(scan, views)
     noise, sectors = Noise.measure(scan), SectorMeans(order, SECTORS, frame)
     bright, dark = np.zeros((2, *frame), np.int32)
     spots = [np.empty(0, np.int64)]

@@ -1,34 +1,10 @@
-"""What the corrections need to know of a scan's orbit."""
+"""Where a detector's columns lie about the axis. What is centred on the axis shows on both sides of it."""
 
 import numpy as np
 
 from polytomo.geometry import Geometry
 
 _PROBED_VIEWS = 16
-
-
-def arc_deg(geometry: Geometry) -> float:
-    """The part of the circle that the views span."""
-    angles = np.sort(geometry.angles_deg)
-    return float(360 - np.diff(angles, append=angles[0] + 360).max())
-
-
-def is_helical(geometry: Geometry) -> bool:
-    """Whether the source moves along z by more than a couple of rows."""
-    return bool(np.ptp(geometry.z_mm) > 2 * geometry.pixel_at_axis_mm[0])
-
-
-def along_orbit(geometry: Geometry) -> np.ndarray:
-    """The views in an order in which neighbours look alike, however they are stored."""
-    level = np.rint(geometry.z_mm / geometry.pixel_at_axis_mm[0]) if is_helical(geometry) else 0 * geometry.z_mm
-    return np.lexsort((from_arc_start(geometry.angles_deg), level))
-
-
-def from_arc_start(angles_deg: np.ndarray) -> np.ndarray:
-    """Angles counted from the far side of their widest gap."""
-    ordered = np.sort(angles_deg % 360)
-    start = ordered[(np.diff(ordered, append=ordered[0] + 360).argmax() + 1) % len(ordered)]
-    return np.asarray((angles_deg % 360 - start) % 360)
 
 
 def from_axis(geometry: Geometry) -> np.ndarray:

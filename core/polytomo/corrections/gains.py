@@ -1,0 +1,176 @@
+"""Errors of gain g, told from the object in each row's mean over the views.
+
+Along a row the second difference of that mean is y = D g + e + Σ cₖ aₖ. Here e is noise and the object's gentle
+curvature, and each aₖ is the shape of an edge that stays in every view, as a centred cylinder's or tube's does. All
+terms are taken as Gaussian, so that g = V Dᵀ C⁻¹ y, where V is the variance of g and C that of y. In a few rounds the
+edges and the lone faulty pixels that stand out most are given variances of their own size.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import cho_solve_banded, cholesky_banded, solveh_banded
+from scipy.ndimage import maximum_filter1d, uniform_filter1d
+
+from polytomo.corrections.noise import MAD_TO_SIGMA, robust_sigma
+
+_ROUNDS = 6
+_SIGMAS = 3.3
+_RADII_A_PIXEL = 5
+_EDGE_DEPTH = 6  # Pixels inside an edge, beyond which its curvature is gentle.
+_LARGE_BEND = 0.15
+_WALL = 0.4
+_KINDS = [(side, wall) for side in (0, -1, 1) for wall in (np.inf, _WALL)]  # Both sides or one; cylinder or tube.
+_WIRE_RADIUS = 1.2
+_COMMON_ROWS = 9
+_LEAST = 1e-4
+_UNKNOWN = 1e6
+_ROWS_AT_ONCE, _SHAPES_AT_ONCE = 16, 512
+
+
+def estimate_gains(means: np.ndarray, distances: np.ndarray) -> np.ndarray:
+    """(row, column) from one bin's means (sector, row, column), and each column's distance from the axis in pixels.
+
+    What adjacent rows share and what they do not are judged apart: the object lies mostly in the first, and there the
+    errors of single pixels have averaged out.
+    """
+    shapes, parts = _Shapes.of(distances), [means]
+    if means.shape[1] >= 3:
+        known, size = np.isfinite(means), min(_COMMON_ROWS, 2 * means.shape[1] - 1)
+        total, count = (uniform_filter1d(part, size, axis=1) for part in (np.where(known, means, 0), 1.0 * known))
+        common = np.where(count > 0.5 / size, total / np.maximum(count, 1e-9), np.nan)
+        parts = [common, means - common]
+    gains = sum(_estimate(*_bends(part, shapes), shapes, distances) for part in parts)
+    return np.asarray(gains)
+
+
+@dataclass(frozen=True)
+class _Shapes:
+    """Bends are ordered by their distance from the axis, so that both sides of an edge lie in one narrow band of C."""
+
+    difference: sparse.csr_array  # (bend, column): D
+    order: np.ndarray  # (bend,): its place along the row
+    shapes: sparse.csc_array  # (bend, shape): a column of D for each pixel, and then the edges
+    places: np.ndarray  # (shape,): the nearest whole distance from the axis
+    products: sparse.csr_array  # (band × bend, shape): each shape's a aᵀ, in the lower banded form
+
+    @classmethod
+    def of(cls, distances: np.ndarray) -> "_Shapes":
+        steps, count = np.maximum(np.abs(np.diff(distances)), 1e-3), len(distances)
+        before, after = 2 / (steps[:-1] * (steps[:-1] + steps[1:])), 2 / (steps[1:] * (steps[:-1] + steps[1:]))
+        order = np.argsort(np.abs(distances[1:-1]), kind="stable")
+        along = sparse.diags_array([before, -before - after, after], offsets=[0, 1, 2], shape=(count - 2, count))
+        difference = along.tocsr()[order]
+        radii = np.arange(_WIRE_RADIUS, np.abs(distances).max(), 1 / _RADII_A_PIXEL)
+        edges = [_edges(difference, distances, order, radii, wall, side) for side, wall in _KINDS]
+        shapes = sparse.hstack([difference, *edges], format="csc")
+        places = np.rint(np.concatenate([np.abs(distances), *[radii] * len(edges)])).astype(int)
+        widest = int(max(np.ptp(part) for part in np.split(shapes.indices, shapes.indptr[1:-1]) if len(part)))
+        rows = shapes.tocsr()
+        bands = [rows.multiply(sparse.eye_array(count - 2, k=band, format="csr") @ rows) for band in range(widest + 1)]
+        return cls(difference, order, shapes, places, sparse.vstack(bands, format="csr"))
+
+    def covariance(self, variances: np.ndarray, floor: np.ndarray) -> np.ndarray:
+        """C of all rows as one banded matrix, from (row, shape) and (row, bend)."""
+        bands = (self.products @ variances.T).reshape(-1, floor.shape[1], len(floor)).transpose(0, 2, 1).copy()
+        bands[0] += floor
+        return np.asarray(bands.reshape(len(bands), -1))
+
+
+def _edges(
+    difference: sparse.csr_array, distances: np.ndarray, order: np.ndarray, radii: np.ndarray, wall: float, side: int
+) -> sparse.csc_array:
+    parts = []
+    for some in np.array_split(radii, 1 + len(radii) // _SHAPES_AT_ONCE):
+        outer, inner = (np.sqrt(np.maximum(r**2 - distances[:, None] ** 2, 0)) for r in (some, (some - wall).clip(0)))
+        at = distances[1:-1][order, None]
+        near = (np.abs(at) > some - _EDGE_DEPTH) & (np.abs(at) < some + 2) & (side * at >= 0)
+        bends = difference @ (outer - inner)
+        peaks = np.abs(bends * (np.abs(at) > some - _EDGE_DEPTH)).max(axis=0)
+        parts.append(sparse.csc_array(bends * near / np.maximum(peaks, 1e-9)))
+    return sparse.hstack(parts, format="csc")
+
+
+def _bends(means: np.ndarray, shapes: _Shapes) -> tuple[np.ndarray, np.ndarray, float]:
+    """The y that the sectors share, the variance of its e, and the variance of the errors that all pixels have."""
+    sectors, rows, columns = means.shape
+    bends = (shapes.difference @ means.reshape(-1, columns).T).T.reshape(sectors, rows, -1)[..., shapes.order.argsort()]
+    known = np.isfinite(bends).mean(axis=0) > 0.5
+    bends = np.where(known, bends, 0)
+    median = np.nanmedian if np.isnan(bends).any() else np.median
+    middle = median(bends, axis=0)
+    scatter = MAD_TO_SIGMA * median(np.abs(bends - middle), axis=0)
+    shared = np.nanmean(np.clip(bends, middle - 1.5 * scatter, middle + 1.5 * scatter), axis=0)
+    noise = uniform_filter1d(scatter**2, 5) / sectors
+    ripple = robust_sigma(np.diff(np.where(known, shared, np.nan), 2)) ** 2 / 70
+    dense = max(ripple - float(np.median(noise)) / 2, 0.0)
+    gentle = uniform_filter1d(shared, 11) ** 2 / 2 + dense / 30 + _LEAST**2
+    floor = np.where(known, noise + gentle, _UNKNOWN)
+    return shared[:, shapes.order], floor[:, shapes.order], dense
+
+
+def _estimate(bends: np.ndarray, floor: np.ndarray, dense: float, shapes: _Shapes, distances: np.ndarray) -> np.ndarray:
+    prior = np.where(np.arange(len(shapes.places)) < len(distances), dense, 0.0)
+    precision = _precision(shapes, prior, np.median(floor, axis=0))
+    blocks = (slice(start, start + _ROWS_AT_ONCE) for start in range(0, len(bends), _ROWS_AT_ONCE))
+    sizes = [_sizes(bends[rows], floor[rows], prior, precision, shapes)[:, : len(distances)] for rows in blocks]
+    return _spare_the_centred(np.concatenate(sizes), distances, np.sqrt(dense))
+
+
+def _sizes(
+    bends: np.ndarray, floor: np.ndarray, prior: np.ndarray, precision: np.ndarray, shapes: _Shapes
+) -> np.ndarray:
+    """(row, shape): how much of each shape the rows hold."""
+    columns, variances = shapes.difference.shape[1], np.tile(prior, (len(bends), 1))
+    for remaining in reversed(range(_ROUNDS + 1)):
+        weighted = solveh_banded(shapes.covariance(variances, floor), bends.ravel(), lower=True)
+        matches = weighted.reshape(bends.shape) @ shapes.shapes
+        chosen = _most_striking(_scores(matches, precision, shapes), shapes.places)
+        if not (remaining and chosen.any()):
+            break
+        added = np.where(chosen, 4 * (matches / precision) ** 2, 0)
+        added[:, columns:] = maximum_filter1d(added[:, columns:], 3)  # An edge may lie between two radii.
+        variances += added
+    return np.asarray(variances * matches)
+
+
+def _precision(shapes: _Shapes, prior: np.ndarray, floor: np.ndarray) -> np.ndarray:
+    """aᵀ C⁻¹ a of each shape in a typical row: the variance of its match where it is absent."""
+    factor = cholesky_banded(shapes.covariance(prior[None], floor[None]), lower=True)
+    starts = range(0, len(prior), _SHAPES_AT_ONCE)
+    blocks = (shapes.shapes[:, start : start + _SHAPES_AT_ONCE].toarray() for start in starts)
+    return np.concatenate([(block * cho_solve_banded((factor, True), block)).sum(axis=0) for block in blocks]) + 1e-12
+
+
+def _scores(matches: np.ndarray, precision: np.ndarray, shapes: _Shapes) -> np.ndarray:
+    """Squared standard scores. An edge must show on both sides of the axis, or be far larger than any error of gain."""
+    columns, scores = shapes.difference.shape[1], matches**2 / precision
+    sizes = (matches / precision)[:, columns:].reshape(len(matches), 3, -1)
+    _, left, right = sizes.transpose(1, 0, 2)
+    one_side = (precision[columns:].reshape(3, -1)[1:] < 1e-6).any(axis=0)
+    allowed = np.abs(sizes) > _LARGE_BEND
+    allowed[:, 0] |= one_side | (np.abs(left - right) < 0.3 * np.abs(left + right))
+    tubes = np.s_[:, 0, sizes.shape[2] // 2 :]  # A faint one is likelier to be two faulty pixels.
+    allowed[tubes] &= np.abs(sizes[tubes]) > _LARGE_BEND / 2
+    scores[:, columns:] *= allowed.reshape(len(matches), -1)
+    return np.asarray(scores)
+
+
+def _most_striking(scores: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Of the shapes that lie about as far from the axis only the best is taken, since it may explain the others."""
+    return np.asarray((scores > _SIGMAS**2) & (scores >= _best_nearby(scores, places)))
+
+
+def _best_nearby(scores: np.ndarray, places: np.ndarray) -> np.ndarray:
+    best = np.zeros((places.max() + 1, len(scores)))
+    np.maximum.at(best, places, scores.T)
+    return np.asarray(maximum_filter1d(best, 5, axis=0)[places].T)
+
+
+def _spare_the_centred(gains: np.ndarray, distances: np.ndarray, sigma: float) -> np.ndarray:
+    """A wire on the axis looks just like a faulty pixel. It is told by outdoing all the others."""
+    centred = np.abs(distances) <= _WIRE_RADIUS + 1
+    others = np.abs(gains[:, ~centred])
+    limit = max(4.5 * sigma, 1.5 * np.quantile(others, 0.995) if others.size else 0)
+    return np.where(centred & (np.abs(gains[:, centred]).max(axis=1, initial=0, keepdims=True) > limit), 0, gains)

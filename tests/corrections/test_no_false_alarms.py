@@ -1,0 +1,16 @@
+import pytest
+from faulty_scans import corrected, counted
+
+from polytomo.scan import open_scan, write_scan
+from tests.support.scanners import PHANTOM, SCANNERS
+
+
+@pytest.mark.parametrize("name", SCANNERS)
+def test_a_healthy_scan_on_any_scanner_gives_no_warning_and_loses_no_ray(tmp_path, name):
+    scanner = SCANNERS[name]
+    exact = PHANTOM.project(scanner.geometry)
+    noisy = {"projections": counted(exact, 1500), "signal": "counts", "flat": 1500 + 0 * exact[:, 0]}
+    for data in ({"projections": exact, "signal": "line_integrals"}, noisy):
+        write_scan(tmp_path / "scan", **data, **scanner.description(), overwrite=True)
+        found = corrected(open_scan(tmp_path / "scan"), "pixels")
+        assert (found.warnings, found.report["pixels"]["rays_left_out"]) == ([], 0)
