@@ -31,6 +31,7 @@ from tests.service.specimens import job_in_pieces, write_specimen
 
 LEASE_SECONDS = 6
 STUCK_SECONDS = 300
+TASKS_PER_FAULT = 20
 NEAR, FAR = "198.18.77.1", "198.18.77.2"  # From the range that is reserved for benchmarks.
 
 
@@ -69,7 +70,7 @@ class Havoc:
         faults += [self.freeze_worker, self.cut_link, self.kill_api, self.restart_redis, self.restart_postgres]
         while True:
             for fault in self.chance.sample(faults, len(faults)):
-                if self.over.wait(self.chance.uniform(1, 4)):
+                if not self._await_turn():
                     return
                 fault()
                 self.done[fault.__name__] += 1
@@ -108,6 +109,17 @@ class Havoc:
     def restart_postgres(self) -> None:
         self._restart(self.postgres)
 
+    def _await_turn(self) -> bool:
+        """Faults keep pace with the work, so that a slow host gets as many as a fast one."""
+
+        def ended() -> int:
+            return self.lab.log.read_text().count("task ended")
+
+        due = ended() + self.chance.randint(1, 2 * TASKS_PER_FAULT)
+        while ended() < due and not self.over.wait(0.3):
+            pass
+        return not self.over.wait(self.chance.random())
+
     def _restart(self, server: servers.Server) -> None:
         server.stop()
         time.sleep(self.chance.uniform(0, LEASE_SECONDS))
@@ -125,14 +137,14 @@ class Havoc:
 def await_all(client: Client, ids: list[str]) -> None:
     left, last_change = len(ids), time.monotonic()
     while left and time.monotonic() - last_change < STUCK_SECONDS:
-        time.sleep(2)
+        time.sleep(5)
         if (now := sum(not job.ended for job in client.jobs(label="soak"))) < left:
             left, last_change = now, time.monotonic()
 
 
 def soak(lab: Lab, havoc: Havoc, count: int) -> dict:
     scan = write_specimen(lab.folder / "scan.zip")
-    dataset, options = lab.upload(scan), job_in_pieces(scan, 0.1)
+    dataset, options = lab.upload(scan), job_in_pieces(scan, 0.05)
     lab.have_workers(3)
     calm, started = lab.volume(lab.submit(dataset, **options)), time.monotonic()
     faults = threading.Thread(target=havoc.run)
@@ -181,6 +193,7 @@ def main() -> None:
             "unshare", ["unshare", "--net", sys.executable, *sys.orig_argv[1:]], os.environ | {"SOAK_ISOLATED": "1"}
         )
     ip("link set lo up")
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     with ExitStack() as stack:
         folder = Path(
             tempfile.mkdtemp(dir=given.folder) if given.folder else stack.enter_context(tempfile.TemporaryDirectory())

@@ -1,6 +1,6 @@
 """The status of the jobs that someone polls, kept ready in memory.
 
-One thread asks the ledger ten times a second what has changed. A poll then costs no query and never waits on a lock,
+One thread asks the ledger five times a second what has changed. A poll then costs no query and never waits on a lock,
 however many dashboards there are.
 """
 
@@ -18,7 +18,7 @@ from polytomo_workers.ledger import jobs, owners, tables, workers
 from polytomo_workers.ledger.database import Database, Row, Transaction
 from polytomo_workers.ledger.owners import Caller
 
-_REFRESH_SECONDS = 0.1
+_REFRESH_SECONDS = 0.2
 _TRUST_SECONDS = 1.0
 _WATCH_SECONDS = 30.0
 _MOST_WATCHED = 1000
@@ -79,7 +79,7 @@ class Board:
         with self._lock:
             self._statuses = {id: one for id, one in self._statuses.items() if started - one.polled < _WATCH_SECONDS}
             # A finished job can only be retried or deleted, so it is asked about less often.
-            due = [one for one in self._statuses.values() if not one.job.finished or started - one.checked > 0.3]
+            due = [one for one in self._statuses.values() if not one.job.finished or started - one.checked > 0.5]
         if not due:
             return
         with self._database.read() as tx:

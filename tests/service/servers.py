@@ -30,7 +30,7 @@ def wait_for(condition, what, seconds=180):
                 return value
         except (httpx.TransportError, redis.ConnectionError, psycopg.OperationalError):
             pass
-        time.sleep(0.05)
+        time.sleep(0.1)
     raise AssertionError(f"waited {seconds} s in vain for {what}")
 
 

@@ -23,7 +23,7 @@ Key = Annotated[str | None, Header(min_length=1, max_length=255, description="Th
 
 @router.get("/jobs/{id}", response_model=Job, responses={304: {"description": "As the `If-None-Match` knew it"}})
 async def get_job(id: str, request: Request, service: TheService, caller: TheCaller) -> Response:
-    """Cheap to poll. It may lag the workers by a tenth of a second."""
+    """Cheap to poll. It may lag the workers by a fifth of a second."""
     status = service.board.peek(id, caller) or await run_sync(service.board.load, id, caller)
     return unless_known(request, status.body, status.etag)
 

@@ -31,7 +31,9 @@ class Passing(ServiceError):
 class Link:
     def __init__(self, url: str, token: str | None, patience_seconds: float) -> None:
         headers = {b"Authorization": f"Bearer {token.strip()}".encode()} if token else {}
-        self.http = httpx.Client(base_url=_checked(url), headers=headers, timeout=httpx.Timeout(120, connect=10))
+        place, timeout = _checked(url), httpx.Timeout(120, connect=10)
+        elsewhere = place.host not in ("localhost", "127.0.0.1", "::1")  # No proxy can reach this host's loopback.
+        self.http = httpx.Client(base_url=place, headers=headers, timeout=timeout, trust_env=elsewhere)
         self._patience, self._reached = patience_seconds, False
 
     def ask(self, method: str, path: str, **more: Any) -> httpx.Response:
