@@ -34,17 +34,18 @@ def test_signing_in_and_out(visitor):
     expect(visitor.get_by_label("Token")).to_be_focused()
 
 
-def test_from_an_upload_to_a_slice_and_its_downloads(page, site, tmp_path):
+def test_from_an_upload_to_a_slice_and_its_downloads(page, site):
     page.goto("/")
     page.get_by_role("link", name="New job").click()
-    (junk := tmp_path / "junk.zip").write_text("not a zip")
-    page.locator("input[type=file]").set_input_files(junk)
+    junk = "() => { const held = new DataTransfer(); held.items.add(new File(['text'], 'junk.zip')); return held }"
+    page.get_by_text("Drop a zipped scan here").dispatch_event("drop", {"dataTransfer": page.evaluate_handle(junk)})
     expect(page.get_by_role("alert")).to_contain_text("zip")
     expect(page.get_by_role("button", name="Reconstruct")).to_be_disabled()
 
     page.locator("input[type=file]").set_input_files(site.scan)
     expect(page.get_by_text("limb.zarr.zip is ready: 3 bins, 60 views")).to_be_visible()
     page.locator("[name=method]").select_option("sirt")
+    page.get_by_text("Parameters").click()
     page.locator("[name=iterations]").fill("2")
     page.locator("[name=segments]").fill("2")
     page.locator("[name=materials]").fill("water, unobtainium")
@@ -117,6 +118,14 @@ def test_filters_and_paging_and_focus_that_outlives_a_refresh(page, site):
     page.get_by_label("State").select_option("failed")
     page.get_by_role("button", name="Filter").click()
     expect(page.get_by_text("No job matches.")).to_be_visible()
+
+
+def test_a_failed_job_says_why(page, site):
+    job = site.http.post(f"/v1/jobs/{site.submit(**ENDLESS)}/cancel").json() | {"state": "failed", "error": MARKUP}
+    page.route(f"**/v1/jobs/{job['id']}", lambda route: route.fulfill(json=job))
+    page.goto(f"/#/jobs/{job['id']}")
+    expect(page.get_by_role("alert")).to_have_text(MARKUP)
+    expect(page.get_by_role("button", name="Retry")).to_be_visible()
 
 
 def test_a_lost_connection_is_said_and_outlived(page):

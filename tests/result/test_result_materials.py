@@ -14,22 +14,9 @@ from polytomo.physics import Energies, mass_attenuation
 from polytomo.result import open_result
 from polytomo.result.materials import check_materials, decompose, fit_basis, write_maps
 from polytomo.result.materials.unmixing import Unmixer
-from polytomo.result.measure import measure
-from tests.result.samples import KEV, distance, write_result
+from tests.result.samples import INSERTS, KEV, MATERIALS, ROIS, WIDE, assert_reads_right, distance, write_result
 
-MATERIALS = ("water", "bone", "iodine")
 MONO = Energies(effective_kev=KEV)
-WIDE = Energies([[7, 40], [40, 50], [50, 60], [60, 70], [70, 118]], None, {"kvp": 118, "filters_mm": {"Al": 2}})
-# (y, x) in mm: mg/mL of water, bone and iodine. The vials all but touch the cortex.
-INSERTS = {
-    (-12, 0): (1000, 0, 5),
-    (-3, 9): (1000, 0, 10),
-    (-3, -9): (1000, 0, 20),
-    (-3, 0): (700, 1000, 0),
-    (11, 0): (900, 300, 0),
-    (8, -11): (1000, 0, 0),
-}
-ROIS = {str(place): {"center_mm": [0, *place], "radius_mm": 2.6} for place in INSERTS}
 
 
 def phantom(slices, side=97):
@@ -50,15 +37,6 @@ def linear_bins(energies, amounts):
 def noise(shape, deviation, blur=0.0):
     field = gaussian_filter(np.random.default_rng(0).normal(size=(5, *shape)), (0, blur, blur, blur))
     return field * deviation / field.std()
-
-
-def assert_reads_right(store, iodine=0.7):
-    result = open_result(store)
-    for content, roi in zip(INSERTS.values(), measure(result, ROIS)["rois"].values(), strict=True):
-        found = [roi["materials"][name]["mean"] for name in MATERIALS]
-        assert found[:2] == pytest.approx(content[:2], abs=45)
-        assert found[2] == pytest.approx(content[2], abs=iodine, rel=0.05)
-    assert result.image("materials").volume.min() == 0
 
 
 def test_without_charges_it_is_non_negative_least_squares():
@@ -87,7 +65,7 @@ def test_iodine_beside_bone_reads_right_in_noise(slices, deviation, blur):
     grid, amounts = phantom(slices)
     store = write_result(linear_bins(MONO, amounts) + noise(grid.shape, deviation, blur), grid, energies=MONO.to_json())
     decompose(store, MATERIALS)
-    assert_reads_right(store)
+    assert_reads_right(open_result(store))
 
 
 def test_plain_clipping_is_the_bias_that_denoising_removes():
@@ -123,7 +101,7 @@ def test_hardened_bone_does_not_read_as_iodine(hardened):
     grid, lines, reconstruct = hardened
     store = write_result(reconstruct(lines), grid, energies=WIDE.to_json())
     decompose(store, MATERIALS)
-    assert_reads_right(store)
+    assert_reads_right(open_result(store))
     basis = check_materials(WIDE, range(5), MATERIALS)
     write_maps(open_result(store), basis, plain := MemoryStore(), unharden=False)
     assert open_result(plain).volume[2][distance(grid, (0, -3, 0)) < 3].mean() > 10
@@ -139,7 +117,7 @@ def test_a_scan_that_was_linearised_for_water_is_not_corrected_twice(hardened):
         store := write_result(reconstruct(map(polyval, lines, fits)), grid, energies=WIDE.to_json(), metrics=metrics),
         MATERIALS,
     )
-    assert_reads_right(store)
+    assert_reads_right(open_result(store))
 
 
 def test_fat_is_not_mistaken_for_hardening():
@@ -212,7 +190,7 @@ def test_a_basis_from_vials_needs_no_energies_and_serves_a_part_of_the_bins():
     assert warnings == []
     store = write_result(bins[[0, 1, 4]], grid, bins=[0, 1, 4])
     assert decompose(store, MATERIALS, basis) == []
-    assert_reads_right(store, iodine=0.2)
+    assert_reads_right(open_result(store), iodine=0.2)
 
 
 def test_vials_that_cannot_give_a_basis_are_named():

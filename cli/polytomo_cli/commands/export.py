@@ -25,11 +25,12 @@ def export(
 ) -> None:
     """Write a result as DICOM, NIfTI or OME-TIFF."""
     from polytomo.result import exports, open_result
+    from polytomo.result.hounsfield import hounsfield_doubts
 
     opened, source, target = open_result(result), result.resolve(), out.resolve()
     if source.is_relative_to(target) or (target.is_relative_to(source) and target.exists()):
         raise InputError(f"{out} would replace the result, or a part of it. Choose another place.")
     exports.export(opened, out, format, overwrite, image)
     print(f"Wrote {out}")
-    if format == "dicom" and opened.energies.assumption:
-        print_warnings([opened.energies.assumption])
+    if format == "dicom" and image is None:
+        print_warnings(hounsfield_doubts(opened))

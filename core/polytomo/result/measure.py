@@ -5,7 +5,7 @@ from typing import Any
 
 from polytomo.options import Roi
 from polytomo.result.figures import plain_json
-from polytomo.result.hounsfield import to_hounsfield, water_per_mm
+from polytomo.result.hounsfield import hounsfield_doubts, to_hounsfield, water_per_mm
 from polytomo.result.reader import Result
 from polytomo.result.rois import Region, check_rois, describe_regions
 
@@ -13,10 +13,9 @@ from polytomo.result.rois import Region, check_rois, describe_regions
 def measure(result: Result, rois: Mapping[str, Any]) -> dict[str, Any]:
     """`rois` and `cnr` as in the metrics. Each ROI gains `hu` and `materials` where the result allows."""
     checked = check_rois(rois, result.grid)
-    figures: dict[str, Any] = describe_regions(read_regions(result, checked)) | {"warnings": []}
+    figures: dict[str, Any] = describe_regions(read_regions(result, checked)) | {"warnings": hounsfield_doubts(result)}
     if result.energies.known:
         water = figures["water_per_mm"] = water_per_mm(result)
-        figures["warnings"] += filter(None, [result.energies.assumption])
         for roi in figures["rois"].values():
             roi["hu"] = {"mean": to_hounsfield(roi["mean"], water), "std": 1000 * roi["std"] / water}
     if maps := result.image("materials"):

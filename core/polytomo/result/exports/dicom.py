@@ -15,7 +15,7 @@ from pydicom.valuerep import format_number_as_ds
 
 from polytomo.errors import InputError
 from polytomo.result.exports.patient import patient_position, voxels_to_patient
-from polytomo.result.hounsfield import to_hounsfield, water_per_mm
+from polytomo.result.hounsfield import hounsfield_doubts, to_hounsfield, water_per_mm
 from polytomo.result.reader import Result
 
 _EMPTY = (  # required, and not known
@@ -125,7 +125,7 @@ def _equipment(image: Result) -> dict[str, Any]:
         "Modality": "CT",
         "Manufacturer": "Polytomo",
         "ImageType": ["DERIVED", "SECONDARY", "AXIAL"],
-        "ImageComments": f"Research software, not a medical device. {image.energies.assumption or ''}".strip(),
+        "ImageComments": " ".join(["Research software, not a medical device.", *hounsfield_doubts(image)]),
         "ContentDate": now.strftime("%Y%m%d"),
         "ContentTime": now.strftime("%H%M%S"),
         "KVP": _decimals(kvp) if kvp else "",

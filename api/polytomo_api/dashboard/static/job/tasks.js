@@ -16,7 +16,7 @@ export function tasksCard(tasks) {
   };
   return card(
     "Tasks",
-    pieces.length > 0 && strip(pieces),
+    pieces.some((task) => task.keep[1] > 1) && strip(pieces),
     table(tasks, columns, (task) => task.name),
   );
 }

@@ -8,7 +8,7 @@ const COLUMNS = {
   Worker: (worker) => h("span", { class: "id" }, worker.id),
   State: (worker) => badge(worker.state),
   Task: ({ task }) => (task ? currentTask(task) : NONE),
-  Device: (worker) => [worker.device, " ", h("span", { class: "muted" }, worker.device_name)],
+  Device: ({ device, device_name: name }) => (name.toLowerCase() === device ? name : `${device} · ${name}`),
   "#Threads": (worker) => worker.threads,
   "#Memory": (worker) => megabytes(worker.memory_mb),
   "#Device memory": (worker) => (worker.device_memory_mb ? megabytes(worker.device_memory_mb) : NONE),

@@ -2,7 +2,7 @@ import { api } from "../lib/api.js";
 import { h, update } from "../lib/dom.js";
 import { jobLink } from "../lib/format.js";
 import { retrying } from "../lib/poll.js";
-import { card, failure, field, heading, loading, select } from "../lib/widgets.js";
+import { card, failure, heading, loading, select } from "../lib/widgets.js";
 import { scanPicker } from "../submit/scan-picker.js";
 import { schemaForm } from "../submit/schema-form.js";
 
@@ -76,14 +76,16 @@ function methodPicker(signal) {
   const picker = { element, read: () => ({}) };
   function show({ name, summary, params }) {
     const fields = schemaForm(params);
-    own.replaceChildren(h("p", { class: "muted" }, summary), h("div", { class: "fields" }, fields.elements));
+    const folded = h("details", {}, h("summary", {}, "Parameters"), h("div", { class: "fields" }, fields.elements));
+    folded.addEventListener("invalid", () => (folded.open = true), true);
+    own.replaceChildren(h("p", { class: "muted" }, summary), fields.elements.length ? folded : "");
     picker.read = () => ({ method: name, params: fields.read() });
   }
   retrying(signal, () => api("methods", { signal })).then(
     ({ items }) => {
       const choose = (name) => show(items.find((method) => method.name === name));
       const names = items.map(({ name }) => [name, name]);
-      element.replaceChildren(field("Method", select(names, DEFAULT_METHOD, choose, { name: "method" })), own);
+      element.replaceChildren(select(names, DEFAULT_METHOD, choose, { name: "method", "aria-label": "Method" }), own);
       choose(element.querySelector("select").value);
     },
     (error) => update(element, failure(error)),

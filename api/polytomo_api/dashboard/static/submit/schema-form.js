@@ -25,14 +25,12 @@ function resolve({ $ref, anyOf, ...own }, schema) {
 }
 
 function control(name, rule) {
-  const spell = (value) => ({ true: "yes", false: "no" })[value] ?? `${value}`;
-  const fallback = rule.default === null || rule.default === undefined ? "automatic" : spell(rule.default);
   const choices = rule.enum ?? (rule.type === "boolean" && [true, false]);
+  const fallback = `${rule.default ?? "automatic"}`;
   if (choices) {
-    const input = select([["", `Default (${fallback})`], ...choices.map((one) => [`${one}`, spell(one)])], "", null, {
-      name,
-    });
-    return { input, read: () => choices[input.selectedIndex - 1] };
+    const others = choices.filter((one) => one !== rule.default);
+    const input = select([["", fallback], ...others.map((one) => [`${one}`, `${one}`])], "", null, { name });
+    return { input, read: () => others[input.selectedIndex - 1] };
   }
   const input = h("input", { name, placeholder: rule.placeholder ?? fallback, ...numberLimits(rule) });
   if (input.type === "number") return { input, read: () => input.valueAsNumber };

@@ -134,7 +134,10 @@ export class Pane {
       ) ?? []),
       window && `L ${number(window.level)}  W ${number(window.width)} ${unit}`,
     ];
-    return [about && corner("upper", ...about), corner("upper right", PLANES[axis], this.main && slice, place, coarse)];
+    return [
+      about && corner("upper", ...about),
+      corner("upper right", PLANES[axis], this.main && grid.shape[axis] > 1 && slice, place, coarse),
+    ];
   }
 
   #trouble() {

@@ -30,7 +30,7 @@ export async function brightest(image, channel, signal) {
 
 export async function autoWindow(state, signal) {
   const water = state.unit === "HU" && state.image.water[state.channel];
-  const [low, high] = [0, 1.1 * (await brightest(state.image, state.channel, signal))].map((end) => inUnit(end, water));
+  const [low, high] = [0, 1.2 * (await brightest(state.image, state.channel, signal))].map((end) => inUnit(end, water));
   return rounded({ level: (low + high) / 2, width: high - low });
 }
 
