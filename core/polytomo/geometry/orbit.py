@@ -42,7 +42,9 @@ class Orbit:
         angle, radius = np.arctan2(toward[:, 0], -toward[:, 1]), np.hypot(toward[:, 0], toward[:, 1])
         low, high = centred.axis_heights()
         helical = bool(np.ptp(low + high) / 2 > 0.25 * np.median(high - low))
-        order = np.lexsort((angle, np.round((low + high) / np.median(high - low), 7) if helical else 0 * angle))
+        order = (
+            _helical_order(angle, (low + high) / np.median(high - low)) if helical else np.argsort(angle, kind="stable")
+        )
         spacing, step, gaps = (_along_helix if helical else _around_circle)(angle, order)
         beam = centred.source - centred.center
         level = np.abs(beam[:, 2]) < 0.6 * np.hypot(beam[:, 0], beam[:, 1])
@@ -105,6 +107,14 @@ def _axis(geometry: Geometry) -> np.ndarray:
         return np.zeros(2)
     fit, _, rank, _ = np.linalg.lstsq(np.c_[2 * points, np.ones(len(points))], radius**2, rcond=None)
     return fit[:2] if rank == 3 and np.ptp(np.hypot(*(points - fit[:2]).T)) < 0.5 * np.ptp(radius) else np.zeros(2)
+
+
+def _helical_order(angle: np.ndarray, height: np.ndarray) -> np.ndarray:
+    """As stored, unless that jumps about more than rising height does. Heights alone fail where poses tremble."""
+    orders = np.arange(len(angle)), np.lexsort((angle, np.round(height, 7)))
+    return min(
+        orders, key=lambda order: np.abs(wrapped(np.diff(angle[order]))).sum() + np.abs(np.diff(height[order])).sum()
+    )
 
 
 def _usual(between: np.ndarray) -> float:

@@ -9,7 +9,7 @@ from polytomo.geometry import Geometry, Grid
 from polytomo.runtime import in_parallel
 from polytomo.scan import Readings
 
-MODEL_ERROR = 0.15  # of a voxel of tissue: what voxels cannot render of an edge, and so the least noise of a ray
+MODEL_ERROR = 0.15  # of a voxel (or a pixel, if wider) of tissue: what voxels cannot render of an edge, and so the least noise of a ray
 STARVED_COUNTS = 2.0
 
 
@@ -40,11 +40,11 @@ class Survey:
         power = 1.0 if sample.open_beam is not None else _power(values, valid, smooth)
         shape = np.exp(power * np.clip(smooth, -1, 30)) / np.maximum(open_beam, 1e-30)
         gain = np.array([_variance(*parts) for parts in zip(values, shadow, shape, strict=True)])
-        floor = (MODEL_ERROR * level * min(grid.voxel_mm[1:])) ** 2
+        floor = (MODEL_ERROR * level * max(min(grid.voxel_mm[1:]), geometry.pixel_at_axis_mm[1])) ** 2
         sigma = np.sqrt(gain * np.exp(_mean(np.log(shape), shadow)) + floor)
         flux = _mean(open_beam, valid) if sample.open_beam is not None else 1 / (gain + floor)
         share = (flux + 1e-30) * valid.any(axis=(1, 2, 3)) + 1e-60
-        basis, contrast = _components((smooth / sigma[:, None, None, None])[:, valid.all(axis=0)])
+        basis, contrast = _components((smooth / sigma[:, None, None, None])[:, valid.all(axis=0)], level, sigma)
         starved = 0.0 if sample.open_beam is None else float(_mean(1 / shape < STARVED_COUNTS, shadow).max())
         return cls(gain, power, floor, sigma, level, share / share.sum(), basis, contrast, starved)
 
@@ -145,11 +145,15 @@ def _power(values: np.ndarray, valid: np.ndarray, smooth: np.ndarray) -> float:
     return float(np.clip(np.median(slopes), 0, 1)) if slopes else 0.0
 
 
-def _components(rays: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Whitened noise adds the same to every direction, so it leaves the axes as they are."""
+def _components(rays: np.ndarray, level: np.ndarray, sigma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Whitened noise adds the same to every direction, so it leaves the axes as they are.
+
+    The first points towards more of everything, and the others towards more in the bins that attenuate most, as bone does.
+    """
     if rays.shape[1] == 0:
         return np.eye(len(rays)), np.zeros(len(rays))
     rays = rays[:, :: rays.shape[1] // 100_000 + 1].astype(np.float64)
     basis = np.linalg.eigh(rays @ rays.T)[1].T[::-1]
-    basis = basis * np.where(basis.sum(axis=1, keepdims=True) < 0, -1, 1)
+    towards = np.r_[basis[0].sum(), basis[1:] @ (level / sigma * (np.log(level) - np.log(level).mean()))]
+    basis = basis * np.where(towards < 0, -1, 1)[:, None]
     return basis.copy(), np.quantile(np.abs(basis @ rays), 0.995, axis=1)

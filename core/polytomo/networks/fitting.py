@@ -21,17 +21,19 @@ def fit(
     rate: float = 1e-3,
     monitor: Monitor = SILENT,
     checkpoint: Path | None = None,
+    decay: float = 0.02,
 ) -> list[float]:
     """Lowers `loss_at(step)`, and returns the losses. With a `checkpoint` file, a stopped run goes on where it was.
 
     Filters follow Muon, which needs about half of Adam's steps here; everything else follows Adam. The rate warms up,
-    holds, and falls to nothing over the last 70% of the steps.
+    holds, and falls to nothing over the last 70% of the steps. Muon's steps keep their size however noisy the
+    gradient is, so in a long run the filters wander off unless the rate is low and `decay` holds them back.
     """
     filters = {parameter: _as_matrix(parameter) for parameter in network.parameters() if _is_filter(parameter)}
     others = [parameter for parameter in network.parameters() if parameter not in filters]
     optimisers: list[torch.optim.Optimizer] = [torch.optim.Adam(others, rate, betas=(0.9, 0.99))] if others else []
     if filters:
-        optimisers.append(torch.optim.Muon(filters.values(), rate, weight_decay=0.02, adjust_lr_fn="match_rms_adamw"))
+        optimisers.append(torch.optim.Muon(filters.values(), rate, weight_decay=decay, adjust_lr_fn="match_rms_adamw"))
     losses = _resume(checkpoint, network, optimisers)
     for step in range(len(losses), steps):
         monitor.progress(step / steps, "training")

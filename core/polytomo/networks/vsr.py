@@ -17,7 +17,7 @@ class VsrNet(nn.Module):
     def __init__(self, width: int = 48, outer_blocks: int = 1, inner_blocks: int = 3, groups: int = 2) -> None:
         super().__init__()
         self.head, self.tail = _convolution(2 * PAIR * 8, width), _convolution(width, PAIR * 8)
-        self.noise = nn.Parameter(torch.randn(1, width, 1, 1, 1) / 2)
+        self.noise = nn.Parameter(torch.randn(2, width, 1, 1, 1) / 2)
         self.encode, self.decode = (nn.Sequential(*(_Block(width, 1) for _ in range(outer_blocks))) for _ in range(2))
         self.down, self.up = _convolution(8 * width, 2 * width, size=1), _convolution(2 * width, 8 * width, size=1)
         self.middle = nn.Sequential(*(_Block(2 * width, groups) for _ in range(inner_blocks)))
@@ -26,12 +26,14 @@ class VsrNet(nn.Module):
     def forward(self, noisy: Tensor, estimate: Tensor, noise: Tensor) -> Tensor:
         """A better estimate from the last and a `noisy` volume, all (batch, 2, z, y, x), of any size.
 
-        `noise`, (batch, 1, z, y, x), is the standard deviation to expect.
+        `noise`, (batch, 1, z, y, x), is the standard deviation to expect. It is negative to say that the estimate is
+        no more than the noisy volume smoothed, as in the first round.
         """
         dtype = self.head.weight.dtype
         cells = unshuffle(torch.cat([estimate.to(dtype), (noisy - estimate).to(dtype)], dim=1))
         first = conv3d(cells, self._head_filters(), padding=1)
-        first = first.addcmul_(self.noise.to(first.dtype), noise[..., ::2, ::2, ::2].to(first.dtype))
+        level, later = noise[..., ::2, ::2, ::2].abs().to(first.dtype), noise[..., :1, :1, :1] > 0
+        first = first.addcmul_(torch.where(later, self.noise[1], self.noise[0]).to(first.dtype), level)
         fine = self.encode(first)
         fine = shuffle(self.up(self.middle(self.down(unshuffle(fine)))), fine.shape).add_(fine)
         return estimate + shuffle(self.tail(self.decode(fine) + first), estimate.shape)

@@ -22,7 +22,7 @@ from polytomo.result.writer import writer_memory_mb
 from polytomo.scan import Scan
 
 FEWEST_VIEWS = 2
-_TASK_COST = 100.0  # of starting a task and passing on its piece, in the units of `Task.cost`
+_TASK_COST = 4.0  # of starting a task and passing on its piece, in the units of `Task.cost`
 _STITCH_MB = PROGRAM_MB + 100
 
 
@@ -141,12 +141,13 @@ def _as_asked(cutter: Cutter, segments: int, resources: Resources) -> tuple[Task
 
 
 def _best(cutter: Cutter, resources: Resources) -> tuple[Task, ...]:
-    """Of the cuts that fit, the one that the workers finish soonest."""
+    """Of the cuts that fit, the one that the workers finish soonest, with a little against each further task."""
     fewest, workers = _fewest_segments(cutter, resources), max(1, resources.workers)
     counts = {fewest} if workers == 1 else {fewest, fewest + 1, workers // 2, (workers + 1) // 2, workers, 2 * workers}
     allowed = sorted(count for count in counts if fewest <= count <= min(cutter.most_segments, MOST_SEGMENTS))
     cuts = [cutter.tasks(count, thin_seams) for count in allowed for thin_seams in (True, False)]
-    return min((tasks for tasks in cuts if all(map(resources.fit, tasks))), key=lambda tasks: makespan(tasks, workers))
+    fitting = [tasks for tasks in cuts if all(map(resources.fit, tasks))]
+    return min(fitting, key=lambda tasks: makespan(tasks, workers) + len(tasks) * _TASK_COST / (2 + workers))
 
 
 def _fewest_segments(cutter: Cutter, resources: Resources) -> int:

@@ -9,6 +9,7 @@ from torch.nn.functional import interpolate
 
 def smoothed(x: Tensor, axes: Sequence[int] = (1, 2, 3)) -> Tensor:
     """Under the weights ¼, ½, ¼ along these axes. The edges hold."""
+    x = x if any(x.shape[axis] > 1 for axis in axes) else x.clone()
     for axis in axes:
         if (count := x.shape[axis]) > 1:
             out = x * 0.5

@@ -69,4 +69,4 @@ def batch(examples: Sequence[Example], shape: Sequence[int], rng: np.random.Gene
 
 def error_unit(noise: Tensor, level: float) -> float:
     """The error to expect after denoising. It grows more slowly than the noise, and missing views add to it."""
-    return 0.3 * float(np.sqrt(noise.median().item() * level / 4))
+    return 0.3 * float(np.sqrt(noise.abs().median().item() * level / 4))

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from polytomo.methods.mars.prior import Summed
-from polytomo.methods.mars.refinement import Refinement, rounds_for, turn_for
+from polytomo.methods.mars.refinement import Refinement, rounds_for
 from polytomo.methods.mars.tuning import GROUP, INPUTS, features, groups
 from polytomo.monitor import SILENT
 from polytomo.networks.rfcan import Rfcan
@@ -20,7 +20,7 @@ from polytomo.training.losses import texture_loss
 from polytomo.training.run import Run
 
 STEPS, SIZE = 6000, {"inputs": INPUTS, "outputs": GROUP, "width": 48, "blocks": 3}
-RATE = 1e-3
+RATE, DECAY = 3e-4, 0.4
 STEPS_PER_CASE, CASES_IN_STOCK = 70, 100
 FIRST_CASE = 500_000  # so that it sees VSR-Net's errors on scans that VSR-Net never saw
 
@@ -45,13 +45,13 @@ def train(run: Run) -> None:
         return texture_loss(estimate + change * present, truth, level[..., 0])
 
     record = {"data": "simulated limb and texture phantoms", "ranges": RANGES, "after_vsr": vsr.checksum}
-    run.train(network, loss_at, RATE, record)
+    run.train(network, loss_at, RATE, record, DECAY)
 
 
 def _flipped(volumes: list[Tensor], rng: np.random.Generator) -> list[Tensor]:
-    """Which way a spectral component points is arbitrary."""
+    """A spectral component points as bone does, but not in every scan."""
     inputs, estimate, truth = volumes
-    sign = inputs.new_tensor(rng.choice([-1.0, 1.0], (len(inputs), GROUP, 1, 1)))
+    sign = inputs.new_tensor(rng.choice([-1.0, 1.0], (len(inputs), GROUP, 1, 1), p=[0.1, 0.9]))
     sign[:, 0] = 1
     return [inputs * torch.cat([sign, sign, sign[:, :1], sign[:, :1]], dim=1), estimate * sign, truth * sign]
 
@@ -60,9 +60,7 @@ def _examples(case: Case, refiner: Callable[..., Tensor], seed: int) -> Iterator
     summed = Summed(case.problem)
     refinement = Refinement(case.problem, refiner, *summed.starts(summed.reconstruct(SILENT)))
     for index in range(rounds_for(refinement.components.contrast[0])):
-        if index:
-            refinement.fit_data()
-        refinement.denoise(turn_for(seed, index))
+        refinement.round(index, seed)
     noisy, estimate, noise = refinement.network_inputs()
     truth = refinement.components.of(case.truth[:, case.problem.focus])
     level = float(np.linalg.norm(case.problem.survey.level / case.problem.survey.sigma))

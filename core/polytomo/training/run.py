@@ -50,13 +50,18 @@ class Run:
         return torch.autocast(torch.device(self.device).type, torch.bfloat16, enabled=has_bfloat16(self.device))
 
     def train(
-        self, network: nn.Module, loss_at: Callable[[int], Tensor], rate: float, record: Mapping[str, Any]
+        self,
+        network: nn.Module,
+        loss_at: Callable[[int], Tensor],
+        rate: float,
+        record: Mapping[str, Any],
+        decay: float = 0.02,
     ) -> None:
         """Trains, writes the weights, and only then lets go of the checkpoint."""
         self.out.parent.mkdir(parents=True, exist_ok=True)
-        losses = fit(network, loss_at, self.steps, rate, self.monitor, self.checkpoint)
+        losses = fit(network, loss_at, self.steps, rate, self.monitor, self.checkpoint, decay)
         made = {"command": self.command, "polytomo": polytomo.__version__, "torch": str(torch.__version__)}
         tenths = [round(float(np.mean(part)), 5) for part in np.array_split(losses, min(10, len(losses)))]
-        progress = {"steps": self.steps, "seed": self.seed, "rate": rate, "losses": tenths}
+        progress = {"steps": self.steps, "seed": self.seed, "rate": rate, "decay": decay, "losses": tenths}
         save_network(network, self.out, self.network, self.size, {**made, **progress, **record})
         self.checkpoint.unlink(missing_ok=True)

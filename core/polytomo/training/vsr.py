@@ -16,9 +16,9 @@ from polytomo.training.examples import Example, Stock, batch, draw, error_unit
 from polytomo.training.losses import value_loss
 from polytomo.training.run import Run
 
-STEPS, SIZE = 24_000, {"width": 48, "outer_blocks": 1, "inner_blocks": 3, "groups": 2}
-RATE = 1e-3
-STEPS_PER_CASE, CASES_IN_STOCK = 130, 110
+STEPS, SIZE = 16_000, {"width": 48, "outer_blocks": 1, "inner_blocks": 3, "groups": 2}
+RATE, DECAY = 3e-4, 0.4
+STEPS_PER_CASE, CASES_IN_STOCK = 95, 110
 SINGLE_SLICES, THIN_STACKS = 0.17, 0.04  # shares of the steps
 
 
@@ -36,21 +36,23 @@ def train(run: Run) -> None:
     def loss_at(step: int) -> Tensor:
         rng = np.random.default_rng([run.seed, step])
         (noisy, estimate, noise, truth), level = _batch(stock.at(step, run.steps), rng)
-        sign = torch.ones_like(truth[..., :1, :1, :1])  # which way a spectral component points is arbitrary
-        sign[:, 1, 0, 0, 0] = sign.new_tensor(rng.choice([-1.0, 1.0], len(sign)))
+        sign = torch.ones_like(
+            truth[..., :1, :1, :1]
+        )  # a spectral component points as bone does, but not in every scan
+        sign[:, 1, 0, 0, 0] = sign.new_tensor(rng.choice([-1.0, 1.0], len(sign), p=[0.1, 0.9]))
         return value_loss(mixed(noisy * sign, estimate * sign, noise), truth * sign, level)
 
-    run.train(network, loss_at, RATE, {"data": "simulated limb and texture phantoms", "ranges": RANGES})
+    run.train(network, loss_at, RATE, {"data": "simulated limb and texture phantoms", "ranges": RANGES}, DECAY)
 
 
 def _batch(examples: list[Example], rng: np.random.Generator) -> tuple[list[Tensor], Tensor]:
     slices, stacks = ([e for e in examples if (e.volumes[0].shape[1] == 1) == single] for single in (True, False))
     kind = rng.random()
     if slices and (kind < SINGLE_SLICES or not stacks):
-        return batch([draw(slices, rng) for _ in range(5)], (1, 64, 64), rng)
+        return batch([draw(slices, rng) for _ in range(6)], (1, 64, 64), rng)
     if kind > 1 - THIN_STACKS:
         return batch([draw(stacks, rng) for _ in range(4)], (int(rng.integers(2, 7)), 48, 48), rng)
-    return batch([draw(stacks, rng) for _ in range(2)], (20, 36, 36), rng)
+    return batch([draw(stacks, rng) for _ in range(3)], (20, 36, 36), rng)
 
 
 def _examples(case: Case, network: Callable[..., Tensor], seed: int) -> Iterator[Example]:
@@ -62,9 +64,9 @@ def _examples(case: Case, network: Callable[..., Tensor], seed: int) -> Iterator
     level = float(np.linalg.norm(case.problem.survey.level / case.problem.survey.sigma))
     for index in range(rounds):
         if index:
-            refinement.denoise(turn_for(seed, index))
+            refinement.denoise(index == 1, turn_for(seed, index))
             refinement.fit_data()
-        found = list(pairs(*refinement.network_inputs(), components.fine))
+        found = list(pairs(*refinement.network_inputs(index == 0), components.fine))
         for pair in found:
             wanted = with_partner(truth, pair.component)
             unit = error_unit(pair.noise, level)

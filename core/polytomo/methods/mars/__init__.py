@@ -43,14 +43,11 @@ def solve(problem: Problem, params: Mars, shared: Shared, monitor: Monitor) -> S
     )
     sirt = Sirt(problem.projector, problem.values, problem.usable, problem.support()) if as_paper else None
     for index in loop.until(params.iterations, "refinement"):
-        turn = turn_for(params.seed, index)
         tick = _ticker(refining.part(index / params.iterations, (index + 1) / params.iterations), "refinement")
         if sirt:
-            paper.refine_each_bin(refinement, sirt, loop.state["x"], turn, tick)
-            continue
-        if index:
-            refinement.fit_data()
-        refinement.denoise(turn, tick)
+            paper.refine_each_bin(refinement, sirt, loop.state["x"], turn_for(params.seed, index), tick)
+        else:
+            refinement.round(index, params.seed, tick)
     stages = {"prior": loop.state["prior"], "refined": refinement.estimate.clone()} if params.keep_stages else {}
     if params.tuning:
         _tune(refinement, params, sirt, monitor.part(REFINEMENT_ENDS, 1))

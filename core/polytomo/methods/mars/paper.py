@@ -31,7 +31,7 @@ def refine_each_bin(refinement: Refinement, sirt: Sirt, x: Tensor, turn: int, ti
         own = estimate[index, None, problem.focus]
         with torch.no_grad():
             denoised = denoise(
-                refinement.network, own, smoothed(own), refinement.noise * sigma, 1, turn, lambda share: None
+                refinement.network, own, smoothed(own), refinement.noise * -sigma, 1, turn, lambda share: None
             )
         own.lerp_(denoised, refinement.gamma)
 

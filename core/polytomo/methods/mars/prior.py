@@ -58,12 +58,14 @@ class Summed:
         return x
 
     def starts(self, prior: Tensor) -> tuple[Tensor, Tensor]:
-        """A noisy and a smooth start for each bin.
+        """Each bin's noisy start, and that smoothed.
 
-        Both are the prior at the bin's scale. The noisy one adds the back-projection of what sets the bin's rays apart.
+        It is the prior at the bin's scale, and the back-projection of what sets the bin's own rays apart.
         """
-        problem, smooth = self._problem, self.ratios * smoothed(prior)
+        problem = self._problem
         if len(problem.values) == 1:
-            return prior.clone(), smooth
-        apart = torch.addcmul(problem.values, self.ratios, self.values, value=-1)
-        return problem.fbp(apart).addcmul_(self.ratios, prior), smooth
+            return prior.clone(), smoothed(prior)
+        noisy = problem.fbp(torch.addcmul(problem.values, self.ratios, self.values, value=-1)).addcmul_(
+            self.ratios, prior
+        )
+        return noisy, smoothed(noisy)

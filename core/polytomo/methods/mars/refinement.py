@@ -57,18 +57,28 @@ class Refinement:
             dual = self.noisy[bins].sub_(self.estimate[bins])
             dual.add_(data.proximal(self.estimate[bins] - dual, STIFFNESS, PASSES, bins=bins))
 
-    def network_inputs(self) -> tuple[Tensor, Tensor, Tensor]:
+    def network_inputs(self, first: bool = False) -> tuple[Tensor, Tensor, Tensor]:
         focus = self.problem.focus
-        return self.components.of(self.noisy[:, focus]), self.components.of(self.estimate[:, focus]), self.noise
+        return (
+            self.components.of(self.noisy[:, focus]),
+            self.components.of(self.estimate[:, focus]),
+            -self.noise if first else self.noise,
+        )
 
-    def denoise(self, turn: int, tick: Callable[[float], None] = lambda share: None) -> None:
+    def round(self, index: int, seed: int, tick: Callable[[float], None] = lambda share: None) -> None:
+        """The first finds x fitted to the data already."""
+        if index:
+            self.fit_data()
+        self.denoise(index == 0, turn_for(seed, index), tick)
+
+    def denoise(self, first: bool, turn: int, tick: Callable[[float], None] = lambda share: None) -> None:
         """Slices outside the focus only complete the rays, so smoothing does for them."""
         focus, count = self.problem.focus, self.noisy.shape[1]
         if self.strength == 0:
             self.estimate.copy_(self.noisy)
             return
         with torch.no_grad():
-            denoised = denoise(self.network, *self.network_inputs(), self.components.fine, turn, tick)
+            denoised = denoise(self.network, *self.network_inputs(first), self.components.fine, turn, tick)
         self.estimate[:, focus] = self.components.bins(denoised)
         for rest in (slice(0, focus.start), slice(focus.stop, count)):
             self.estimate[:, rest] = smoothed(smoothed(self.noisy[:, rest]), (2, 3))

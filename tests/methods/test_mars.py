@@ -1,0 +1,114 @@
+"""MARS on objects that its networks never saw: exact shapes, held-out phantoms and measured scans."""
+
+import numpy as np
+import pytest
+import zarr
+
+import polytomo
+from polytomo.simulation.acquisition import expose
+from polytomo.simulation.exact import WATER, asymmetric_phantom
+from polytomo.simulation.phantoms import HELD_OUT_SEEDS
+from polytomo.simulation.protocol import Protocol
+from tests.support import scans
+from tests.support.scanners import SCANNERS
+
+SLICE = SCANNERS["one slice"]
+
+
+def rms(error):
+    return float(np.sqrt(np.mean(np.square(error))))
+
+
+def test_each_stage_improves_on_the_one_before(tmp_path):
+    exposure = expose(
+        Protocol(size=80, slices=16, rows=12, voxel_mm=0.6, detector="tiled"), "wrist", HELD_OUT_SEEDS + 5
+    )
+    exposure.write(tmp_path / "scan", seed=1)
+    polytomo.reconstruct(tmp_path / "scan", out=tmp_path / "result", view_step=2, params={"keep_stages": True})
+    result = zarr.open_group(tmp_path / "result", mode="r")
+    plain = polytomo.reconstruct(tmp_path / "scan", "fbp", view_step=2).volume
+    errors = [
+        rms(volume - exposure.reference)
+        for volume in (plain, *(result[name][:] for name in ("prior/0", "refined/0", "0")))
+    ]
+    assert errors == sorted(errors, reverse=True)
+    assert errors[-1] < 0.3 * errors[0]
+
+
+def test_half_the_views_of_a_noisy_helix_give_right_values(tmp_path):
+    scanner, shapes = SCANNERS["helix of chips"], scans.phantom(5)
+    volume = polytomo.reconstruct(scans.write(tmp_path / "scan", scanner, 5, 1500), view_step=2).volume
+    truth = shapes.voxelize(scanner.grid)
+    assert max(scans.worst_slice(error, shapes.region(scanner.grid)) for error in volume - truth) < 0.08
+    for region in (shapes.region(scanner.grid, index, 1) for index in (0, 1, 2)):
+        np.testing.assert_allclose(volume[:, region].mean(axis=1), truth[:, region].mean(axis=1), rtol=0.06)
+
+
+@pytest.mark.parametrize("bins", [1, 2, 7, 128])
+def test_any_number_of_bins_beats_back_projection(tmp_path, bins):
+    path, truth = scans.write(tmp_path / "scan", SLICE, bins, 500 * bins), scans.phantom(bins).voxelize(SLICE.grid)
+    ours, plain = (polytomo.reconstruct(path, method).volume - truth for method in ("mars", "fbp"))
+    assert max(rms(a) / rms(b) for a, b in zip(ours, plain, strict=True)) < 0.75
+
+
+def test_a_scan_a_hundred_times_smaller_gives_the_same_picture(tmp_path):
+    values = asymmetric_phantom(26.0, 2).project(SLICE.geometry) + np.random.default_rng(0).normal(
+        0, 0.03, (2, 90, 1, 72)
+    )
+    volumes = []
+    for scale in (1, 0.01):
+        detector = {"shape": "flat", "pixel_mm": [scale, 1.5 * scale]}
+        geometry = {
+            "beam": "fan",
+            "source_axis_mm": 200 * scale,
+            "source_detector_mm": 300 * scale,
+            "detector": detector,
+        }
+        volume = {"shape": [1, 64, 64], "voxel_mm": [scale] * 3}
+        path = tmp_path / str(scale)
+        polytomo.write_scan(
+            path, values, signal="line_integrals", geometry=geometry, angles_deg=SLICE.angles, volume=volume
+        )
+        volumes.append(polytomo.reconstruct(path).volume * scale)
+    assert rms(volumes[0] - volumes[1]) < 0.01 * WATER
+
+
+def test_the_seed_decides_the_turns_and_nothing_else_is_random(tmp_path):
+    path = scans.write(tmp_path / "scan", SLICE, 2, 2000)
+    first, again, other = (polytomo.reconstruct(path, params={"seed": seed}).volume for seed in (0, 0, 1))
+    np.testing.assert_array_equal(first, again)
+    assert 0 < rms(first - other) < 0.1 * WATER
+
+
+def test_the_papers_preset_runs_its_counts_and_is_right(tmp_path):
+    path, shapes = scans.write(tmp_path / "scan", SLICE, 2, 6000), scans.phantom(2)
+    result, truth = polytomo.reconstruct(path, params={"preset": "paper"}), shapes.voxelize(SLICE.grid)
+    assert {key: result.attributes["params"][key] for key in ("iterations", "gamma", "mix")} == {
+        "iterations": 30,
+        "gamma": 0.8,
+        "mix": 0.5,
+    }
+    assert rms(result.volume - truth) < 0.8 * rms(polytomo.reconstruct(path, "fbp").volume - truth)
+    for region in (shapes.region(SLICE.grid, index, 1) for index in (0, 1)):
+        np.testing.assert_allclose(result.volume[:, region].mean(axis=1), truth[:, region].mean(axis=1), rtol=0.05)
+
+
+@pytest.mark.parametrize("name", ["quail", "tooth", "rods"])
+def test_measured_scans_keep_their_values_and_lose_noise(shared, name):
+    ours, plain = (polytomo.reconstruct(shared / "scans" / f"{name}.zarr.zip", method) for method in ("mars", "fbp"))
+    bins, slices, side, _ = plain.volume.shape
+    count = side // 24
+    blocks, expected = (
+        r.volume[..., : 24 * count, : 24 * count].reshape(bins, slices, count, 24, count, 24).mean(axis=(3, 5))
+        for r in (ours, plain)
+    )
+    dense = expected > 0.3 * expected.max(axis=(1, 2, 3), keepdims=True)
+    np.testing.assert_allclose(blocks[dense], expected[dense], rtol=0.03)
+    assert all(a["noise"] < 0.7 * b["noise"] for a, b in zip(ours.metrics["bins"], plain.metrics["bins"], strict=True))
+
+
+def test_a_quarter_of_the_quails_views_is_nearer_to_all_of_them_than_fbp_is(shared):
+    path = shared / "scans" / "quail.zarr.zip"
+    full = polytomo.reconstruct(path, "fbp", params={"filter": "hann"}).volume
+    ours, plain = (rms(polytomo.reconstruct(path, method, view_step=4).volume - full) for method in ("mars", "fbp"))
+    assert ours < 0.5 * plain

@@ -1,0 +1,100 @@
+import numpy as np
+import pytest
+import torch
+from scipy.ndimage import gaussian_filter
+
+import polytomo
+from polytomo import InputError
+from polytomo.methods.registry import parse_params
+from polytomo.monitor import Callback
+from polytomo.networks.fitting import fit
+from polytomo.networks.weights import find_weights, installed_folder, read_weights
+from polytomo.options import JobOptions
+from polytomo.training import recipes
+from polytomo.training.pairs import Pair, aligned_slices
+from tests.support import scans
+from tests.support.scanners import SCANNERS
+
+
+class Stopped(Exception):
+    pass
+
+
+def test_a_stopped_run_ends_with_the_weights_of_a_calm_one(tmp_path, monkeypatch):
+    monkeypatch.setattr("polytomo.networks.fitting.SAVE_EVERY", 5)
+
+    def run(stop_at, checkpoint):
+        torch.manual_seed(0)
+        network, steps = torch.nn.Conv2d(8, 8, 3, padding=1), []
+
+        def loss_at(step):
+            if step == stop_at:
+                raise Stopped
+            steps.append(step)
+            x = torch.randn(2, 8, 6, 6, generator=torch.Generator().manual_seed(step))
+            return (network(x) - x).square().mean()
+
+        return fit(network, loss_at, 20, 2e-2, checkpoint=checkpoint), network.weight, steps[0]
+
+    losses, calm, _ = run(None, None)
+    with pytest.raises(Stopped):
+        run(13, tmp_path / "checkpoint")
+    resumed_losses, resumed, first_step = run(None, tmp_path / "checkpoint")
+    assert (first_step, resumed_losses) == (10, losses)
+    assert torch.equal(resumed, calm)
+    assert losses[-1] < 0.8 * losses[0]
+
+
+def test_trained_weights_of_another_size_run_in_mars(tmp_path):
+    sizes = {"vsr": {"width": 8, "inner_blocks": 1}, "rfcan": {"width": 8, "blocks": 1}}
+    stages = set()
+    for network, size in sizes.items():
+        out = tmp_path / f"{network}.safetensors"
+        recipes.train(
+            network, out, steps=3, seed=4, size=size, monitor=Callback(lambda share, stage: stages.add(stage))
+        )
+        assert read_weights(out).record["command"].startswith(f"polytomo train {network} --steps 3 --seed 4")
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["rfcan.safetensors", "vsr.safetensors"]
+    params = {f"{network}_weights": str(tmp_path / f"{network}.safetensors") for network in sizes}
+    result = polytomo.reconstruct(scans.write(tmp_path / "scan", SCANNERS["one slice"], 2, 20_000), params=params)
+    assert result.attributes["provenance"]["weights"]["vsr"] == read_weights(tmp_path / "vsr.safetensors").checksum
+    assert result.metrics["bins"][0]["psnr_db"] > 20
+    assert stages == {"training"}
+
+
+@pytest.fixture
+def site(tmp_path):
+    """Ours, and a vendor's that is softer, reads bin 1 high, and has slices 2 and 5 out of place."""
+    scan = scans.write(tmp_path / "scan", SCANNERS["cone"], 2, 200_000)
+    ours = polytomo.reconstruct(scan, params={"tuning": False}, out=tmp_path / "ours").volume
+    look = gaussian_filter(ours, (0, 0, 0.7, 0.7)) * np.float32([1, 1.2])[:, None, None, None]
+    theirs = look.copy()
+    theirs[:, 2], theirs[:, 5] = np.roll(theirs[:, 2], 2, axis=-1), np.roll(theirs[:, 5], 1, axis=-2)
+    np.save(tmp_path / "theirs.npy", theirs)
+    return scan, ours, look
+
+
+def test_a_site_teaches_rfcan_its_vendors_look(site, tmp_path, monkeypatch):
+    monkeypatch.setenv("POLYTOMO_WEIGHTS_DIR", str(tmp_path / "installed"))
+    (scan, ours, look), paths = site, (tmp_path / "ours", tmp_path / "theirs.npy")
+    assert set(range(12)) - set(aligned_slices(Pair.open(*paths))) == {2, 5}
+    out = installed_folder() / "rfcan" / "ward-7.safetensors"
+    recipes.train("rfcan", out, steps=150, size={"width": 16, "blocks": 1}, pairs=[paths])
+    assert find_weights("rfcan", "ward-7").record["slices_sieved_out"] == 2
+    tuned = polytomo.reconstruct(scan, params={"rfcan_weights": "ward-7", "mix": 0}).volume
+    assert np.abs(tuned - look).mean() < 0.5 * np.abs(ours - look).mean()
+    with pytest.raises(InputError, match="for 2 bins; the scan has 3"):
+        parse_params("mars", {"rfcan_weights": "ward-7"}).check(3, None, None)
+
+
+def test_a_vendors_volume_in_other_units_is_refused(site, tmp_path):
+    np.save(tmp_path / "theirs.npy", 10 * site[2])
+    with pytest.raises(InputError, match="1/mm"):
+        Pair.open(tmp_path / "ours", tmp_path / "theirs.npy")
+
+
+@pytest.mark.parametrize("name", ["/etc/vsr.safetensors", "../vsr", "vsr.safetensors", "a\\b"])
+def test_a_remote_job_names_weights_but_never_a_path(name):
+    JobOptions(params={"vsr_weights": "ward-7"}).check_remote()
+    with pytest.raises(InputError, match="not a path"):
+        JobOptions(params={"vsr_weights": name}).check_remote()
