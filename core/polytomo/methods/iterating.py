@@ -26,3 +26,8 @@ class Iteration:
 
     def _snapshot(self) -> dict[str, np.ndarray]:
         return {"done": np.array([self.done]), **{name: value.cpu().numpy() for name, value in self.state.items()}}
+
+
+def ticks(monitor: Monitor, done: int, count: int, stage: str) -> Callable[[float], None]:
+    """Reports how far one of `count` like steps is."""
+    return lambda share: monitor.progress((done + share) / count, stage)

@@ -51,8 +51,7 @@ class Fbp(Parameters):
         return Needs(volumes=1, lone_sinograms=2, models_outside=False)
 
     def check(self, bins: int, orbit: Orbit, grid: Grid) -> None:
-        if not orbit.regular:
-            raise InputError("fbp needs poses that go round a line along z; for these, use an iterative method")
+        _check_orbit("fbp", orbit)
 
 
 class Sirt(Parameters):
@@ -131,13 +130,69 @@ class Mars(Parameters):
             )
 
 
+class Uconnect(Parameters):
+    form: Literal["reconstruct", "denoise"] = Field(
+        "reconstruct", description="denoise works on the filtered back-projection, and projects nothing"
+    )
+    iterations: Iterations = Field(2, description="Rounds of L-BFGS on the latent image and SQS on the bins")
+    strength: Strength = 1.0
+    uconnect_weights: WeightsName = DEFAULT
+
+    def needs(self, bins: int) -> Needs:
+        passes = 4 * (self.iterations + 3) + (75 + 60 * self.iterations) / bins
+        return Needs(halo=4, volumes=9, sinograms=2.3, lone_volumes=18, lone_sinograms=9, fixed_mb=200, passes=passes)
+
+    def weights(self) -> dict[str, Weights]:
+        return {"uconnect": find_weights("uconnect", self.uconnect_weights)}
+
+    def check(self, bins: int, orbit: Orbit, grid: Grid) -> None:
+        if self.form == "denoise":
+            _check_orbit("uconnect's form denoise", orbit)
+
+
 class Soul(Parameters):
     iterations: Iterations = Field(10, description="Blocks; those past the trained ones repeat the last")
     strength: Strength = 1.0
     soul_weights: WeightsName = DEFAULT
 
     def needs(self, bins: int) -> Needs:
-        return Needs(halo=4, volumes=12, sinograms=6, lone_volumes=2, fixed_mb=150, passes=12 * self.iterations)
+        return Needs(halo=4, volumes=12, sinograms=4, lone_volumes=2, fixed_mb=150, passes=12 * self.iterations)
 
     def weights(self) -> dict[str, Weights]:
         return {"soul": find_weights("soul", self.soul_weights)}
+
+
+class Learning(Parameters):
+    """Of a method whose U-Net learns from the scan."""
+
+    cell: ClassVar[int] = 2
+    steps: int = Field(400, ge=1, le=1_000_000, description="Of the training, which is done once a job")
+    strength: Strength = 1.0
+    width: int = Field(32, ge=8, le=64, description="Channels of the U-Net's finest level")
+    levels: int = Field(2, ge=1, le=4, description="Of the U-Net")
+    seed: int = Field(0, ge=0, lt=2**32, description="Of the network's start and of the patches")
+
+
+class Low2High(Learning):
+    cutoff: float | None = Field(
+        None, ge=0.01, le=1, description="Of the Hann filter. Default: 0.2, and more on a scan with little noise"
+    )
+
+    def needs(self, bins: int) -> Needs:
+        return Needs(halo=4, volumes=4, sinograms=1.3, lone_volumes=7, lone_sinograms=3, fixed_mb=350, passes=20)
+
+    def check(self, bins: int, orbit: Orbit, grid: Grid) -> None:
+        _check_orbit("low2high", orbit)
+
+
+class S2s(Learning):
+    iterations: Iterations = Field(6, description="Turns of SIRT and the network")
+
+    def needs(self, bins: int) -> Needs:
+        passes = 6 * self.iterations + 25
+        return Needs(halo=4, volumes=5, sinograms=2.3, lone_volumes=7, lone_sinograms=4, fixed_mb=350, passes=passes)
+
+
+def _check_orbit(method: str, orbit: Orbit) -> None:
+    if not orbit.regular:
+        raise InputError(f"{method} needs poses that go round a line along z; for these, use an iterative method")

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from polytomo.geometry import Orbit
 from polytomo.methods import parameters
 from polytomo.methods.iterating import Iteration
 from polytomo.methods.preparation import Overview, Preparation
@@ -13,9 +14,13 @@ VIEWS_A_SUBSET, MOST_SUBSETS = 15, 8
 
 
 def prepare(overview: Overview, params: parameters.Sirt, monitor: Monitor) -> Preparation:
-    views = min(overview.geometry.views, overview.orbit.arc / overview.orbit.step)
-    subsets = params.subsets or int(np.clip(views // VIEWS_A_SUBSET, 1, MOST_SUBSETS))
+    subsets = params.subsets or subsets_for(overview.orbit)
     return Preparation(params.model_copy(update={"subsets": subsets}))
+
+
+def subsets_for(orbit: Orbit) -> int:
+    views = min(len(orbit.order), orbit.arc / orbit.step)
+    return int(np.clip(views // VIEWS_A_SUBSET, 1, MOST_SUBSETS))
 
 
 def solve(problem: Problem, params: parameters.Sirt, shared: Shared, monitor: Monitor) -> Solution:

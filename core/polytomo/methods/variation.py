@@ -29,11 +29,11 @@ def prepare(overview: Overview, params: parameters.Tv, monitor: Monitor) -> Prep
 def solve(problem: Problem, params: parameters.Tv, shared: Shared, monitor: Monitor) -> Solution:
     monitor.progress(0, params.penalty)
     channels = Channels.bins(problem, shared["excess"])
-    u = _minimise(problem, channels, params, monitor)
+    u = minimise(problem, channels, params, monitor)
     return Solution(u.mul_(problem.per_bin(voxel_noise(problem, channels.sigma))))
 
 
-def _minimise(problem: Problem, channels: Channels, params: parameters.Tv, monitor: Monitor) -> Tensor:
+def minimise(problem: Problem, channels: Channels, params: parameters.Tv, monitor: Monitor) -> Tensor:
     """In units of the noise."""
     rule, unit = RULES[params.penalty], problem.per_bin(voxel_noise(problem, channels.sigma))
     found = channels.conditions(problem, rule.joint)
@@ -59,7 +59,7 @@ def _penalty(problem: Problem, channels: Channels, name: str, monitor: Monitor) 
     if name == "dtv":
         # The guide is quick to redo, so it takes no checkpoints; it only listens for a cancel.
         summed, listening = channels.summed(problem.survey.share), Callback(monitor.part(0, 0).progress)
-        guide = _minimise(problem, summed, parameters.Huber(), listening)
+        guide = minimise(problem, summed, parameters.Huber(), listening)
         return penalties.DirectionalVariation(problem.grid, guide, DTV_ETA, DTV_EPSILON)
     plain = {"tv": penalties.TotalVariation, "jtv": penalties.JointVariation, "tnv": penalties.NuclearVariation}
     return plain[name](problem.grid)

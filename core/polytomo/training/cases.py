@@ -20,6 +20,7 @@ from polytomo.simulation.protocol import Protocol
 from polytomo.solvers.resampling import smoothed
 
 RANGES = {"photons": [200, 2e6], "views_per_turn": [24, 400], "bins": [1, 8], "pixel_over_voxel": [0.7, 1.7]}
+SLICE_RANGES = {"photons": [500, 1e7], "views_over_width": [0.15, 1.6], "pixel_over_voxel": [0.42, 1.5]}
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,28 @@ def random_case(seed: int, device: str = "cpu") -> Case:
     readings = _measure(values, photons * energies.flux(), rng)
     focus = slice(margin, grid.shape[0] - margin)
     return Case(Problem.of(readings, geometry, grid, focus=focus, device=device), truth.to(device))
+
+
+def slice_case(seed: int, sides: tuple[int, int], device: str = "cpu", energies: Energies | None = None) -> Case:
+    """One small slice, for the networks that see no more. Its bins are random too, unless `energies` are given."""
+    rng = np.random.default_rng([seed, 8])
+    photons, density, pixel = (_log_uniform(rng, *limits) for limits in SLICE_RANGES.values())
+    pixel = max(pixel, 0.7 * density)  # fine pixels and many views together would be slow
+    size = 8 * int(rng.integers(sides[0] // 8, sides[1] // 8 + 1))
+    voxel, beam = _log_uniform(rng, 35, 220) / size, rng.choice(["fan", "fan", "parallel"])
+    shape = {"size": round(size / pixel), "slices": 1, "voxel_mm": voxel * pixel, "views": round(size * density)}
+    geometry = Protocol.parse({**shape, "beam": str(beam)}).geometry
+    geometry = geometry.shifted(rng.uniform(-0.5, 0.5) * geometry.detector.pixel_mm[1])
+    grid, bins = Grid((1, size, size), (voxel * pixel, voxel, voxel)), energies or _energies(rng)
+    phantom = (limb_phantom if rng.random() < 0.4 else texture_phantom)(grid, seed, oversample=2)
+    attenuation = torch.from_numpy(phantom.attenuation(bins)).clamp_(max=0.5 / voxel)
+    if energies is None:
+        _add_strangers(attenuation, bins.attenuation("water"), 2, rng)
+    values = Projector(split_pixels(geometry, 1, 2), phantom.grid).forward(attenuation)
+    values = torch.nn.functional.avg_pool2d(values, (1, 2))
+    photons = max(photons, 20 * float(values.mean(dim=0).quantile(0.9).clamp(max=12).exp()))  # enough to pass
+    problem = Problem.of(_measure(values, photons * bins.flux(), rng), geometry, grid, device=device)
+    return Case(problem, torch.nn.functional.avg_pool2d(attenuation, 2).to(device))
 
 
 def _log_uniform(rng: np.random.Generator, low: float, high: float) -> float:

@@ -1,0 +1,35 @@
+"""Keeping regions' means where the data put them, whatever a network has done to the detail."""
+
+import torch
+from torch import Tensor
+
+from polytomo.methods.mixture import Mixture
+from polytomo.methods.problem import Problem
+from polytomo.networks.slices import box
+
+RADIUS, EDGE = 4, 0.2  # voxels, and the least step that counts as an edge, over the usual tissue
+STIFFNESS, PASSES, ROUNDS = 1.0, 2, 2
+
+
+def anchored(problem: Problem, x: Tensor) -> Tensor:
+    """Adds what the data say that `x` lacks, but only what is smooth between its edges. It overwrites `x`."""
+    mixture = Mixture(problem)
+    guide, epsilon = mixture.of(x.mul_(problem.support()) * mixture.scales), 1 + (EDGE * mixture.contrast) ** 2
+    for _ in range(ROUNDS):
+        x.add_(guided(problem.data.proximal(x.clone(), STIFFNESS, PASSES).sub_(x), guide, RADIUS, epsilon))
+    return x.clamp_(min=0).mul_(problem.support())
+
+
+def guided(x: Tensor, guide: Tensor, radius: int, epsilon: float) -> Tensor:
+    """`x` (channel, z, y, x) as a locally linear function of `guide` (1, z, y, x), a slice at a time.
+
+    This is the filter of He, Sun and Tang, "Guided Image Filtering". It keeps each region's mean, and the edges that
+    the guide has where its variance is above `epsilon`.
+    """
+    out = torch.empty_like(x)
+    for z, image in enumerate(guide.unbind(1)):
+        mean, means = box(image, radius), box(x[:, z], radius)
+        variance = (box(image * image, radius) - mean * mean).clamp_(min=0)
+        slopes = (box(x[:, z] * image, radius) - means * mean) / (variance + epsilon)
+        out[:, z] = box(slopes, radius) * image + box(means - slopes * mean, radius)
+    return out

@@ -1,0 +1,49 @@
+"""The one image that holds what all bins share: their mean, each at the same scale and weighted by its precision."""
+
+from functools import cached_property
+
+import numpy as np
+from torch import Tensor
+
+from polytomo.methods import parameters
+from polytomo.methods.problem import Problem
+from polytomo.methods.strength import RULES, Channels, voxel_noise
+from polytomo.methods.variation import minimise
+from polytomo.monitor import Callback, Monitor
+
+SCOUT_PASSES = 24
+
+
+class Mixture:
+    """Its unit is its own noise in a voxel. `scales` take each bin to that unit, and `gamma` are the weights."""
+
+    def __init__(self, problem: Problem, excess: np.ndarray | None = None) -> None:
+        """`excess` is as `excess_variance` finds it, and only the Huber penalty needs it."""
+        self._problem, level = problem, problem.survey.level
+        self._excess = np.ones(len(level)) if excess is None else excess
+        contrasts = level / voxel_noise(problem, problem.survey.sigma)
+        self.contrast = float(np.linalg.norm(contrasts))  # the usual tissue's value
+        self._gamma = (contrasts / self.contrast) ** 2
+        self.gamma, self.scales = problem.per_bin(self._gamma), problem.per_bin(self.contrast / level)
+
+    @cached_property
+    def huber_weight(self) -> float:
+        return float(RULES["huber"].weight(self._channel().conditions(self._problem, joint=False)).item())
+
+    def of(self, scaled: Tensor) -> Tensor:
+        """(1, z, y, x) from bins that have been scaled."""
+        return (self.gamma.view(1, -1) @ scaled.flatten(1)).view(1, *scaled.shape[1:])
+
+    def scout(self, strength: float, monitor: Monitor) -> Tensor:
+        """Reconstructed as by `huber`. It is quick to redo, so it takes no checkpoints."""
+        params = parameters.Huber(iterations=SCOUT_PASSES, strength=strength)
+        return minimise(self._problem, self._channel(), params, Callback(monitor.progress))
+
+    def _channel(self) -> Channels:
+        share = self._gamma / self._problem.survey.level
+        return Channels.bins(self._problem, self._excess).summed(share / share.sum())
+
+
+def usual_noise(problem: Problem) -> float:
+    """Of a filtered back-projection's voxel, where each ray has a noise of 1."""
+    return 0.61 * float(voxel_noise(problem, np.ones(1))[0])

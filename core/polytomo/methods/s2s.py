@@ -1,0 +1,126 @@
+"""Spectral2Spectral of Guo et al.: SIRT takes turns with a U-Net f that learns from the scan's own noise.
+
+    X ← SIRT(X + η (f(X) − X))
+
+f learns to foresee one voxel of each 2 × 2 block from its neighbour, while that goes on over a sample of the scan.
+It works on whitened spectral components. All tasks then take the same turns with the finished network.
+"""
+
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from polytomo.methods import parameters
+from polytomo.methods.anchoring import anchored
+from polytomo.methods.iterating import Iteration, ticks
+from polytomo.methods.learning import fullest_tiles, new_network, patch, samples, share, shared_network
+from polytomo.methods.mars.refinement import turn_for
+from polytomo.methods.mars.spectral import Components
+from polytomo.methods.mixture import Mixture, usual_noise
+from polytomo.methods.preparation import Overview, Preparation
+from polytomo.methods.problem import Problem, Shared, Solution
+from polytomo.methods.sirt import subsets_for
+from polytomo.methods.strength import excess_variance
+from polytomo.monitor import Monitor
+from polytomo.networks.fitting import fit
+from polytomo.networks.neighbours import neighbour_loss, similarity
+from polytomo.networks.slices import GROUP, Tick, box, by_groups, by_tiles, filled, groups, mixed_precision
+from polytomo.networks.unet import UNet
+from polytomo.solvers.sirt import Sirt, ordered_subsets
+
+RATE, BATCH, SIDE = 3e-3, 4, 64
+PULL = 0.2  # η
+TURNS_IN_TRAINING = 6
+SIMILARITY = 8.0  # its weight at the end of the training
+FINAL_TURNS = (0, 3, 5, 6)  # the result is the network's mean answer under these flips and turns
+
+
+def prepare(overview: Overview, params: parameters.S2s, monitor: Monitor) -> Preparation:
+    problem = max((p for p, _ in samples(overview, monitor.part(0, 0.05), 4)), key=lambda p: float(p.values.mean()))
+    network = new_network(params, GROUP, problem.values.device)
+    lesson = _Lesson(problem, network, params, monitor.part(0.05, 0.1))
+    fit(network, lesson.loss_at, params.steps, RATE, monitor.part(0.1, 1))
+    return Preparation(params, share(network))
+
+
+def solve(problem: Problem, params: parameters.S2s, shared: Shared, monitor: Monitor) -> Solution:
+    monitor.progress(0, "s2s")
+    device, count, rounds = problem.values.device, params.iterations, monitor.part(0, 0.7)
+    alternation = _Alternation(problem, shared_network(params, GROUP, shared, device), params.strength)
+    loop = Iteration(rounds, device, lambda: {"x": problem.fbp()})
+    for done in loop.until(count, "s2s"):
+        alternation.advance(loop.state["x"], turn_for(params.seed, done), ticks(rounds, done, count, "s2s"))
+    x, out = loop.state.pop("x"), 0
+    for done, turn in enumerate(FINAL_TURNS):
+        out += alternation.denoised(x, turn, ticks(monitor.part(0.7, 0.9), done, len(FINAL_TURNS), "s2s"))
+    del alternation
+    return Solution(anchored(problem, x.lerp_(out / len(FINAL_TURNS), min(1, params.strength))))
+
+
+class _Alternation:
+    def __init__(self, problem: Problem, network: UNet, strength: float) -> None:
+        subsets = ordered_subsets(problem.orbit.order, subsets_for(problem.orbit))
+        self._sirt = Sirt(problem.projector, problem.values, problem.usable, problem.support(), subsets)
+        self._components, self._pull = Components(problem), min(1, PULL * strength)
+        self._noise, self.denoise = usual_noise(problem), partial(_denoise, network)
+
+    def of(self, bins: Tensor) -> Tensor:
+        """Components, in units of a back-projection's noise."""
+        return self._components.of(bins).div_(self._noise)
+
+    def advance(self, x: Tensor, turn: int, tick: Tick = lambda share: None) -> None:
+        self._sirt.iterate(x.lerp_(self.denoised(x, turn, tick), self._pull))
+
+    @torch.no_grad()
+    def denoised(self, x: Tensor, turn: int, tick: Tick) -> Tensor:
+        components = by_tiles(partial(by_groups, self.denoise), [self.of(x)], turn, tick)
+        return self._components.bins(components.mul_(self._noise))
+
+
+class _Lesson:
+    """The loss, on a sample that the alternation improves while the network learns."""
+
+    def __init__(self, problem: Problem, network: UNet, params: parameters.S2s, monitor: Monitor) -> None:
+        self._params, self._focus, self._x = params, problem.focus, problem.fbp()
+        self._alternation, self._correlation = _Alternation(problem, network, params.strength), _correlation(problem)
+        mixture, self._tiles = Mixture(problem, excess_variance(problem)), list[Tensor]()
+        self._full_spectrum = mixture.scout(1, monitor)
+        self._span = max(1.0, float(self._full_spectrum[:, problem.focus].max()))
+        spectra = problem.survey.basis.T * problem.survey.sigma[:, None] * usual_noise(problem)
+        self._to_bins = problem.per_bin(spectra).view(len(spectra), -1) * mixture.scales.view(-1, 1)  # normalised ones
+        self._shares = problem.survey.share
+
+    def loss_at(self, step: int) -> Tensor:
+        self._renew(step)
+        rng, sets = np.random.default_rng([self._params.seed, step]), list(groups(len(self._x)))
+        group = sets[0 if rng.random() < 0.5 else rng.integers(len(sets))]
+        batch = torch.stack([patch(self._tiles, [0, *(1 + c for c in group)], SIDE, rng) for _ in range(BATCH)])
+        noisy, denoise = filled(batch[:, 1:]), self._alternation.denoise
+        whole, some = denoise(noisy), self._to_bins[int(rng.choice(len(self._shares), p=self._shares)), group]
+        alike = similarity(
+            (whole[:, : len(group)] * some.view(-1, 1, 1)).sum(1, keepdim=True), batch[:, :1], self._span
+        )
+        weight = SIMILARITY * self._params.strength * (step + 1) / self._params.steps
+        return neighbour_loss(denoise, noisy, whole.detach(), self._correlation, rng) + weight * (1 - alike)
+
+    def _renew(self, step: int) -> None:
+        done, into = divmod(step, -(-self._params.steps // (TURNS_IN_TRAINING + 2)))
+        if into == 0:
+            if done > 1:
+                self._alternation.advance(self._x, turn_for(self._params.seed, done))
+            self._tiles = fullest_tiles(torch.cat([self._full_spectrum, self._alternation.of(self._x)])[:, self._focus])
+
+
+def _correlation(problem: Problem) -> float:
+    """Between the noise of neighbouring voxels, as a back-projection of white noise shows it."""
+    white = np.random.default_rng(0).standard_normal(problem.values[:1].shape, np.float32)
+    noise = problem.fbp(torch.from_numpy(white).to(problem.values.device))[:, problem.focus]
+    return min(0.7, float((noise[..., 1:] * noise[..., :-1]).sum() / (noise.square().sum() + 1e-30)))
+
+
+def _denoise(network: UNet, x: Tensor) -> Tensor:
+    """The network corrects a plain smoothing, which is nearly right for the components that hold little."""
+    with mixed_precision(x.device):
+        return box(x, 1) + network(x)

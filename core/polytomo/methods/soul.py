@@ -1,0 +1,81 @@
+"""SOUL-Net of Chen et al.: ADMM on ½‖Ax − y‖²_W + λ‖Γ‖_* + R(x) with Γ = x, unrolled. One block is
+
+    Γ ← x − Ω with its singular values thresholded, a slice at a time
+    x ← x − ρ (x − Γ − Ω) + m (x − the x before)
+    x ← x − t P AᵀW (Ax − y)
+    x ← x + CNN(x)
+    Ω ← Ω + Γ − x
+
+P is the data term's preconditioner. Γ, Ω and the CNN work on whitened spectral components, whatever their number.
+"""
+
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from polytomo.methods import parameters
+from polytomo.methods.iterating import Iteration, ticks
+from polytomo.methods.mars.refinement import turn_for
+from polytomo.methods.mars.spectral import Components
+from polytomo.methods.mixture import usual_noise
+from polytomo.methods.problem import Problem, Shared, Solution
+from polytomo.monitor import Monitor
+from polytomo.networks.low_rank import thresholded
+from polytomo.networks.slices import Tick, by_groups, by_tiles
+from polytomo.networks.soul import SoulNet
+from polytomo.networks.storing import load_network
+from polytomo.solvers.descent import Descent
+
+STREAKS = 0.04  # of a component's signal: the error that a start has without any noise, with a view for each voxel
+
+
+def solve(problem: Problem, params: parameters.Soul, shared: Shared, monitor: Monitor) -> Solution:
+    monitor.progress(0, "soul")
+    device, count = problem.values.device, params.iterations
+    unrolled = Unrolled(problem, load_network(SoulNet, params.weights()["soul"], device), params.strength)
+    loop = Iteration(monitor, device, unrolled.start)
+    for block in loop.until(count, "soul"):
+        loop.state = unrolled.block(loop.state, block, turn_for(0, block), ticks(monitor, block, count, "soul"))
+    return Solution(loop.state["x"])
+
+
+class Unrolled:
+    """The blocks on one problem. They are differentiable, and training runs these same ones."""
+
+    def __init__(self, problem: Problem, network: SoulNet, strength: float = 1.0) -> None:
+        self.problem, self._network, self._strength = problem, network, strength
+        self._data = Descent(problem.projector, problem.values, problem.weights, problem.sampling)
+        self.components, self._support = Components(problem), problem.support()
+        self._noise = self._data.noise(self.components.scales)[None]
+        voxel, sampling = min(problem.grid.voxel_mm[1:]), problem.sampling
+        streaks = STREAKS / np.sqrt(np.clip(sampling.directions * voxel / sampling.width_mm, 0.1, 1))
+        errors = usual_noise(problem) * np.hypot(1, streaks * self.components.contrast)
+        self.units = problem.per_bin(errors)  # the CNN sees each component over the error to expect of it
+
+    def start(self) -> dict[str, Tensor]:
+        x = self.problem.fbp(window="hann")
+        return {"x": x, "multiplier": torch.zeros_like(x), "change": torch.zeros_like(x)}
+
+    def block(
+        self, state: dict[str, Tensor], index: int, turn: int, tick: Tick = lambda share: None
+    ) -> dict[str, Tensor]:
+        scalars, components = self._network.scalars_of(index), self.components
+        before = components.of(state["x"])
+        target = _low_rank(before - state["multiplier"], scalars.threshold) + state["multiplier"]
+        x = components.bins(torch.lerp(before, target, scalars.penalty).addcmul(scalars.momentum, state["change"]))
+        x = components.of(self._data.descend(x, scalars.step / max(1, self._strength)))
+        x = by_tiles(partial(self._sparsify, index=index), (x, before, self._noise), turn, tick)
+        x = components.bins(x).clamp(min=0) * self._support
+        after = components.of(x)
+        return {"x": x, "multiplier": target - after, "change": after - before}
+
+    def _sparsify(self, x: Tensor, before: Tensor, noise: Tensor, index: int) -> Tensor:
+        units = self.units.view(1, -1, 1, 1)
+        inputs = x / units, (x - before) / units, (noise / units.abs()).clamp(max=8)
+        return x + by_groups(partial(self._network, block=index), *inputs) * (units * min(1, self._strength))
+
+
+def _low_rank(x: Tensor, share: Tensor) -> Tensor:
+    return thresholded(x.flatten(2).transpose(0, 1), share).transpose(0, 1).unflatten(2, x.shape[2:])

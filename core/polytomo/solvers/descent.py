@@ -1,0 +1,48 @@
+"""The data term's preconditioned step, in a form that a network can be trained through."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from polytomo.solvers.data_term import DataTerm
+
+DAMPING = 0.1
+
+
+class Descent(DataTerm):
+    def descend(self, x: Tensor, length: Tensor) -> Tensor:
+        """One step, where a `length` of 1 about undoes the misfit.
+
+        One that would raise it is cut short. Training saves that projection: no scanner of its own needs it.
+        """
+        misfit = (self.projector.forward(x) - self.values).mul_(self.weights)
+        direction = _Symmetric.apply(self.projector.adjoint(misfit), self._direction)
+        if not length.requires_grad:
+            seen = self.projector.forward(direction)
+            slope = misfit.mul_(seen).sum(dim=(1, 2, 3), keepdim=True)
+            bend = seen.square_().mul_(self.weights).sum(dim=(1, 2, 3), keepdim=True)
+            length = torch.minimum(length, (1.9 * slope / bend).nan_to_num_(0).clamp_(min=0))
+        return torch.addcmul(x, length, direction, value=-1)
+
+    def _direction(self, gradient: Tensor) -> Tensor:
+        return self._precondition((gradient * self._scale).contiguous(), DAMPING).mul_(self._scale)
+
+    @cached_property
+    def _scale(self) -> Tensor:
+        return self.curvature().rsqrt_()
+
+
+class _Symmetric(torch.autograd.Function):
+    """A linear map that is its own transpose."""
+
+    @staticmethod
+    def forward(context: Any, x: Tensor, apply: Callable[[Tensor], Tensor]) -> Tensor:
+        context.map = apply
+        return apply(x)
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        return context.map(gradient), None
