@@ -45,7 +45,7 @@ def _parse(words: list[str]) -> argparse.Namespace:
     parser.add_argument("--cache", type=Path, default=Path.home() / ".cache" / "polytomo-quality")
     parser.add_argument("--size", type=int, default=160)
     parser.add_argument("--slices", type=int, default=24)
-    parser.add_argument("--draws", type=int, default=3, help="of the noise, where a figure is averaged over it")
+    parser.add_argument("--draws", type=int, default=2, help="of the noise, in mirrored pairs, where it is averaged")
     options = parser.parse_args(words)
     options.objects = options.objects or (["chest", "wrist"] if options.chest else ["wrist"])
     if strays := set(options.parts) - set(PARTS):

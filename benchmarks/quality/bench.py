@@ -125,19 +125,37 @@ class Bench:
         self,
         name: str,
         make: Callable[[Protocol], Exposure],
-        draw: int = 0,
+        draw: int | None = None,
         photons: float | None = None,
         **changes: Any,
     ) -> Case:
-        """One draw of the noise in a scan by this run's protocol, with `changes` to that."""
+        """A scan by this run's protocol, with `changes` to that. A `draw` is one of those to be averaged."""
         protocol = self.protocol.model_copy(update=changes)
         stem, photons = f"{name}-{_digest(protocol.model_dump())}", photons or protocol.photons
-        path = self.cache / f"{stem}-{photons:.0f}-{draw}.zarr"
+        path = self.cache / f"{stem}-{photons:.0f}-{0 if draw is None else f'mirrored{draw}'}.zarr"
         if not path.exists():
             if stem not in self._exposures:
                 self._exposures[stem] = make(protocol)
-            self._exposures[stem].write(path, HELD_OUT_SEEDS + draw, photons)
+            if draw is None:
+                self._exposures[stem].write(path, HELD_OUT_SEEDS, photons)
+            else:
+                self._exposures[stem].write_drawn(path, mirrored_poisson(draw), photons)
         return self._cases.setdefault(path, Case(path))
+
+
+def mirrored_poisson(draw: int) -> Callable[[np.ndarray], np.ndarray]:
+    """Counts whose noise in each odd draw mirrors that of the draw before, so that a pair averages like dozens.
+
+    They are Poisson's quantiles of a normal deviate, by the Cornish-Fisher expansion.
+    """
+    rng = np.random.default_rng([HELD_OUT_SEEDS, draw // 2])
+
+    def counts(expected: np.ndarray) -> np.ndarray:
+        z = (-1) ** draw * rng.standard_normal(expected.shape)
+        root = np.sqrt(expected)
+        return np.rint(expected + root * z + (z**2 - 1) / 6 - (z**3 + 2 * z) / (72 * root)).clip(min=0)
+
+    return counts
 
 
 def _digest(value: Any) -> str:

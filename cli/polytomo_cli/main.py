@@ -1,5 +1,6 @@
 """Gathers the commands, and turns bad input into one message and exit status 2."""
 
+import gc
 import pkgutil
 import sys
 from importlib import import_module
@@ -29,6 +30,7 @@ def build_app() -> typer.Typer:
 
 
 def main() -> None:
+    gc.set_threshold(20_000)  # loading torch and numba makes a million lasting objects, which need no collecting
     try:
         build_app()(prog_name="polytomo")
     except InputError as error:
@@ -39,6 +41,8 @@ def main() -> None:
         _stop(str(error), FAILED)
     except MemoryError:
         _stop("out of memory; give --memory-mb so that the job is cut to fit", FAILED)
+    finally:
+        gc.freeze()  # nor need they be searched on the way out
 
 
 def _show_version(wanted: bool) -> None:

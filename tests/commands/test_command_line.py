@@ -33,7 +33,7 @@ def run(monkeypatch, capsys, tmp_path):
 
 def test_reconstruct_takes_the_job_flags_and_ends_with_a_table(run):
     Path("rois.json").write_text(json.dumps({"[red]tendon": {"center_mm": [0, 0, 0], "radius_mm": 3}}), "utf-16")
-    flags = "--method sirt --set iterations=3 --view-step 2 --bins 0,2 --correct none --rois rois.json".split()
+    flags = ["--method", "sirt", "--set", "iterations=3", "--view-step", "2", "--bins", "0,2", "--correct", "none", "--rois", "rois.json"]
     status, out, _ = run("reconstruct", "scan.zarr", "out", *flags)
     result = polytomo.open_result("out")
     assert (status, result.volume.shape, result.attributes["params"]["iterations"]) == (0, (2, 1, 64, 64), 3)

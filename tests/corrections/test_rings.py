@@ -41,9 +41,10 @@ def test_errors_of_gain_are_warned_of_and_mostly_removed(tmp_path, name, kind):
 @pytest.mark.parametrize("photons", [None, 3000])
 @pytest.mark.parametrize("rows", [1, 6])
 @pytest.mark.parametrize(
-    "inner", [[rod(0, 0, 10.3, 0.02)], [rod(0, 0, 6, 0.002)], [rod(0, 0, 0.7, 0.3)], [rod(0, 0, 15, 0.1), rod(0, 0, 14, -0.1)]],
+    "inner",
+    [[rod(0, 0, 10.3, 0.02)], [rod(0, 0, 6, 0.002)], [rod(0, 0, 0.7, 0.3)], [rod(0, 0, 15, 0.1), rod(0, 0, 14, -0.1)]],
     ids=["cylinder", "faint cylinder", "wire", "tube"],
-)  # fmt: skip
+)
 def test_what_is_centred_on_the_axis_is_not_taken_for_rings(tmp_path, inner, rows, photons):
     setup = Setup("fan", rows=rows, views=96)
     exact = ExactPhantom([rod(0, 0, 36, 0.02), rod(22, 5, 5, 0.02), *inner]).project(setup.geometry())

@@ -58,6 +58,15 @@ def test_any_storage_gives_the_values_that_zarr_wrote(tmp_path, kind):
     assert len({scan.checksum() for scan in scans}) == 1
 
 
+def test_large_shards_in_a_deflated_zip_are_read_in_parts(tmp_path):
+    values = counts((2, 12, 60, 160))
+    plain_scan(
+        tmp_path / "scan", INTEGRALS, 3, {"chunks": (1, 1, 30, 160), "shards": (1, 12, 60, 160)}, projections=values
+    )
+    with open_scan(shutil.make_archive(tmp_path / "deflated", "zip", tmp_path / "scan")) as scan:
+        assert np.array_equal(scan.read([7, 2], 20, 30).values, values[:, [7, 2], 20:50])
+
+
 @pytest.mark.filterwarnings("ignore:Duplicate name")
 def test_stores_open_like_paths(tmp_path):
     with ZipStore(tmp_path / "scan.zip", mode="w") as store:

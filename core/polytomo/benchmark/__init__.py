@@ -1,1 +1,1 @@
-"""Measuring this machine: the projector beside its peers, and the share of the processor that it and the networks use."""
+"""Measuring this machine: the projector beside its peers, and how well it and the networks use the processor."""

@@ -1,7 +1,7 @@
 """RTK and mbirjax on the same scan. Neither knows bins, so each runs one; its time is multiplied by their number."""
 
 import warnings
-from importlib.util import find_spec
+from importlib import metadata
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ MBIRJAX_VIEW_STEP = 3
 
 
 def installed() -> bool:
-    return all(map(find_spec, ("itk", "itk.itkRTKPython", "mbirjax")))
+    return all(any(metadata.distributions(name=name)) for name in ("itk-rtk", "mbirjax"))
 
 
 class Rtk:
@@ -72,12 +72,11 @@ class Rtk:
 
 def mbirjax_seconds(scene: Scene) -> tuple[float, float]:
     """Forward and back, once compiled, on a share of the views and scaled to all of them. It uses every core."""
-    import jax.numpy as jnp
-    import mbirjax
+    import mbirjax  # before jax, so that it can give jax a device for each core
 
     angles, (_, rows, columns) = np.radians(scene.angles_deg[::MBIRJAX_VIEW_STEP]), scene.geometry.shape
     model = mbirjax.ConeBeamModel((len(angles), rows, columns), angles, SOURCE_DETECTOR_MM, SOURCE_AXIS_MM)
-    pixel, volume = scene.geometry.detector.pixel_mm[0], jnp.asarray(scene.volume[0].transpose(1, 2, 0))
+    pixel, volume = scene.geometry.detector.pixel_mm[0], scene.volume[0].transpose(1, 2, 0).copy()
     sizes = {"delta_det_row": pixel, "delta_det_channel": pixel, "delta_voxel": scene.grid.voxel_mm[0]}
     model.set_params(verbose=0, no_warning=True, recon_shape=volume.shape, **sizes)
     rays, scale = model.forward_project(volume), BINS * scene.geometry.views / len(angles)

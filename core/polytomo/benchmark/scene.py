@@ -1,12 +1,12 @@
 """The scan that speed is measured on."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from polytomo.geometry import Detector, Geometry, Grid
-from polytomo.simulation.exact import ExactPhantom, asymmetric_phantom
+from polytomo.simulation.exact import Ellipsoid, ExactPhantom, asymmetric_phantom
 
 BINS = 5
 SOURCE_AXIS_MM, SOURCE_DETECTOR_MM = 240.0, 360.0
@@ -41,9 +41,11 @@ class Scene:
 
     @property
     def phantom(self) -> ExactPhantom:
-        """It ends within the grid, so that its voxels and its chords describe one object."""
+        """Ellipsoids within the grid, so that its voxels and its chords describe one object."""
         shapes = asymmetric_phantom(36.0, height_mm=24.0).shapes
-        return ExactPhantom([replace(s, radii_mm=(min(s.radii_mm[0], 12.0), *s.radii_mm[1:])) for s in shapes])
+        return ExactPhantom(
+            [Ellipsoid(s.center_mm, (min(s.radii_mm[0], 15), *s.radii_mm[1:]), s.values) for s in shapes]
+        )
 
     @cached_property
     def volume(self) -> np.ndarray:

@@ -105,7 +105,7 @@ def _in_overlap(sinograms: list[Sinogram]) -> Estimate | None:
 
 
 def _across_seam(sinograms: list[Sinogram]) -> Estimate | None:
-    """Half a turn has no opposite views. Those nearly opposite err in step with their gap, which extrapolates to none."""
+    """Half a turn has no opposite views. Nearly opposite ones err in step with their gap, so we extrapolate."""
     widest = max(sinograms, key=lambda sinogram: np.ptp(sinogram.span))
     gap = max(np.pi - np.ptp(widest.span), 0)
     if gap > _WIDEST_SEAM:

@@ -28,7 +28,7 @@ _LEVELS = (48, 128)  # Columns: the coarse level catches a large motion, and the
 _STEPS, _ITERATIONS = 2, 10
 _MOST_KNOTS = 400
 _LEAST_VIEWS = 24
-_IN_PLANE, _ALONG_AXIS, _TILTS = [0, 1, 5], [2], [3, 4]
+_KINDS = [[0, 1], [5], [2], [3, 4]]  # Shifts in the plane, a turn about the axis, a shift along it, and tilts.
 _STIFFNESS, _RIDGE = 0.01, 1e-3
 _WORTHWHILE = 0.95  # A kind of motion is believed if it leaves less than this share of the misfit.
 _STILL_VOXELS = 0.03
@@ -56,9 +56,7 @@ def correct_motion(
     for level, factor in enumerate(factors):
         some = spread(np.sort(views), int(turns * max(2 * scan.shape[3] / factor, 8 * settings.knots_per_turn)))
         data, part = binned(scan, found, some, factor), monitor.part(level / len(factors), (level + 1) / len(factors))
-        kinds = [_IN_PLANE, _ALONG_AXIS, _TILTS][
-            : 1 if data.geometry.rows < 3 else 2 if level else 3
-        ]  # Tilts are slow.
+        kinds = _KINDS[: 2 if data.geometry.rows < 3 else 3 if level else 4]  # Tilts are slow to project.
         coefficients = _Fit(data, basis[some], part).refine(coefficients, kinds)
     poses = basis @ coefficients
     poses -= poses[views.min()] if settings.anchor == "first" else poses[views].mean(axis=0)

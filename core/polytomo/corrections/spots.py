@@ -68,7 +68,7 @@ def _patches(scan: Scan, peaks: Peaks, order: np.ndarray, ceiling: float | None)
 
 
 def _spot_rays(scan: Scan, peaks: Peaks, patches: np.ndarray, noise: Noise) -> np.ndarray:
-    """A gap between two dense parts is bright too, but it runs on through the rows or views, and never outshines air."""
+    """A gap between two dense parts is bright too, but runs on through the rows or views, and never outshines air."""
     own = patches[1]
     before, after = patches[::2, :, _REACH - 1 : _REACH + 2].max(axis=(2, 3))
     rim = np.maximum(own[:, [0, -1]].max(axis=(1, 2)), own[:, :, [0, -1]].max(axis=(1, 2)))

@@ -19,7 +19,7 @@ LEAST_COLUMNS = 8
 _PEAK_SIGMAS = 4.5
 _PEAK_CONTRAST = 0.075  # In amplitude: 15% of the counts.
 _MOST_SPOTS = 1 << 23
-_BLOCK_VALUES = 1 << 22
+_BLOCK_VALUES = 1 << 21
 
 
 class SectorMeans:

@@ -36,6 +36,10 @@ METHODS = {
     "jtv": Method("variation", parameters.Jtv, "Joint total variation: the bins share their edges"),
     "tnv": Method("variation", parameters.Tnv, "Total nuclear variation: the bins share their edges' directions"),
     "dtv": Method("variation", parameters.Dtv, "Directional total variation, guided by the sum of the bins"),
+    "uconnect": Method("uconnect", parameters.Uconnect, "A U-Net draws all bins from one latent image: for low counts"),
+    "soul": Method("soul", parameters.Soul, "An unrolled low-rank and sparse network: for few views"),
+    "low2high": Method("low2high", parameters.Low2High, "Learns from the scan to sharpen its smooth back-projection"),
+    "s2s": Method("s2s", parameters.S2s, "SIRT with a denoiser that learns from the scan's own noise"),
 }
 
 

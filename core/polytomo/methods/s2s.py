@@ -34,6 +34,7 @@ RATE, BATCH, SIDE = 3e-3, 4, 64
 PULL = 0.2  # η
 TURNS_IN_TRAINING = 6
 SIMILARITY = 8.0  # its weight at the end of the training
+SPECTRAL_PULL = 0.1
 FINAL_TURNS = (0, 3, 5, 6)  # the result is the network's mean answer under these flips and turns
 
 
@@ -90,7 +91,6 @@ class _Lesson:
         self._span = max(1.0, float(self._full_spectrum[:, problem.focus].max()))
         spectra = problem.survey.basis.T * problem.survey.sigma[:, None] * usual_noise(problem)
         self._to_bins = problem.per_bin(spectra).view(len(spectra), -1) * mixture.scales.view(-1, 1)  # normalised ones
-        self._shares = problem.survey.share
 
     def loss_at(self, step: int) -> Tensor:
         self._renew(step)
@@ -98,12 +98,16 @@ class _Lesson:
         group = sets[0 if rng.random() < 0.5 else rng.integers(len(sets))]
         batch = torch.stack([patch(self._tiles, [0, *(1 + c for c in group)], SIDE, rng) for _ in range(BATCH)])
         noisy, denoise = filled(batch[:, 1:]), self._alternation.denoise
-        whole, some = denoise(noisy), self._to_bins[int(rng.choice(len(self._shares), p=self._shares)), group]
-        alike = similarity(
-            (whole[:, : len(group)] * some.view(-1, 1, 1)).sum(1, keepdim=True), batch[:, :1], self._span
-        )
+        whole = denoise(noisy)
+        alike = similarity(self._some_bin(whole, group, rng), batch[:, :1], self._span)
         weight = SIMILARITY * self._params.strength * (step + 1) / self._params.steps
         return neighbour_loss(denoise, noisy, whole.detach(), self._correlation, rng) + weight * (1 - alike)
+
+    def _some_bin(self, components: Tensor, group: list[int], rng: np.random.Generator) -> Tensor:
+        """What sets a bin apart takes little of the gradient, or likeness to the full spectrum would erase it."""
+        parts = components[:, : len(group)] * self._to_bins[rng.integers(len(self._to_bins)), group].view(-1, 1, 1)
+        apart = parts[:, 1:].sum(dim=1, keepdim=True)
+        return parts[:, :1] + torch.lerp(apart.detach(), apart, SPECTRAL_PULL)
 
     def _renew(self, step: int) -> None:
         done, into = divmod(step, -(-self._params.steps // (TURNS_IN_TRAINING + 2)))

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from polytomo.errors import InputError
 from polytomo.monitor import SILENT, Monitor
+from polytomo.networks.muon import Muon
 
 SAVE_EVERY = 250
 WARM_UP = 0.02
@@ -29,11 +30,11 @@ def fit(
     holds, and falls to nothing over the last 70% of the steps. Muon's steps keep their size however noisy the
     gradient is, so in a long run the filters wander off unless the rate is low and `decay` holds them back.
     """
-    filters = {parameter: _as_matrix(parameter) for parameter in network.parameters() if _is_filter(parameter)}
-    others = [parameter for parameter in network.parameters() if parameter not in filters]
+    filters = [parameter for parameter in network.parameters() if _is_filter(parameter)]
+    others = [parameter for parameter in network.parameters() if not _is_filter(parameter)]
     optimisers: list[torch.optim.Optimizer] = [torch.optim.Adam(others, rate, betas=(0.9, 0.99))] if others else []
     if filters:
-        optimisers.append(torch.optim.Muon(filters.values(), rate, weight_decay=decay, adjust_lr_fn="match_rms_adamw"))
+        optimisers.append(Muon(filters, rate, decay))
     losses = _resume(checkpoint, network, optimisers)
     for step in range(len(losses), steps):
         monitor.progress(step / steps, "training")
@@ -42,8 +43,6 @@ def fit(
         loss.backward()
         losses.append(loss.item())
         if nn.utils.clip_grad_norm_(network.parameters(), 1.0).isfinite():
-            for parameter, matrix in filters.items():
-                matrix.grad = None if parameter.grad is None else _like(parameter, parameter.grad)
             _step(optimisers, rate * min((step + 1) / (WARM_UP * steps + 1), 1, (1 - step / steps) / 0.7))
         if checkpoint and (len(losses) % SAVE_EVERY == 0 or len(losses) == steps):
             _save(checkpoint, network, optimisers, losses)
@@ -52,15 +51,6 @@ def fit(
 
 def _is_filter(parameter: Tensor) -> bool:
     return parameter.ndim > 1 and min(len(parameter), parameter[0].numel()) >= 8
-
-
-def _as_matrix(parameter: Tensor) -> Tensor:
-    """The same memory as (output, rest), whatever the layout, since Muon takes only matrices."""
-    return parameter.detach().as_strided((len(parameter), parameter[0].numel()), (parameter[0].numel(), 1))
-
-
-def _like(parameter: Tensor, gradient: Tensor) -> Tensor:
-    return _as_matrix(torch.empty_like(parameter).copy_(gradient))
 
 
 def _step(optimisers: list[torch.optim.Optimizer], rate: float) -> None:

@@ -5,11 +5,14 @@ import os
 import shutil
 import stat
 import struct
+import tempfile
+import threading
 import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path, PureWindowsPath
+from typing import IO
 
 from polytomo.errors import InputError
 from polytomo.publish import staged
@@ -20,6 +23,7 @@ _LITTER = {"__MACOSX", ".DS_Store", "Thumbs.db", "desktop.ini"}
 _DAMAGE = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, struct.error, NotImplementedError, ValueError)
 _LOCAL_HEADER = struct.Struct("<4s22xHH")
 _COPY_BYTES = 1 << 20
+_INFLATED_ONCE_BYTES = 1 << 16
 
 
 class ZipFiles:
@@ -37,6 +41,9 @@ class ZipFiles:
             self._zip.close()
             raise
         self._path = path
+        self._spill: IO[bytes] | None = None
+        self._spilled_at: dict[str, int] = {}
+        self._lock = threading.Lock()
         self.keys = self._entries.keys()
 
     @property
@@ -50,11 +57,12 @@ class ZipFiles:
         entry = self._entries[key]
         stop = entry.file_size if stop is None else min(stop, entry.file_size)
         with _reading(key):
-            if entry.compress_type == zipfile.ZIP_STORED and stop - start < entry.file_size:
+            if stop - start < entry.file_size and entry.compress_type == zipfile.ZIP_STORED:
                 return self._read_in_place(entry, start, stop)
+            if stop - start < entry.file_size > _INFLATED_ONCE_BYTES:
+                return self._read_inflated(key, start, stop)
             with self._zip.open(entry) as file:
-                file.seek(start)
-                return file.read(stop - start)
+                return file.read(stop)[start:]
 
     def stamp(self, key: str) -> str:
         return f"{self._entries[key].CRC:08x}"
@@ -69,6 +77,20 @@ class ZipFiles:
 
     def close(self) -> None:
         self._zip.close()
+        if self._spill is not None:
+            self._spill.close()
+
+    def _read_inflated(self, key: str, start: int, stop: int) -> bytes:
+        """A large deflated shard is inflated once, into a temporary file, and not again for each of its chunks."""
+        with self._lock:
+            self._spill = self._spill or tempfile.TemporaryFile()  # noqa: SIM115
+            if key not in self._spilled_at:
+                at = self._spill.seek(0, os.SEEK_END)
+                with self._zip.open(self._entries[key]) as source:
+                    shutil.copyfileobj(source, self._spill, _COPY_BYTES)
+                self._spilled_at[key] = at
+            self._spill.seek(self._spilled_at[key] + start)
+            return self._spill.read(stop - start)
 
     def _read_in_place(self, entry: zipfile.ZipInfo, start: int, stop: int) -> bytes:
         """zipfile seeks by reading all that comes before, which is too slow for parts of large shards."""

@@ -9,12 +9,15 @@ from polytomo.scan.arrays import StoredArray
 _BIN, _VIEW, _ROW, _COLUMN = range(4)
 _NAMED = 5
 _ABRUPT = 4.0  # The edge of a ball falls to zero by up to 2.4 times its last step.
+_BESIDE = ", and the rays beside it see the object"
 _ADVICE = "if it did hold only the fill value, write the array with write_empty_chunks"
 
 
 def lost_chunks(array: StoredArray) -> Iterator[str]:
     """For an array in which every hole is lost data."""
-    yield from _name(array, np.argwhere(~array.present))
+    absent = np.flatnonzero(~array.present)
+    first = np.transpose(np.unravel_index(absent[:_NAMED], array.grid))
+    yield from _name(array, first, more=f" ({len(absent):,} chunks in all)" * (len(absent) > _NAMED))
 
 
 def lost_line_integrals(array: StoredArray, warnings: list[str]) -> Iterator[str]:
@@ -34,7 +37,7 @@ def lost_line_integrals(array: StoredArray, warnings: list[str]) -> Iterator[str
             doubtful.append(place)
         if len(lost) > _NAMED:
             break
-    yield from _name(array, np.array(lost), ", and the rays beside it see the object", counted=False)
+    yield from _name(array, np.array(lost[:_NAMED]), " and others" * (len(lost) > _NAMED), _BESIDE)
     if doubtful:
         warnings.append(
             f"The chunk {array.describe(doubtful[0])} is not stored and is taken as air, although the object ends "
@@ -42,10 +45,9 @@ def lost_line_integrals(array: StoredArray, warnings: list[str]) -> Iterator[str
         )
 
 
-def _name(array: StoredArray, places: np.ndarray, evidence: str = "", counted: bool = True) -> Iterator[str]:
+def _name(array: StoredArray, places: np.ndarray, more: str, evidence: str = "") -> Iterator[str]:
     if len(places):
-        names = list(dict.fromkeys(array.describe(place) for place in places[:_NAMED]))
-        more = "" if len(places) <= _NAMED else f" ({len(places):,} chunks in all)" if counted else " and others"
+        names = list(dict.fromkeys(array.describe(place) for place in places))
         others = f"; so are {', '.join(names[1:])}{more}" if names[1:] else more
         yield f"the chunk {names[0]} is missing{evidence}{others}: that is lost data ({_ADVICE})"
 

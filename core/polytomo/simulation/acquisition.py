@@ -1,7 +1,7 @@
 """Scans of phantoms: polychromatic, with Poisson noise, and from finer voxels and pixels than those solved."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -47,11 +47,22 @@ class Exposure:
         self, path: str | os.PathLike[str], seed: int, photons: float | None = None, overwrite: bool = False
     ) -> None:
         """Draws the counts, at the protocol's dose unless `photons` is given, and writes them as a scan."""
-        protocol, rng = self.protocol, np.random.default_rng([seed, 2])
-        open_beam = (photons or protocol.photons) * protocol.energies.flux()
+        rng = np.random.default_rng([seed, 2])
+        self.write_drawn(path, rng.poisson, photons or self.protocol.photons, overwrite)
+
+    def write_drawn(
+        self,
+        path: str | os.PathLike[str],
+        draw: Callable[[np.ndarray], np.ndarray],
+        photons: float,
+        overwrite: bool = False,
+    ) -> None:
+        """As `write`, with `draw` to turn each bin's expected counts into counts."""
+        protocol = self.protocol
+        open_beam = photons * protocol.energies.flux()
         counts = np.empty(self.line_integrals.shape, np.uint16 if open_beam.max() < 60_000 else np.uint32)
         for index, expected in enumerate(open_beam):
-            counts[index] = rng.poisson(expected * np.exp(-self.line_integrals[index]))
+            counts[index] = draw(expected * np.exp(-self.line_integrals[index]))
         write_scan(
             path,
             counts,

@@ -9,7 +9,7 @@ step that would raise the objective is cut short.
 """
 
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -19,6 +19,7 @@ from torch.nn.functional import interpolate
 from polytomo.geometry import Geometry, Grid, Orbit
 from polytomo.projection.footprint import WORKSPACE
 from polytomo.projection.projector import Projector
+from polytomo.solvers.cosines import CosineFilter
 
 MOMENTUM = 0.3
 COARSE = 4  # voxels across one of the maps of weights, which are smooth
@@ -96,7 +97,7 @@ class DataTerm:
         for _ in range(passes):
             gradient = self.projector.adjoint(misfit)
             gradient = gradient if pull is None else gradient.add_(pull)
-            direction = self._precondition(gradient * scale, stiffness).mul_(scale)
+            direction = self._precondition(gradient.mul_(scale), stiffness).mul_(scale)
             step = direction if step is None else direction.add_(step, alpha=MOMENTUM)
             seen, pulled = self.projector.forward(step), step * penalty
             # The slope comes from the rays, so that it is exact even with a back-projector that is not matched.
@@ -108,21 +109,17 @@ class DataTerm:
             pull = pulled.mul_(-length) if pull is None else pull.addcmul_(pulled, length, value=-1)
 
     def _precondition(self, gradient: Tensor, stiffness: float) -> Tensor:
-        """In cosines, not Fourier modes: those would wrap round, and ring where opposite edges differ."""
-        ny, nx = gradient.shape[2:]
-        rows, columns = _cosines(ny).to(gradient.device), _cosines(nx).to(gradient.device)
-        gain = 1 / (self._spectrum(ny, nx) + stiffness).to(gradient.device)
-        for block in gradient.view(-1, ny, nx).split(max(1, 2**18 // (ny * nx))):  # blocks that stay in the cache
-            torch.matmul(rows.T @ (rows @ block @ columns.T).mul_(gain), columns, out=block)
-        return gradient
+        """In place."""
+        ny, nx = self.projector.volume.shape[1:]
+        return CosineFilter(ny, nx, lambda fy, fx: 1 / (self._spectrum(fy, fx) + stiffness), gradient.device)(gradient)
 
-    def _spectrum(self, ny: int, nx: int) -> Tensor:
+    def _spectrum(self, fy: Tensor, fx: Tensor) -> Tensor:
         """An upper envelope of AᵀA's spectrum, over `curvature`.
 
         It falls as 1/f while the views overlap, and then stays at what one direction alone gives.
         """
-        _, height, width = self.projector.volume.voxel_mm
-        fy, fx, sampling = torch.arange(ny)[:, None] / (2 * ny), torch.arange(nx) / (2 * nx), self.sampling
+        (_, ny, nx), (_, height, width) = self.projector.volume.shape, self.projector.volume.voxel_mm
+        sampling = self.sampling
         frequency = torch.hypot(fy / height, fx / width) * self._voxel
         chord = min(sampling.width_mm, max(ny * height, nx * width)) / self._voxel
         overlapping = sampling.crowding / (np.pi * frequency + 1 / chord)
@@ -148,10 +145,3 @@ class DataTerm:
 def _dot(a: Tensor, b: Tensor) -> Tensor:
     """(bin, 1, 1, 1)"""
     return torch.stack([torch.dot(p.view(-1), q.view(-1)) for p, q in zip(a, b, strict=True)]).view(-1, 1, 1, 1)
-
-
-@lru_cache(maxsize=4)
-def _cosines(count: int) -> Tensor:
-    """The orthonormal DCT-II as a matrix, which suits any size and any device."""
-    basis = np.cos(np.pi * np.arange(count)[:, None] * (np.arange(count) + 0.5) / count)
-    return torch.from_numpy((basis / np.linalg.norm(basis, axis=1, keepdims=True)).astype(np.float32))

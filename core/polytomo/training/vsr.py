@@ -16,9 +16,9 @@ from polytomo.training.examples import Example, Stock, batch, draw, error_unit
 from polytomo.training.losses import value_loss
 from polytomo.training.run import Run
 
-STEPS, SIZE = 16_000, {"width": 48, "outer_blocks": 1, "inner_blocks": 3, "groups": 2}
+STEPS, SIZE = 14_000, {"width": 48, "outer_blocks": 1, "inner_blocks": 3, "groups": 2}
 RATE, DECAY = 3e-4, 0.4
-STEPS_PER_CASE, CASES_IN_STOCK = 95, 110
+STEPS_PER_CASE, CASES_IN_STOCK = 70, 130
 SINGLE_SLICES, THIN_STACKS = 0.17, 0.04  # shares of the steps
 
 
@@ -36,9 +36,8 @@ def train(run: Run) -> None:
     def loss_at(step: int) -> Tensor:
         rng = np.random.default_rng([run.seed, step])
         (noisy, estimate, noise, truth), level = _batch(stock.at(step, run.steps), rng)
-        sign = torch.ones_like(
-            truth[..., :1, :1, :1]
-        )  # a spectral component points as bone does, but not in every scan
+        # A spectral component points as bone does, but not in every scan.
+        sign = torch.ones_like(truth[..., :1, :1, :1])
         sign[:, 1, 0, 0, 0] = sign.new_tensor(rng.choice([-1.0, 1.0], len(sign), p=[0.1, 0.9]))
         return value_loss(mixed(noisy * sign, estimate * sign, noise), truth * sign, level)
 
@@ -60,7 +59,7 @@ def _examples(case: Case, network: Callable[..., Tensor], seed: int) -> Iterator
     summed = Summed(case.problem)
     refinement = Refinement(case.problem, network, *summed.starts(summed.reconstruct(SILENT)))
     components = refinement.components
-    truth, rounds = components.of(case.truth[:, case.problem.focus]), min(4, rounds_for(components.contrast[0]))
+    truth, rounds = components.of(case.truth[:, case.problem.focus]), rounds_for(components.contrast[0])
     level = float(np.linalg.norm(case.problem.survey.level / case.problem.survey.sigma))
     for index in range(rounds):
         if index:

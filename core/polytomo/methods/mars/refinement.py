@@ -25,7 +25,7 @@ STIFFNESS, PASSES = 1.5, 2
 
 def rounds_for(contrast: float) -> int:
     """Where noise limits the picture, two rounds reach it. Where missing views do, each further round adds to it."""
-    return int(np.clip(np.round(np.log2(max(contrast, 1e-9)) + 0.5), 2, 6))
+    return int(np.clip(np.round(np.log2(max(contrast, 1e-9)) + 0.5), 2, 4))
 
 
 def turn_for(seed: int, iteration: int) -> int:

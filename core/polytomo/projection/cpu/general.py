@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from polytomo.geometry import Geometry, Grid
-from polytomo.projection.cpu.lanes import inlined, kernel, load_few, store
+from polytomo.projection.cpu.lanes import WIDTH, counting, floor, inlined, kernel, least, load_few, most, store
 from polytomo.projection.cpu.layout import lines, shares
 from polytomo.runtime import in_parallel, threads
 
 f32 = np.float32
 RAYS_AT_ONCE = 2**20
-BAND = 16  # rows that are traced side by side, so that neighbouring columns find their voxels in the cache
+PATCH = 16  # rows and columns that are traced in one view after another, which finds their voxels in the cache
 
 
 class GeneralPair:
@@ -59,7 +59,14 @@ class GeneralPair:
         grid = self._counts, self._strides * packed.shape[3], np.array(self._grid.voxel_mm[::-1])
         scan = rays, values.shape[1], self._geometry.beam != "parallel"
         like = (0,) * packed.shape[3]
-        in_parallel(lambda part: _trace(packed.reshape(-1), values.reshape(-1), scan, grid, part, back, like), work)
+
+        def trace(part: tuple[int, ...]) -> None:
+            cells, fractions = (lines(2 * (int(self._counts.max()) + WIDTH)) for _ in range(2))
+            _trace(
+                packed.reshape(-1), values.reshape(-1), scan, grid, part, back, like, (cells.view(np.int32), fractions)
+            )
+
+        in_parallel(trace, work)
 
 
 @kernel
@@ -71,15 +78,17 @@ def _trace(
     part: tuple[int, ...],
     back: bool,
     like: tuple[int, ...],
+    scratch: tuple[np.ndarray, ...],
 ) -> None:
     """`part` is a run of views, the main axis of the rays to take (−1 for all), and a run of planes across it."""
     (rays, rows, _), columns = scan, scan[0].shape[1]
-    for view in range(part[0], part[1]):
-        for band in range(0, rows, BAND):
-            for column in range(columns):
-                for row in range(band, min(rows, band + BAND)):
-                    at = ((view * rows + row) * columns + column) * len(like)
-                    _follow(volume, values, at, rays[view, column], row, scan[2], grid, part, back, like)
+    for top in range(0, rows, PATCH):
+        for left in range(0, columns, PATCH):
+            for view in range(part[0], part[1]):
+                for column in range(left, min(columns, left + PATCH)):
+                    for row in range(top, min(rows, top + PATCH)):
+                        at = ((view * rows + row) * columns + column) * len(like)
+                        _follow(volume, values, at, rays[view, column], row, scan[2], grid, part, back, like, scratch)
 
 
 @inlined
@@ -94,6 +103,7 @@ def _follow(
     part: tuple[int, ...],
     back: bool,
     like: tuple[int, ...],
+    scratch: tuple[np.ndarray, ...],
 ) -> None:
     counts, strides, voxel = grid
     way = ray[2, 0] + row * ray[3, 0], ray[2, 1] + row * ray[3, 1], ray[2, 2] + row * ray[3, 2]
@@ -111,12 +121,18 @@ def _follow(
     if last <= first:
         return
     length = f32(np.sqrt(voxel[main] ** 2 + (slope_a * voxel[a]) ** 2 + (slope_b * voxel[b]) ** 2))
+    (cells, fractions), steps, second = scratch, int(last - first), len(scratch[0]) // 2
+    _cross(place_a, slope_a, counts[a], int(first), steps, scratch, 0)
+    _cross(place_b, slope_b, counts[b], int(first), steps, scratch, second)
     value, along, step_a, step_b = load_few(values, at, like) * length, strides[main], strides[a], strides[b]
-    last_a, last_b = counts[a], counts[b]
-    for i in range(int(first), int(last)):
-        p, q = place_a + 1 + i * slope_a, place_b + 1 + i * slope_b  # counted from the border
-        j, k = min(int(p), last_a), min(int(q), last_b)
-        share_a, share_b, near = f32(p - j), f32(q - k), (i + 1) * along + j * step_a + k * step_b
+    plane = (int(first) + 1) * along
+    for step in range(steps):
+        i, j = np.uint64(step), np.uint64(second + step)
+        share_a, share_b, near = (
+            fractions[i],
+            fractions[j],
+            plane + step * along + cells[i] * step_a + cells[j] * step_b,
+        )
         if back:
             upper = value * share_a
             _add_pair(volume, near, step_b, value - upper, share_b, like)
@@ -126,6 +142,18 @@ def _follow(
             value += lower + (_read_pair(volume, near + step_a, step_b, share_b, like) - lower) * share_a
     if not back:
         store(values, at, value * length)
+
+
+@inlined
+def _cross(
+    place: float, slope: float, count: int, first: int, steps: int, scratch: tuple[np.ndarray, ...], into: int
+) -> None:
+    """Where a ray's steps lie on one axis across its main one, counted from the border: a cell and a fraction."""
+    for step in range(0, steps, WIDTH):
+        where = least(most((counting() + (first + step)) * slope + (place + 1), 0), count + 1)
+        cell = least(floor(where), count)
+        store(scratch[0], into + step, cell)
+        store(scratch[1], into + step, where - cell)
 
 
 @inlined

@@ -155,6 +155,24 @@ def store(typing: Any, array: Any, at: Any, value: Any) -> Any:
 
 
 @intrinsic
+def prefetch(typing: Any, array: Any, at: Any) -> Any:
+    """Starts fetching the cache line of `array[at]`. It is only a hint, so it may lie anywhere."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        address = builder.bitcast(pointer(context, builder, array, *args), ir.IntType(8).as_pointer())
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), [address, INDEX(0), INDEX(3), INDEX(1)])
+
+    return types.void(array, types.int64), emit
+
+
+@inlined
+def window_start(first: int, stop: int) -> int:
+    """Where to load the two vectors that `pick` takes, so that they hold these entries; aligned, if that can be."""
+    aligned = first & -WIDTH
+    return aligned if stop - aligned <= 2 * WIDTH else first
+
+
+@intrinsic
 def pick(typing: Any, low: Any, high: Any, index: Any) -> Any:
     """Lane i is entry `index[i]`, modulo 2·WIDTH, of `low` and `high` laid end to end."""
 

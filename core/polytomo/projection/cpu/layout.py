@@ -1,6 +1,7 @@
 """Between the public layouts and the kernels', in which z, or the row, runs fastest and fills whole vectors."""
 
 import math
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -28,15 +29,18 @@ def lines(*shape: int) -> np.ndarray:
 def shares(count: int, parts: int | None = None) -> list[tuple[int, int]]:
     """`range(count)` cut into even runs, by default one a thread."""
     edges = np.linspace(0, count, min(count, parts or threads()) + 1).astype(int).tolist()
-    return list(zip(edges[:-1], edges[1:], strict=True))
+    return list(pairwise(edges))
 
 
-def transpose(source: np.ndarray, target: np.ndarray) -> None:
-    """Copies (bin, sheet, a, b) to (bin, sheet, b, a). Either may be a strided view, if its last axis is dense."""
+def transpose(source: np.ndarray, target: np.ndarray, shared: bool = True) -> None:
+    """Copies (bin, sheet, a, b) to (bin, sheet, b, a). Either may be a strided view, if its last axis is dense.
+
+    Work that already runs on one of the pool's threads must not be `shared` out again.
+    """
     bins, sheets, rows, columns = source.shape
     strides = [stride // 4 for array in (source, target) for stride in array.strides[:3]]
     flat = [np.lib.stride_tricks.as_strided(array, (1,), (4,)) for array in (source, target)]
-    parts = None if source.size > 200_000 else 1
+    parts = None if shared and source.size > 200_000 else 1
     in_parallel(lambda run: _transpose(*flat, *strides, bins, *run, rows, columns), shares(sheets, parts))
 
 
@@ -56,8 +60,8 @@ def _transpose(
     rows: int,
     columns: int,
 ) -> None:
-    for b in range(bins):
-        for sheet in range(first, last):
+    for sheet in range(first, last):
+        for b in range(bins):
             read, write = b * from_bin + sheet * from_sheet, b * to_bin + sheet * to_sheet
             if rows < WIDTH or columns < WIDTH:
                 for row in range(rows):

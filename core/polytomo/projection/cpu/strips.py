@@ -21,14 +21,16 @@ from polytomo.projection.cpu.lanes import (
     load,
     most,
     pick,
+    prefetch,
     sqrt,
     store,
+    window_start,
     zeros,
 )
 from polytomo.projection.cpu.taps import gather_lines, scatter_lines
 
 f32 = np.float32
-TILE = 16  # Rays are taken in the order of where they cross a strip, to this many voxels, to stay in the cache.
+AHEAD = 2  # rays: how early their values are fetched
 
 # A column's rays, in voxel indices. At step i of FIRST..LAST along the main axis they are at ACROSS + i·SLOPE on the
 # other, and row r is at height HEIGHT + i·CLIMB + r·(PITCH + i·SPREAD). A step is STEP·√(1 + (RISE + r·FAN)²) mm long.
@@ -67,8 +69,12 @@ def _sweeper(back: bool) -> Any:
         order, counts, offsets, shares, total = scratch
         reach, column = f32(0.5) * (f32(1) + f32(aperture)), size.column
         for strip in range(start, stop, size.side):
-            for place in range(_sort(table, rays, strip, size, order, counts)):
-                ray = np.uint64(order[place])
+            crossing = _sort(table, rays, strip, size, order, counts)
+            for place in range(crossing):
+                ray, later = np.uint64(order[place]), np.int64(order[min(place + AHEAD, crossing - 1)])
+                prefetch(table, later * FIELDS + PITCH)
+                for at in range(0, min(size.bins * column, 1024), 16):
+                    prefetch(sinogram, later * size.bins * column + at)
                 first, last = max(strip, int(table[ray, FIRST])), min(strip + size.side, int(table[ray, LAST]))
                 middle = f32(0.5) * f32(first + last - 1)
                 height = table[ray, HEIGHT] + middle * table[ray, CLIMB]
@@ -103,23 +109,27 @@ def _sweeper(back: bool) -> Any:
 
 @inlined
 def _sort(table: np.ndarray, rays: np.ndarray, strip: int, size: Sizes, order: np.ndarray, counts: np.ndarray) -> int:
-    """Lists the rays that cross a strip in `order`, tile by tile, and counts them."""
-    tiles, middle = size.across // TILE + 1, f32(strip + size.side / 2)
-    for tile in range(tiles + 1):
-        counts[tile] = 0
+    """Lists the rays that cross a strip in `order`, and counts them.
+
+    They go by the voxel in which they cross its middle, and then by view. Such neighbours share nearly all their
+    z-lines, which stay in the innermost cache.
+    """
+    voxels, middle = size.across + 1, f32(strip + size.side / 2)
+    for voxel in range(voxels + 1):
+        counts[voxel] = 0
     for filling in (False, True):
         for place in range(len(rays)):
             ray = np.uint64(rays[place])
             if table[ray, FIRST] < strip + size.side and table[ray, LAST] > strip:
                 across = table[ray, ACROSS] + middle * table[ray, SLOPE]
-                tile = min(max(int(across) // TILE, 0), tiles - 1)
+                voxel = min(max(int(across), 0), voxels - 1)
                 if filling:
-                    order[np.uint64(counts[np.uint64(tile)])] = ray
-                counts[np.uint64(tile + (not filling))] += 1
+                    order[np.uint64(counts[np.uint64(voxel)])] = ray
+                counts[np.uint64(voxel + (not filling))] += 1
         if not filling:
-            for tile in range(tiles):
-                counts[tile + 1] += counts[tile]
-    return int(counts[tiles])
+            for voxel in range(voxels):
+                counts[voxel + 1] += counts[voxel]
+    return int(counts[voxels])
 
 
 @inlined
@@ -167,15 +177,35 @@ def _resample(
         begin, end = _covered(origin + f32(i) * step, step, WIDTH, radius, high)
         place = (counting() + i) * step + origin
         lowest = most(floor(place + (f32(1) - radius)), low)
-        for base in range(max(begin, low), end, 2 * WIDTH):
-            j, limit = lowest, min(end, base + 2 * WIDTH)
-            for _ in range(min(taps, high - low)):
-                weight = between(j, base, limit, least(most(reach - absolute(place - j) * scale, 0), 1))
-                for b in range(size.bins):
-                    here, there = read + b * value_stride + base, write + b * target_stride + i
-                    picked = pick(load(values, here), load(values, here + WIDTH), j - base)
-                    store(target, there, load(target, there) + weight * picked)
-                j += 1
+        base = window_start(max(begin, low), end)
+        while base < end:
+            tent = place, scale, reach, base, min(end, base + 2 * WIDTH)
+            sides = (target, write + i, target_stride), (values, read + base, value_stride)
+            if taps <= 2:
+                _add_taps(*sides, lowest, tent, size.bins, False)
+            else:
+                for tap in range(0, min(taps, high - low), 3):
+                    _add_taps(*sides, lowest + tap, tent, size.bins, True)
+            base += 2 * WIDTH
+
+
+@inlined
+def _add_taps(
+    to: tuple[Any, ...], source: tuple[Any, ...], j: Any, tent: tuple[Any, ...], bins: int, three: bool
+) -> None:
+    """Taps j and j + 1, and perhaps j + 2, of one vector in every bin."""
+    (target, write, target_stride), (values, read, value_stride) = to, source
+    index, first, second, third = j - tent[3], _weight(j, *tent), _weight(j + 1, *tent), _weight(j + 2, *tent)
+    for _ in range(bins):
+        low, high = load(values, read), load(values, read + WIDTH)
+        total = load(target, write) + first * pick(low, high, index) + second * pick(low, high, index + 1)
+        store(target, write, total + third * pick(low, high, index + 2) if three else total)
+        read, write = read + value_stride, write + target_stride
+
+
+@inlined
+def _weight(j: Any, place: Any, scale: Any, reach: Any, start: int, stop: int) -> Any:
+    return between(j, start, stop, least(most(reach - absolute(place - j) * scale, 0), 1))
 
 
 _forward, _back = _sweeper(back=False), _sweeper(back=True)

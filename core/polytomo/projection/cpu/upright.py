@@ -123,7 +123,7 @@ class _Sweep:
         start, stop = (strip * size.side for strip in strip_run or (0, self.strips))
         scratch = (
             np.empty(len(chosen), np.int32),
-            np.empty(size.across // strips.TILE + 2, np.int32),
+            np.empty(size.across + 2, np.int32),
             lines(size.side + SLACK).view(np.int32),
             lines(size.side + SLACK),
             lines(size.bins * size.line),

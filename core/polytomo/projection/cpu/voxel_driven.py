@@ -17,11 +17,12 @@ from polytomo.projection.cpu.lanes import (
     most,
     pick,
     store,
+    window_start,
     zeros,
 )
 
 f32 = np.float32
-TILE = 8
+TILE = 16
 
 # A view: its angle, the source's distance from the axis, and its weight. Slice k is at row
 # (HEIGHT + k·rise)·magnification − FIRST_ROW, and the whole detector's middle is at row MIDDLE.
@@ -141,23 +142,22 @@ def _add(
     filtered: np.ndarray, read: int, share: Any, row: Any, step: Any, weight: Any, out: np.ndarray, at: int, s: Setting
 ) -> None:
     """Adds a vector of voxels, interpolated between two columns. Past the first or last row, that row holds."""
-    top, span = f32(s.rows - 1), 2 * WIDTH - 1
+    top = f32(s.rows - 1)
     place = least(most(counting() * step + row, 0), top)
     below = floor(place)
-    lowest = max(0, int(min(row, top) - f32(0.001)))
-    for base in range(lowest, int(min(max(row + f32(WIDTH - 1) * step + f32(0.001), f32(0)), top)) + 1, span):
-        kept, index = between(below, base, base + span, weight), below - base
-        upper = kept * (place - below)
-        for b in range(s.bins):
-            here = read + b * s.row_line + base
+    last = int(min(max(row + f32(WIDTH - 1) * step + f32(0.001), f32(0)), top))
+    base = window_start(max(0, int(min(row, top) - f32(0.001))), last + 2)
+    while base <= last:
+        kept, index = between(below, base, base + 2 * WIDTH - 1, weight), below - base
+        upper, here, to = kept * (place - below), read + base, at
+        for _ in range(s.bins):
             there = here + s.bins * s.row_line
             low, high = load(filtered, here), load(filtered, here + WIDTH)
-            low, high = (
-                low + (load(filtered, there) - low) * share,
-                high + (load(filtered, there + WIDTH) - high) * share,
-            )
-            total = load(out, at + b * s.line) + (kept - upper) * pick(low, high, index)
-            store(out, at + b * s.line, total + upper * pick(low, high, index + 1))
+            low += (load(filtered, there) - low) * share
+            high += (load(filtered, there + WIDTH) - high) * share
+            store(out, to, load(out, to) + (kept - upper) * pick(low, high, index) + upper * pick(low, high, index + 1))
+            here, to = here + s.row_line, to + s.line
+        base += 2 * WIDTH - 1
 
 
 @inlined

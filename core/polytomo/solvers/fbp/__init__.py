@@ -8,7 +8,7 @@ from polytomo.geometry import Geometry, Grid, Orbit
 from polytomo.projection.backend import host_tensor
 from polytomo.projection.cpu import voxel_driven
 from polytomo.projection.cpu.lanes import WIDTH
-from polytomo.projection.cpu.layout import lines, padded, shares
+from polytomo.projection.cpu.layout import lines, padded, shares, transpose
 from polytomo.projection.cpu.voxel_driven import TILE, Setting
 from polytomo.projection.footprint import WORKSPACE
 from polytomo.runtime import in_parallel
@@ -126,6 +126,7 @@ def _back_project(
             lines(TILE**2 * setting.sectors * setting.line),
         )
         voxel_driven.back_project(filtered.reshape(-1), views, fan_angles, xs, some, setting, sectors, sums.reshape(-1))
-        out[:, :, top : top + TILE] = sums[..., : setting.slices].transpose(2, 3, 0, 1)
+        lying = sums[..., : setting.slices].transpose(2, 0, 1, 3)
+        transpose(lying, out[:, :, top : top + TILE].swapaxes(1, 2), shared=False)
 
     in_parallel(band, range(0, len(ys), TILE))

@@ -38,11 +38,12 @@ class Filtering:
         self.paired = orbit.helical and not _far_displaced(orbit)  # whether opposite rays are weighted a voxel
         nearest = float(self.source_radius.min())
         reach = panel.distance * np.tan(np.arcsin(min(radius / nearest, 0.9))) if panel.distance else radius
-        before, after = (max(0, int(np.ceil(gap / panel.du))) + 1 for gap in (reach + panel.u[0], reach - panel.u[-1]))
+        # Both are negative where the panel is wider than the voxels' shadows.
+        before, after = (int(np.ceil(gap / panel.du)) + 1 for gap in (reach + panel.u[0], reach - panel.u[-1]))
         self.u = panel.u[0] + np.arange(-before, len(panel.u) + after) * panel.du
         height, width = geometry.pixel_at_axis_mm
         blur = np.sqrt(max(0.0, (min(grid.voxel_mm[1:]) / width) ** 2 - 1))
-        filters = kernels(len(self.u) + len(panel.u), panel.du, window, cutoff, blur)
+        filters = kernels(2 * len(panel.u) + max(1, before) + max(1, after), panel.du, window, cutoff, blur)
         filters_used = filters if self.paired and panel.distance else filters[:1]
         matrices = [as_matrix(kernel, len(panel.u), before, after, truncated) for kernel in filters_used]
         self._matrix = torch.from_numpy(np.concatenate(matrices, axis=1))

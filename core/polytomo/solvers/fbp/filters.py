@@ -29,7 +29,7 @@ def kernels(count: int, pixel: float, window: Window, cutoff: float, blur: float
 
 
 def as_matrix(kernel: np.ndarray, columns: int, before: int, after: int, truncated: bool) -> np.ndarray:
-    """(out, column): convolution onto the columns and `before` and `after` more."""
+    """(out, column): convolution onto the columns and `before` and `after` more, or fewer."""
     out = np.arange(-before, columns + after)
     reversed_line = kernel[np.arange(columns + after - 1, -before - columns, -1)].astype(np.float32)
     matrix = np.lib.stride_tricks.sliding_window_view(reversed_line, columns)[::-1].copy()

@@ -1,0 +1,53 @@
+"""The manual's `sh` and `python` blocks run, page by page, in a folder that holds a small scan."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from polytomo.methods.registry import METHODS
+from polytomo.simulation.acquisition import expose
+from polytomo.simulation.protocol import Protocol
+
+ROOT = Path(__file__).resolve().parents[2]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+BLOCK = re.compile(r"^```(sh|python)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+LINK = re.compile(r"\]\((?!https?:)([^)#]*)(?:#([^)]*))?\)")
+
+
+@pytest.fixture(scope="module")
+def wrist(tmp_path_factory):
+    path = tmp_path_factory.mktemp("docs") / "wrist.zarr"
+    expose(Protocol(size=32, slices=8, rows=8, views=48, voxel_mm=1.2), "wrist", 1).write(path, seed=1)
+    return path
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.name)
+def test_the_snippets_run(page, wrist, tmp_path):
+    shutil.copytree(wrist, tmp_path / wrist.name)
+    environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+    for language, code in BLOCK.findall(page.read_text()):
+        command = ["bash", "-euo", "pipefail", "-c", code] if language == "sh" else [sys.executable, "-c", code]
+        done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=600)
+        assert done.returncode == 0, f"{code}\n{done.stderr}"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_to_pages_and_headings_of_the_manual(page):
+    for path, heading in LINK.findall(page.read_text()):
+        target = page.parent / path if path else page
+        assert target.resolve().is_relative_to(ROOT)
+        assert target.exists(), path
+        if heading:
+            titles = re.findall(r"^#+ (.*)$", target.read_text(), re.MULTILINE)
+            assert heading in [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles]
+
+
+def test_the_readme_lists_every_page_and_the_manual_every_parameter():
+    readme, manual = (ROOT / "README.md").read_text(), "".join(page.read_text() for page in PAGES)
+    assert [page.name for page in (ROOT / "docs").glob("*.md") if f"docs/{page.name}" not in readme] == []
+    assert [key for method in METHODS.values() for key in method.params.model_fields if f"`{key}`" not in manual] == []
