@@ -59,11 +59,11 @@ class _Bearer(HTTPBearer):
     """Declares the token in OpenAPI. `Guard` has already checked it."""
 
     async def __call__(self, request: Request) -> Caller:  # type: ignore[override]
-        return request.state.caller  # type: ignore[no-any-return]
+        return request.state.caller
 
 
 async def _service(request: Request) -> Service:
-    return request.app.state.service  # type: ignore[no-any-return]
+    return request.app.state.service
 
 
 bearer = Depends(_Bearer(scheme_name="token"))

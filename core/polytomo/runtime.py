@@ -13,7 +13,8 @@ import psutil
 
 from polytomo.errors import InputError
 
-T, R = TypeVar("T"), TypeVar("R")
+T = TypeVar("T")
+R = TypeVar("R")
 MB = 2**20
 
 
@@ -76,7 +77,7 @@ def peak_memory_mb() -> float:
 
 
 def release_memory() -> None:
-    """Gives freed memory back to the system, which glibc does not do unasked, so that one task's does not add to the next's."""
+    """Gives freed memory back, which glibc does not do unasked, so that one task's does not add to the next's."""
     if sys.platform == "linux" and hasattr(library := ctypes.CDLL(None), "malloc_trim"):
         library.malloc_trim(0)
 

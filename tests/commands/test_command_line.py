@@ -1,5 +1,6 @@
 import json
 import os
+import shutil
 import subprocess
 import sys
 import sysconfig
@@ -33,7 +34,8 @@ def run(monkeypatch, capsys, tmp_path):
 
 def test_reconstruct_takes_the_job_flags_and_ends_with_a_table(run):
     Path("rois.json").write_text(json.dumps({"[red]tendon": {"center_mm": [0, 0, 0], "radius_mm": 3}}), "utf-16")
-    flags = ["--method", "sirt", "--set", "iterations=3", "--view-step", "2", "--bins", "0,2", "--correct", "none", "--rois", "rois.json"]
+    flags = ["--method", "sirt", "--set", "iterations=3", "--view-step", "2", "--bins", "0,2"]
+    flags += ["--correct", "none", "--rois", "rois.json"]
     status, out, _ = run("reconstruct", "scan.zarr", "out", *flags)
     result = polytomo.open_result("out")
     assert (status, result.volume.shape, result.attributes["params"]["iterations"]) == (0, (2, 1, 64, 64), 3)
@@ -43,8 +45,16 @@ def test_reconstruct_takes_the_job_flags_and_ends_with_a_table(run):
 def test_nothing_is_overwritten_unless_asked(run):
     words = "reconstruct", "scan.zarr", "out", "--method", "fbp"
     assert [run(*words)[0], run(*words)[0], run(*words, "--overwrite")[0]] == [0, 2, 0]
-    assert run("reconstruct", "scan.zarr", "scan.zarr", "--method", "fbp", "--overwrite")[0] == 2
-    assert polytomo.open_scan("scan.zarr").bins == 3
+
+
+def test_no_output_replaces_what_it_was_made_from(run):
+    shutil.make_archive("scan", "zip", "scan.zarr")
+    for scan, out in [("scan.zarr", "scan.zarr"), ("scan.zarr", "scan.zarr/flat"), ("scan.zip", "scan.zip")]:
+        status, _, errors = run("reconstruct", scan, out, "--method", "fbp", "--overwrite")
+        assert (status, "is a scan" in errors, polytomo.open_scan(scan).bins) == (2, True, 3)
+    run("reconstruct", "scan.zarr", "out", "--method", "fbp")
+    assert run("export", "out", "out", "--format", "tiff", "--overwrite")[0] == 2
+    assert len(polytomo.open_result("out").volume) == 3
 
 
 @pytest.mark.parametrize(

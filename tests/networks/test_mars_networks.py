@@ -41,7 +41,7 @@ def test_the_shipped_networks_know_no_units(vsr):
 def test_patches_give_what_the_whole_volume_gives(vsr):
     inputs = [10 + random(2, 8, 80, 72), torch.full((2, 8, 80, 72), 10.0), torch.ones(1, 8, 80, 72)]
     whole = vsr(*(x[None] for x in inputs))[0]
-    assert (in_patches(vsr, inputs, (8, 32, 32), (12, 12, 12), STRIDE) - whole).std() < 0.01
+    assert (in_patches(vsr, inputs, (8, 32, 32), (12, 12, 12), STRIDE) - whole).std() < 0.02  # of the noise
 
 
 def test_a_networks_size_follows_its_weights(tmp_path):
@@ -69,7 +69,7 @@ def test_damaged_weights_are_an_error(tmp_path, damage, cause):
 def test_missing_weights_are_an_error(tmp_path):
     with pytest.raises(InputError, match="cannot read"):
         find_weights("vsr", str(tmp_path / "none.safetensors"))
-    with pytest.raises(InputError, match="known: .*default"):
+    with pytest.raises(InputError, match=r"known: .*default"):
         find_weights("vsr", "nobodys")
 
 

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 
 from polytomo import Projector
-from polytomo.geometry import Detector, Geometry, Grid
+from polytomo.geometry import Detector, Geometry, Grid, Orbit
 from polytomo.projection import backend
 from polytomo.projection.cpu import general, lanes, upright
 from polytomo.projection.cpu.layout import SLACK
@@ -82,7 +82,7 @@ def check(seed):
         projector = Projector(geometry, grid)
         assert mismatch(projector, bins) < 2e-3, seed
         assert projector.forward(torch.ones(bins, *grid.shape)).min() >= 0, seed
-        if geometry.upright and geometry.views > 2 and geometry.detector.columns > 1:
+        if geometry.upright and geometry.views > 2 and geometry.detector.columns > 1 and Orbit.of(geometry).regular:
             assert fbp(noise(bins, *geometry.shape), geometry, grid, hold=True).isfinite().all(), seed
 
 

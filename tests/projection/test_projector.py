@@ -13,10 +13,13 @@ from polytomo.simulation.exact import Ellipsoid, ExactPhantom, asymmetric_phanto
 from tests.projection.oracles import difference, mismatch, noise
 from tests.support.scanners import SCANNERS
 
-FINE = Grid((44, 160, 160), (0.36,) * 3)
-SHAPES = ExactPhantom(
-    [replace(s, radii_mm=(min(s.radii_mm[0], 6.5), *s.radii_mm[1:])) for s in asymmetric_phantom(26.0, 1, 8).shapes[1:]]
-    + [Ellipsoid((0, 0.5, -0.3), (7.5, 22, 25), [0.02], turn_deg=20)]
+FINE = Grid((116, 160, 160), (0.36,) * 3)
+SHAPES = ExactPhantom(  # round ones: a flat face along the rays would measure the voxels, not the projector
+    [
+        Ellipsoid((0, 0.5, -0.3), (20, 22, 25), [0.02], turn_deg=20),
+        Ellipsoid((2, 5, -8), (6, 4, 5), [0.03]),
+        Ellipsoid((-3, -9, 6), (4, 6, 3), [0.02]),
+    ]
 )
 KINDS = ["cone", "helix", "fan", "one slice", "free poses"]
 
@@ -50,11 +53,11 @@ def test_a_slice_agrees_with_astra(beam):
     kind, distances = ("line_fanflat", ("fanflat", 200, 90)) if beam == "fan" else ("linear", ("parallel",))
     rays = astra.create_proj_geom(distances[0], 1.1, 100, np.radians(angles), *distances[1:])
     theirs = astra.OpTomo(astra.create_projector(kind, rays, astra.create_vol_geom(60, 72)))
-    sinogram, allowed = theirs.FP(image[0, 0].flip(0).numpy()), 0.02 if beam == "fan" else 1e-3
-    assert difference(ours.forward(image)[0, :, 0], sinogram) < allowed
-    assert (
-        difference(ours.adjoint(torch.from_numpy(sinogram)[None, :, None])[0, 0].flip(0), theirs.BP(sinogram)) < allowed
-    )
+    sinogram, back = theirs.FP(image[0, 0].flip(0).numpy()), ours.adjoint
+    # ASTRA has Joseph's kernel only for parallel beams. Its line kernel for fans back-projects with a moiré of 3%.
+    allowed = (0.02, 0.04) if beam == "fan" else (1e-3, 1e-3)
+    assert difference(ours.forward(image)[0, :, 0], sinogram) < allowed[0]
+    assert difference(back(torch.from_numpy(sinogram)[None, :, None])[0, 0].flip(0), theirs.BP(sinogram)) < allowed[1]
 
 
 def scene(name):

@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import numpy as np
 import pytest
 import torch
@@ -43,7 +45,7 @@ def test_a_preconditioner_that_is_far_too_bold_still_descends():
     misfits = [
         (PROJECTOR.forward(data.proximal(torch.zeros(2, *GRID.shape), 1e-3, n)) - data.values).norm() for n in range(5)
     ]
-    assert all(later < earlier for earlier, later in zip(misfits, misfits[1:], strict=False))
+    assert all(later < earlier for earlier, later in pairwise(misfits))
 
 
 def test_sirt_is_the_textbook_iteration(matrix):

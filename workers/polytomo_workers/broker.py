@@ -68,7 +68,7 @@ class Broker:
         self._app.WorkController(hostname=f"polytomo@{worker}", pool_cls="solo", concurrency=1, **quiet).start()
 
     def _connect(self) -> AbstractContextManager[Any]:
-        return self._app.connection_for_write().ensure_connection(max_retries=0)  # type: ignore[no-any-return]
+        return self._app.connection_for_write().ensure_connection(max_retries=0)
 
     @staticmethod
     def _queue(worker: str) -> Any:

@@ -57,7 +57,9 @@ class Corrections:
     def from_state(cls, plain: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Self:
         if plain["version"] > _STATE_VERSION:
             raise InputError("The job was prepared by a later version of Polytomo: upgrade this worker.")
-        return cls(**{name: plain[name] for name in _PLAIN}, **{name: arrays.get(name) for name in _ARRAYS})
+        fields: dict[str, Any] = {name: plain[name] for name in _PLAIN}
+        fields |= {name: arrays.get(name) for name in _ARRAYS}
+        return cls(**fields)
 
     def _correct(self, readings: Readings, block: slice, first_row: np.ndarray) -> None:
         values, valid = readings.values[:, block], readings.valid[:, block]

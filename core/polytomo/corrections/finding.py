@@ -50,4 +50,4 @@ def _advice(scan: Scan, found: Corrections, settings: Settings, views: np.ndarra
     """Warnings of corrections that are off, although the data call for them."""
     plane = None if settings.axis else next(planes(scan, found, views, _ADVICE_VIEWS), None)
     rings = None if settings.rings else rings_advice(scan, found, spread(views, 2 * _ADVICE_VIEWS))
-    return list(filter(None, [plane and axis_advice(scan, plane), rings]))
+    return list(filter(None, [axis_advice(scan, plane) if plane else None, rings]))

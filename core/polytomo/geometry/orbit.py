@@ -76,7 +76,7 @@ class Orbit:
     def redundancy(self, fan_angle: np.ndarray, distance_mm: np.ndarray) -> np.ndarray:
         """(view, ray): a ray's share beside the one that runs back along its line. The two add up to one.
 
-        Both arguments are (ray,). This is Parker's weighting for short scans and Wang's for displaced detectors at once.
+        Both arguments are (ray,). It is Parker's weighting for short scans and Wang's for displaced detectors at once.
         """
         own = self._covered(self.angle)[:, None] * self._inside(distance_mm)
         other = self._covered(self.angle[:, None] + np.pi - 2 * fan_angle) * self._inside(-distance_mm)

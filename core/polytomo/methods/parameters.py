@@ -94,7 +94,7 @@ class Mars(Parameters):
     preset: Literal["default", "paper"] = Field(
         "default", description="paper: the paper's steps and counts; far slower"
     )
-    iterations: Iterations | None = Field(None, description="Rounds of refinement. Default: 2 to 6, by the noise")
+    iterations: Iterations | None = Field(None, description="Rounds of refinement. Default: 2 to 4, by the noise")
     strength: Strength = 1.0
     gamma: Share | None = Field(None, description="VSR-Net's share in each round. Default: 1, and 0.8 in the paper")
     prior: bool = Field(True, description="false starts each bin from its own back-projection")

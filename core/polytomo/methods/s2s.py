@@ -53,7 +53,8 @@ def solve(problem: Problem, params: parameters.S2s, shared: Shared, monitor: Mon
     loop = Iteration(rounds, device, lambda: {"x": problem.fbp()})
     for done in loop.until(count, "s2s"):
         alternation.advance(loop.state["x"], turn_for(params.seed, done), ticks(rounds, done, count, "s2s"))
-    x, out = loop.state.pop("x"), 0
+    x = loop.state.pop("x")
+    out = torch.zeros_like(x)
     for done, turn in enumerate(FINAL_TURNS):
         out += alternation.denoised(x, turn, ticks(monitor.part(0.7, 0.9), done, len(FINAL_TURNS), "s2s"))
     del alternation

@@ -9,7 +9,8 @@ from polytomo.geometry import Geometry, Grid
 from polytomo.runtime import in_parallel
 from polytomo.scan import Readings
 
-MODEL_ERROR = 0.15  # of a voxel (or a pixel, if wider) of tissue: what voxels cannot render of an edge, and so the least noise of a ray
+# Of a voxel (or a pixel, if wider) of tissue: what voxels cannot render of an edge, and so the least noise of a ray.
+MODEL_ERROR = 0.15
 STARVED_COUNTS = 2.0
 
 
@@ -60,7 +61,7 @@ class Survey:
         scale, step = np.broadcast_to(inverse, values.shape), max(1, 2**16 // (rows * columns))
 
         def weigh(b: int) -> None:
-            gain, floor, least = np.float32([self.gain[b], self.floor[b], self.sigma[b] ** 2 / 4])
+            gain, floor, least = np.array([self.gain[b], self.floor[b], self.sigma[b] ** 2 / 4], np.float32)
             for block in (slice(start, start + step) for start in range(0, views, step)):
                 variance = np.exp(np.clip(_box_sum(values[b, block]) * exponent, -1, 30)) * scale[b, block]
                 weights[b, block] = 1 / np.maximum(variance * gain + floor, least)
@@ -148,7 +149,7 @@ def _power(values: np.ndarray, valid: np.ndarray, smooth: np.ndarray) -> float:
 def _components(rays: np.ndarray, level: np.ndarray, sigma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Whitened noise adds the same to every direction, so it leaves the axes as they are.
 
-    The first points towards more of everything, and the others towards more in the bins that attenuate most, as bone does.
+    The first points towards more of everything, and the others as bone does: more in the bins that attenuate most.
     """
     if rays.shape[1] == 0:
         return np.eye(len(rays)), np.zeros(len(rays))

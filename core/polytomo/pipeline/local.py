@@ -36,7 +36,8 @@ def reconstruct(
 ) -> Result:
     """Reconstructs a scan. `options` are a job's, such as `params`, `segments` and `view_step`.
 
-    The result is written to the folder `out`, whole or not at all. Without `out` it is held in memory, beyond `memory_mb`.
+    The result is written to the folder `out`, whole or not at all. Without `out` it is held in memory, which
+    `memory_mb` does not count.
     """
     return run(scan, JobOptions.parse({"method": method, **options}), out, overwrite, memory_mb, device)
 

@@ -21,7 +21,8 @@ def look(read: Read, geometry: Geometry, orbit: Orbit, bins: int, monitor: Monit
     views = np.flatnonzero(orbit.order % max(1, int(min(TURN / orbit.step, geometry.views) // VIEWS_A_TURN)) == 0)
     band = min(rows, SAMPLE_ROWS)
     every = max(1, len(views) // max(12, SAMPLE_VALUES // (bins * band * columns)))
-    step, parts, profiles = max(1, VALUES_AT_ONCE // (bins * rows * columns)), [], []
+    step, profiles = max(1, VALUES_AT_ONCE // (bins * rows * columns)), []
+    parts: list[list[np.ndarray]] = []
     for start in range(0, len(views), step):
         monitor.progress(start / len(views), "prepare")
         readings = read(views[start : start + step])

@@ -16,7 +16,7 @@ SEAM_ERROR = 0.03
 def scan_warnings(loader: Loader, sample: Readings) -> Iterator[str]:
     orbit, grid = loader.orbit, loader.grid
     if loader.domain.truncated:
-        yield "The object is wider than the detector sees (truncated projections): values may be off, most near the edge."
+        yield "The object is wider than the detector sees (truncated projections): values may be off, most at its edge."
     needed = TURN if abs(sum(orbit.reach_mm)) > 0.3 * orbit.radius_mm else np.pi + orbit.fan
     if orbit.regular and orbit.arc < needed - max(np.radians(2), 1.01 * orbit.step):
         covered, full = np.degrees([orbit.arc, needed])
@@ -30,14 +30,14 @@ def scan_warnings(loader: Loader, sample: Readings) -> Iterator[str]:
             f"Photon starvation: {loader.survey.starved:.0%} of a bin's rays through the object are starved, with under"
             " 2 counts expected. Dense parts read low in that bin, and may streak."
         )
-    if (empty := ~sample.valid.any(axis=(1, 2, 3))).any():
+    if (empty := ~np.asarray(sample.valid.any(axis=(1, 2, 3)))).any():
         yield f"Bins {_runs(empty)} have no usable rays: their values were not measured."
 
 
 def fit_warnings(
     residuals: Sequence[float | None], misfits: Sequence[float | None], bins: Sequence[int]
 ) -> Iterator[str]:
-    """`misfits` are the RMS residuals over the noise's. Clean data exceed it by the voxels' own error, which is small."""
+    """`misfits` are the RMS residuals over the noise's. Clean data exceed it a little, by the voxels' own error."""
     bad = {
         index: misfit
         for index, residual, misfit in zip(bins, residuals, misfits, strict=True)

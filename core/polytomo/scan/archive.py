@@ -128,7 +128,7 @@ def pack_scan(folder: str | os.PathLike[str], zip_path: str | os.PathLike[str]) 
 
     root = Path(folder)
     keys = sorted(FolderFiles(root).keys)
-    with staged(zip_path, overwrite=True) as staging, zipfile.ZipFile(staging, "w") as archive:
+    with staged(zip_path, overwrite=True, scan=True) as staging, zipfile.ZipFile(staging, "w") as archive:
         for key in keys:
             entry = zipfile.ZipInfo(key)
             entry.file_size = (root / key).stat().st_size

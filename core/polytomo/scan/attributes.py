@@ -124,7 +124,7 @@ class Attributes(_Part):
         edges = self.bins_kev
         if edges and self.counters == "thresholds":
             edges = (*((low, min(high, above[0])) for (low, high), above in pairwise(edges)), edges[-1])
-        tube = self.spectrum and {"kvp": self.spectrum.kvp, "filters_mm": self.spectrum.filters_mm}
+        tube = {"kvp": self.spectrum.kvp, "filters_mm": self.spectrum.filters_mm} if self.spectrum else None
         return Energies(edges, self.effective_kev, tube)
 
 

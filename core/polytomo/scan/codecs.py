@@ -34,7 +34,7 @@ def decoding_step(name: str, settings: Mapping[str, Any], chunk_bytes: int) -> S
             np.dtype(settings.get(key) or "f4").kind not in "iuf" for key in ("dtype", "astype")
         ):
             raise InputError("its delta filter must be of a numeric type")
-        return numcodecs.get_codec({**settings, "id": name}).decode  # type: ignore[no-any-return]
+        return numcodecs.get_codec({**settings, "id": name}).decode
     raise InputError(f"only listed codecs are decoded: {unknown('codec', name, sorted([*_INFLATERS, *_IN_PLACE]))}")
 
 
@@ -67,17 +67,17 @@ def _zstd(data: Data, size: int) -> Data:
     length = (single_segment, 2, 4, 8)[flags >> 6]
     start = 6 - single_segment + (0, 1, 2, 4)[flags & 3]
     declared = _number(data, start, length) + 256 * (length == 2) if length else size
-    return numcodecs.Zstd().decode(data, out=_room(declared, size))  # type: ignore[no-any-return]
+    return numcodecs.Zstd().decode(data, out=_room(declared, size))
 
 
 def _blosc(data: Data, size: int) -> Data:
     if not 16 <= _number(data, 12, 4) <= _bytes(data).size:  # Blosc itself would read on past the end.
         raise ValueError("it is shorter than its header says")
-    return numcodecs.Blosc().decode(data, out=_room(_number(data, 4, 4), size))  # type: ignore[no-any-return]
+    return numcodecs.Blosc().decode(data, out=_room(_number(data, 4, 4), size))
 
 
 def _lz4(data: Data, size: int) -> Data:
-    return numcodecs.LZ4().decode(data, out=_room(_number(data, 0, 4), size))  # type: ignore[no-any-return]
+    return numcodecs.LZ4().decode(data, out=_room(_number(data, 0, 4), size))
 
 
 def _stream(start: Callable[[], Any], data: Data, size: int) -> Data:

@@ -53,7 +53,7 @@ def write_scan(
     document = _document({"version": VERSION, "signal": signal, "geometry": geometry, **attributes})
     _check(document, arrays)
     target = Path(path).expanduser()
-    with staged(target, overwrite) as draft:
+    with staged(target, overwrite, scan=True) as draft:
         folder = draft.with_suffix(".folder") if target.suffix.lower() == ".zip" else draft
         group = zarr.create_group(folder, attributes={"polytomo": document})
         for name, array in arrays.items():

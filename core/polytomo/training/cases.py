@@ -4,6 +4,7 @@ They are free of beam hardening, or a network would learn to change values that 
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -19,7 +20,12 @@ from polytomo.simulation.phantoms import limb_phantom, texture_phantom
 from polytomo.simulation.protocol import Protocol
 from polytomo.solvers.resampling import smoothed
 
-RANGES = {"photons": [200, 2e6], "views_per_turn": [24, 400], "bins": [1, 8], "pixel_over_voxel": [0.7, 1.7]}
+RANGES: dict[str, list[float]] = {
+    "photons": [200, 2e6],
+    "views_per_turn": [24, 400],
+    "bins": [1, 8],
+    "pixel_over_voxel": [0.7, 1.7],
+}
 SLICE_RANGES = {"photons": [500, 1e7], "views_over_width": [0.15, 1.6], "pixel_over_voxel": [0.42, 1.5]}
 
 
@@ -86,10 +92,10 @@ def _scanner(rng: np.random.Generator, size: int, single_slice: bool) -> tuple[G
         size=round(size / pixel),
         slices=max(1, round(slices / pixel)),
         voxel_mm=voxel * pixel,
-        beam=str(beam),  # type: ignore[arg-type]
+        beam=str(beam),
         helix=bool(beam == "cone" and rng.random() < 0.65),
         rows=round(rng.integers(10, 15) / pixel),
-        detector=str(rng.choice(["flat", "tiled", "flat" if beam == "parallel" else "arc"])),  # type: ignore[arg-type]
+        detector=str(rng.choice(["flat", "tiled", "flat" if beam == "parallel" else "arc"])),
         chips=int(rng.integers(2, 6)),
         views=round(views),
     )
@@ -105,7 +111,7 @@ def _energies(rng: np.random.Generator) -> Energies:
     edges = low * (95 / low) ** np.r_[0, np.cumsum(rng.dirichlet(np.full(bins, 25)))]
     edges[-1] = 118
     filters = {"Al": rng.uniform(1, 4), "Cu": rng.uniform(0.01, 0.4)}
-    return Energies(list(zip(edges[:-1], edges[1:], strict=True)), spectrum={"kvp": 118, "filters_mm": filters})
+    return Energies(list(pairwise(edges)), spectrum={"kvp": 118, "filters_mm": filters})
 
 
 def _add_strangers(attenuation: Tensor, water: np.ndarray, fine: int, rng: np.random.Generator) -> None:

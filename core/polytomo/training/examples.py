@@ -17,7 +17,7 @@ Item = TypeVar("Item")
 
 @dataclass(frozen=True)
 class Example:
-    """Volumes (channel, z, y, x) that are cut alike; the last is the truth. They are in units of the error to expect."""
+    """Volumes (channel, z, y, x) that are cut alike, in units of the error to expect. The last is the truth."""
 
     volumes: Sequence[Tensor]
     level: float  # the usual tissue's value in the truth's first channel

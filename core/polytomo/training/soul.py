@@ -14,7 +14,7 @@ from polytomo.training.examples import Stock
 from polytomo.training.run import Run
 
 STEPS, SIZE = 3600, {"width": 64, "depth": 3, "blocks": 10}
-RATE = 2e-3
+RATE, DECAY = 9e-4, 0.2
 STEPS_PER_CASE, CASES_IN_STOCK = 12, 60
 SIDES = (64, 104)
 BLOCKS_AT_ONCE = 3
@@ -67,4 +67,6 @@ def train(run: Run) -> None:
             episode.restart(network.blocks, rng)
         return episode.advance(rng)
 
-    run.train(network, loss_at, RATE, {"data": "simulated slices of limb and texture phantoms", "ranges": SLICE_RANGES})
+    run.train(
+        network, loss_at, RATE, {"data": "simulated slices of limb and texture phantoms", "ranges": SLICE_RANGES}, DECAY
+    )

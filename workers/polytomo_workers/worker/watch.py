@@ -42,7 +42,7 @@ class Watch:
             if isinstance(message, Report):
                 self._report = replace(message, saved=message.saved or self._report.saved)
             elif message is not None:
-                return message  # type: ignore[no-any-return]
+                return message
             if verdict := self._overdue():
                 self._child.kill()
                 return verdict

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -63,12 +64,14 @@ def denoise(
     tick: Callable[[float], None],
 ) -> Tensor:
     """Components (component, z, y, x) to better ones. `noise` is (z, y, x)."""
-    out, count = torch.empty_like(noisy), max(1, len(noisy) - 1)
+
+    def report(done: int, share: float) -> None:
+        tick((done + share) / max(1, len(noisy) - 1))
+
+    out = torch.empty_like(noisy)
     for done, pair in enumerate(pairs(noisy, estimate, noise, fine)):
         inputs = pair.noisy, pair.estimate, pair.noise
-        result = in_patches(
-            network, inputs, SIDES, OVERLAP, STRIDE, turn, lambda share, n=done: tick((n + share) / count)
-        )  # type: ignore[misc]
+        result = in_patches(network, inputs, SIDES, OVERLAP, STRIDE, turn, partial(report, done))
         if pair.component <= 1:
             out[0] = result[0]
         if pair.component:

@@ -22,4 +22,5 @@ def outside_training(overview: Overview, weights: Weights, contrast: float) -> I
     if contrast < LEAST_CONTRAST:
         found.append(f"its noise is {1 / max(contrast, 1e-6):.1f} times its signal in a voxel")
     if found:
-        yield f"The scan lies outside what the weights were trained on: {', and '.join(found)}. Compare with sirt or tv."
+        causes = ", and ".join(found)
+        yield f"The scan lies outside what the weights were trained on: {causes}. Compare with sirt or tv."

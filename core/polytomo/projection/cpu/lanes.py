@@ -12,9 +12,11 @@ import numba
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils, codegen, config
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic as numba_intrinsic
+from numba.extending import models, overload, register_model
 
-_FEATURES = (codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES).split(",")
+_CHOSEN = config.CPU_FEATURES  # type: ignore[attr-defined]
+_FEATURES = (codegen.get_host_cpu_features() if _CHOSEN is None else _CHOSEN).split(",")
 WIDTH = 16 if "+avx512f" in _FEATURES else 8
 FLOAT, INDEX = ir.FloatType(), ir.IntType(32)
 FAST = ("contract", "nsz", "arcp")
@@ -23,6 +25,7 @@ FAST = ("contract", "nsz", "arcp")
 _OPTIONS: dict[str, Any] = {"fastmath": set(FAST), "error_model": "numpy", "_nrt": False}
 kernel: Callable[[Callable[..., Any]], Any] = numba.njit(nogil=True, cache=True, **_OPTIONS)
 inlined: Callable[[Callable[..., Any]], Any] = numba.njit(forceinline=True, **_OPTIONS)
+intrinsic: Callable[[Callable[..., Any]], Any] = numba_intrinsic  # callers do not pass the first argument
 
 
 class Lanes(types.Type):
@@ -129,7 +132,9 @@ def zeros(typing: Any) -> Any:
 
 @intrinsic
 def load(typing: Any, array: Any, at: Any) -> Any:
-    return FULL(array, types.int64), lambda c, b, s, args: b.load(pointer(c, b, array, *args, WIDTH), align=4)
+    return FULL(array, types.int64), lambda c, b, s, args: b.load(
+        pointer(c, b, array, args[0], args[1], WIDTH), align=4
+    )
 
 
 @intrinsic

@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 from numba import types
-from numba.extending import intrinsic
 
-from polytomo.projection.cpu.lanes import WIDTH, constant, kernel, pointer
+from polytomo.projection.cpu.lanes import WIDTH, constant, intrinsic, kernel, pointer
 from polytomo.runtime import in_parallel, threads
 
 SLACK = 4 * WIDTH
@@ -85,13 +84,14 @@ def _square(typing: Any, source: Any, read: Any, from_row: Any, target: Any, wri
     masks = [constant([start + lane // 2 + lane % 2 * WIDTH for lane in range(WIDTH)]) for start in (0, half)]
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        def row_of(kind: Any, array: Any, at: Any, stride: Any, row: int) -> Any:
+        def row_of(kind: Any, side: Any, row: int) -> Any:
+            array, at, stride = side
             return pointer(context, builder, kind, array, builder.add(at, builder.mul(stride, stride.type(row))), WIDTH)
 
-        rows = [builder.load(row_of(source, *args[:3], row), align=4) for row in range(WIDTH)]
+        rows = [builder.load(row_of(source, args[:3], row), align=4) for row in range(WIDTH)]
         for _ in range(WIDTH.bit_length() - 1):
             rows = [builder.shuffle_vector(rows[i], rows[i + half], mask) for i in range(half) for mask in masks]
         for row, value in enumerate(rows):
-            builder.store(value, row_of(target, *args[3:], row), align=4)
+            builder.store(value, row_of(target, args[3:], row), align=4)
 
     return types.void(source, types.int64, types.int64, target, types.int64, types.int64), emit

@@ -73,8 +73,8 @@ def _sweeper(back: bool) -> Any:
             for place in range(crossing):
                 ray, later = np.uint64(order[place]), np.int64(order[min(place + AHEAD, crossing - 1)])
                 prefetch(table, later * FIELDS + PITCH)
-                for at in range(0, min(size.bins * column, 1024), 16):
-                    prefetch(sinogram, later * size.bins * column + at)
+                for into in range(0, min(size.bins * column, 1024), 16):
+                    prefetch(sinogram, later * size.bins * column + into)
                 first, last = max(strip, int(table[ray, FIRST])), min(strip + size.side, int(table[ray, LAST]))
                 middle = f32(0.5) * f32(first + last - 1)
                 height = table[ray, HEIGHT] + middle * table[ray, CLIMB]

@@ -1,6 +1,8 @@
 """The fast matched pair, for detectors whose columns stand along z."""
 
 from collections.abc import Iterator
+from functools import partial
+from operator import call
 from typing import Any
 
 import numpy as np
@@ -53,8 +55,8 @@ class UprightPair:
             transpose(volume[bins].swapaxes(1, 2), packed[:, 1:-1, 1:-1, : volume.shape[1]])
             for views, sinogram in self._view_groups(out[bins]):
                 sweeps = self._sweeps(volume, packed, out, sinogram, views)
-                work = [(sweep, run) for sweep in sweeps for run in shares(len(sweep.rays))]
-                in_parallel(lambda item: item[0].run(strips.forward, rays=item[1]), work)
+                work = [partial(sweep.run, strips.forward, run) for sweep in sweeps for run in shares(len(sweep.rays))]
+                in_parallel(call, work)
                 self._scale(sinogram, views)
                 transpose(sinogram.transpose(2, 0, 1, 3)[..., : out.shape[2]], out[bins, views])
 
@@ -91,6 +93,7 @@ class UprightPair:
         (_, slices, ny, nx), table = volume.shape, self._table[views].reshape(-1, strips.FIELDS)
         common = len(packed), slices, packed.shape[3], values.shape[2], sinogram.shape[3], packed[0].size
         crossing, along_x = table[:, strips.LAST] > table[:, strips.FIRST], self._along_x[views].ravel()
+        directions: tuple[tuple[np.ndarray, int, tuple[int, int, int]], ...]
         directions = (along_x, nx, (1, nx + 2, ny)), (~along_x, ny, (nx + 2, 1, nx))
         return [
             _Sweep(packed, sinogram, table, rays, steps, strips.Sizes(*common, *strides, self._side), self._aperture)

@@ -38,16 +38,16 @@ class Setting(NamedTuple):
     row_line: int
     slices: int
     line: int
-    first_u: float
-    pixel: float
-    distance: float  # 0 in a parallel beam
+    first_u: np.float32
+    pixel: np.float32
+    distance: np.float32  # 0 in a parallel beam
     cone: bool
-    rise: float
+    rise: np.float32
     power: int  # of the magnification that weights a voxel
-    radius: float  # voxels further from the axis stay empty
+    radius: np.float32  # voxels further from the axis stay empty
     sectors: int  # 0 if the views' weights are final; else a voxel's weights are evened out over this many directions
-    period: float  # π if rays that run back along a line share a sector, 2π if only whole turns do
-    half_height: float  # of the whole detector, in rows
+    period: np.float32  # π if rays that run back along a line share a sector, 2π if only whole turns do
+    half_height: np.float32  # of the whole detector, in rows
     hold: bool  # whether voxels seen from too few directions copy the nearest one along z that is seen
 
 

@@ -123,7 +123,7 @@ def _surroundings(slices: Iterable[Planes]) -> Iterator[tuple[Planes, float]]:
 
 def _cell_means(values: Planes) -> Planes:
     """Means over cells, blended 1:2:1 with their neighbours."""
-    means = np.pad(block_means(values, (_CELL, _CELL)), [(0, 0), (1, 1), (1, 1)], mode="edge")
+    means: np.ndarray = np.pad(block_means(values, (_CELL, _CELL)), [(0, 0), (1, 1), (1, 1)], mode="edge")
     means = (means[:, :-2] + 2 * means[:, 1:-1] + means[:, 2:]) / 4
     return (means[..., :-2] + 2 * means[..., 1:-1] + means[..., 2:]) / 4
 

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from polytomo.errors import InputError
 from polytomo.scan.archive import ROOT_MARKERS
@@ -38,7 +39,7 @@ def _read_one(path: Path, request: Request) -> list[tuple[Source, Request]]:
 
 
 def _read_named(given: object, request: Request) -> list[tuple[Source, Request]]:
-    patterns = given if isinstance(given, list) else [given]
+    patterns: list[Any] = given if isinstance(given, list) else [given]
     if not all(isinstance(pattern, Path) and pattern.suffix.lower() not in DESCRIPTIONS for pattern in patterns):
         raise InputError("projections must name a file, a folder or a pattern of files, or list one of those a bin.")
     rest = replace(request, settings={key: value for key, value in request.settings.items() if key != "projections"})

@@ -136,9 +136,8 @@ def _arguments(parts: list[Source], request: Request) -> dict[str, Any]:
     if "angles" in stated.get("flip", ()) and "angles_deg" in arrays:
         arrays["angles_deg"] = -arrays["angles_deg"]
     if "mask" in stated:
-        mask = (
-            images.read_frames([_file(stated, "mask")], request, frames["projections"]).flipped(flips)[:, :].any(axis=1)
-        )
+        marks = images.read_frames([_file(stated, "mask")], request, frames["projections"]).flipped(flips)
+        mask = np.asarray(marks[:, :].any(axis=1))
         arrays["mask"] = mask[0] if len(mask) == 1 else mask
     if "vectors" in stated:
         arrays["vectors"] = images.load_array(_file(stated, "vectors"))
@@ -151,6 +150,11 @@ def _file(stated: dict[str, Any], key: str) -> Path:
     return one_file(stated[key], key)
 
 
+def _alike(mine: Any, other: Any) -> bool:
+    both_arrays = isinstance(mine, np.ndarray) and isinstance(other, np.ndarray)
+    return bool(np.allclose(mine, other, rtol=0, atol=0.01) if both_arrays else np.array_equal(mine, other))
+
+
 def _check_alike(parts: list[Source]) -> None:
     first = parts[0]
     for part in parts[1:]:
@@ -160,9 +164,7 @@ def _check_alike(parts: list[Source]) -> None:
                 f"{first.projections.shape[1:]} and {part.name} has {part.projections.shape[1:]}."
             )
         for key in sorted(first.stated.keys() | part.stated.keys()):
-            mine, other = first.stated.get(key), part.stated.get(key)
-            both_arrays = isinstance(mine, np.ndarray) and isinstance(other, np.ndarray)
-            if not (np.allclose(mine, other, rtol=0, atol=0.01) if both_arrays else np.array_equal(mine, other)):
+            if not _alike(first.stated.get(key), part.stated.get(key)):
                 raise InputError(f"{first.name} and {part.name} differ in {key}, which the bins of a scan must share.")
 
 

@@ -167,7 +167,7 @@ class Canvas:
 def _gaussian(points: np.ndarray, lattice: np.ndarray, width: float) -> Tensor:
     """Cut off, since the denormal numbers of its tails would slow every product."""
     exponent = ((torch.from_numpy(points)[..., None] - torch.from_numpy(lattice)).float() / width).square_().div_(-2)
-    return torch.nn.functional.threshold_(exponent.clamp_(min=-12).exp_(), 1e-4, 0)
+    return torch.nn.functional.threshold(exponent.clamp_(min=-12).exp_(), 1e-4, 0, inplace=True)
 
 
 def _lattice_weights(points: np.ndarray, width: float) -> Tensor:

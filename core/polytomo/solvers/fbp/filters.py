@@ -22,7 +22,11 @@ def kernels(count: int, pixel: float, window: Window, cutoff: float, blur: float
     odd = np.where(offset % 2 == 1, 1 / np.where(offset == 0, 1, offset), 0)
     ramp = (0.25 * (offset == 0) - (odd / np.pi) ** 2) / pixel
     share = 2 * frequency / cutoff
-    shapes = {"ramp": 1, "shepp-logan": np.sinc(share / 2), "cosine": np.cos(np.pi / 2 * share)}
+    shapes: dict[str, np.ndarray | float] = {
+        "ramp": 1,
+        "shepp-logan": np.sinc(share / 2),
+        "cosine": np.cos(np.pi / 2 * share),
+    }
     gain = shapes.get(window, np.cos(np.pi / 2 * share) ** 2) * (share <= 1)
     gain = gain * np.sinc(np.minimum(frequency * blur, 1))
     return np.fft.irfft(np.fft.rfft(ramp) * gain), np.fft.irfft(np.fft.rfft(odd / np.pi**2) * gain)
