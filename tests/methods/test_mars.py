@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
+import torch
 import zarr
 
 import polytomo
+from polytomo.methods.mars.denoiser import skipping_air
 from polytomo.simulation.acquisition import expose
 from polytomo.simulation.exact import WATER, asymmetric_phantom
 from polytomo.simulation.phantoms import HELD_OUT_SEEDS
@@ -78,6 +80,32 @@ def test_the_seed_decides_the_turns_and_nothing_else_is_random(tmp_path):
     first, again, other = (polytomo.reconstruct(path, params={"seed": seed}).volume for seed in (0, 0, 1))
     np.testing.assert_array_equal(first, again)
     assert 0 < rms(first - other) < 0.1 * WATER
+
+
+def test_many_more_rounds_than_were_trained_do_no_harm(tmp_path):
+    path, truth = scans.write(tmp_path / "scan", SLICE, 2, 2000), scans.phantom(2).voxelize(SLICE.grid)
+    usual, many = (polytomo.reconstruct(path, params=params).volume for params in ({}, {"iterations": 40}))
+    assert rms(usual - many) > 0
+    assert rms(many - truth) < 1.01 * rms(usual - truth)
+
+
+def test_a_bin_that_no_photon_passes_spoils_no_other_and_gets_a_warning(tmp_path):
+    values = scans.phantom(3).project(SLICE.geometry) * np.reshape([30, 1, 1], (3, 1, 1, 1))
+    flat = np.reshape([20.0, 2000, 2000], (3, 1, 1)) * np.ones(values.shape[2:])
+    counts = np.random.default_rng(0).poisson(flat[:, None] * np.exp(-values))
+    polytomo.write_scan(tmp_path / "scan", counts, signal="counts", flat=flat, **SLICE.description())
+    result, region = polytomo.reconstruct(tmp_path / "scan"), scans.phantom().region(SLICE.grid)
+    for error in (result.volume - scans.phantom(3).voxelize(SLICE.grid))[1:]:
+        assert scans.worst_slice(error, region) < 0.1
+    assert any("starved" in warning for warning in result.metrics["warnings"])
+
+
+def test_only_patches_of_air_skip_the_network():
+    run, air = skipping_air(lambda noisy, estimate, noise: noisy, tissue=10.0), torch.full((1, 2, 4, 8, 8), 0.2)
+    speck = air.clone()
+    speck[0, 0, 1, 2, 3] = 2
+    assert run(air + 1, air, air[:, :1]).equal(air)
+    assert run(air + 1, speck, air[:, :1]).equal(air + 1)
 
 
 def test_the_papers_preset_runs_its_counts_and_is_right(tmp_path):

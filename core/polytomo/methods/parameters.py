@@ -110,7 +110,7 @@ class Mars(Parameters):
         return Needs(
             halo=8,
             alignment=8,
-            volumes=4.3 + 2 * self.keep_stages,
+            volumes=4.3 + 2 * self.keep_stages + (2 if rounds > 2 else 0),
             sinograms=2.3,
             lone_volumes=4,
             lone_sinograms=3,

@@ -11,7 +11,7 @@ from polytomo.scan import Readings
 
 # Of a voxel (or a pixel, if wider) of tissue: what voxels cannot render of an edge, and so the least noise of a ray.
 MODEL_ERROR = 0.15
-STARVED_COUNTS = 2.0
+STARVED_COUNTS, AMPLE_COUNTS = 2.0, 6.0
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,10 @@ class Survey:
         level = _level(smooth, shadow, geometry.pixel_at_axis_mm[1])
         power = 1.0 if sample.open_beam is not None else _power(values, valid, smooth)
         shape = np.exp(power * np.clip(smooth, -1, 30)) / np.maximum(open_beam, 1e-30)
-        gain = np.array([_variance(*parts) for parts in zip(values, shadow, shape, strict=True)])
+        if sample.open_beam is None:
+            gain = np.array([_variance(*parts) for parts in zip(values, shadow, shape, strict=True)])
+        else:
+            gain = np.array([_gain_of_counts(*parts) for parts in zip(values, valid, shadow, shape, strict=True)])
         floor = (MODEL_ERROR * level * max(min(grid.voxel_mm[1:]), geometry.pixel_at_axis_mm[1])) ** 2
         sigma = np.sqrt(gain * np.exp(_mean(np.log(shape), shadow)) + floor)
         flux = _mean(open_beam, valid) if sample.open_beam is not None else 1 / (gain + floor)
@@ -132,6 +135,15 @@ def _variance(values: np.ndarray, valid: np.ndarray, shape: np.ndarray) -> float
         if usable.sum() > 30:
             found.append(_robust_variance(difference[usable] / np.sqrt(shape[middle][usable])))
     return min((variance for variance in found if variance > 0), default=0.0)  # rows may be copies of each other
+
+
+def _gain_of_counts(values: np.ndarray, valid: np.ndarray, shadow: np.ndarray, shape: np.ndarray) -> float:
+    """From rays with ample counts. Where nearly all are zero, a bin looks free of noise and would lead the others."""
+    ample = shape < 1 / AMPLE_COUNTS
+    for rays in (shadow, valid):
+        if (rays & ample).sum() > 0.2 * rays.sum():
+            return _variance(values, rays & ample, shape)
+    return max(1.0, _variance(values, shadow, shape))
 
 
 def _power(values: np.ndarray, valid: np.ndarray, smooth: np.ndarray) -> float:

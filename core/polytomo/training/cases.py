@@ -26,6 +26,7 @@ RANGES: dict[str, list[float]] = {
     "bins": [1, 8],
     "pixel_over_voxel": [0.7, 1.7],
 }
+LEAST_COUNTS = 3.0  # in four fifths of a bin's rays
 SLICE_RANGES = {"photons": [500, 1e7], "views_over_width": [0.15, 1.6], "pixel_over_voxel": [0.42, 1.5]}
 
 
@@ -37,7 +38,7 @@ class Case:
 
 def random_case(seed: int, device: str = "cpu") -> Case:
     rng = np.random.default_rng([seed, 7])
-    photons = _log_uniform(rng, 600, 5000) if rng.random() < 0.6 else _log_uniform(rng, *RANGES["photons"])
+    photons = _log_uniform(rng, 700, 10_000) if rng.random() < 0.65 else _log_uniform(rng, *RANGES["photons"])
     single_slice = rng.random() < 0.25
     fine = 2 if photons > 50_000 or single_slice else 1  # at low doses the noise hides the voxels' own error
     size = 8 * int(rng.integers(20, 49) if single_slice else rng.integers(12, 21) if fine == 1 else rng.integers(9, 14))
@@ -51,7 +52,9 @@ def random_case(seed: int, device: str = "cpu") -> Case:
     values = Projector(split_pixels(geometry, *split), phantom.grid).forward(attenuation)
     values = torch.nn.functional.avg_pool2d(values, split)
     truth = torch.nn.functional.avg_pool3d(attenuation, (split[0], fine, fine))
-    readings = _measure(values, photons * energies.flux(), rng)
+    # A bin that no photon passes cannot show its truth, and a network would learn to make it up.
+    least = LEAST_COUNTS * np.exp(np.quantile(values[:, ::3].flatten(1).numpy(), 0.8, axis=1).clip(max=12))
+    readings = _measure(values, np.maximum(photons * energies.flux(), least), rng)
     focus = slice(margin, grid.shape[0] - margin)
     return Case(Problem.of(readings, geometry, grid, focus=focus, device=device), truth.to(device))
 

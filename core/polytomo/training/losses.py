@@ -8,9 +8,8 @@ import torch
 from torch import Tensor
 
 RELATIVE, SPECTRUM = 0.5, 0.5
-USUAL = (
-    3.0  # a patch with a larger loss, as one with metal has, counts for less, or it would be all that its batch teaches
-)
+# A patch with a larger loss, as one with metal has, counts for less, or it would be all that its batch teaches.
+USUAL = 3.0
 
 
 def value_loss(output: Tensor, truth: Tensor, level: Tensor) -> Tensor:
@@ -21,7 +20,8 @@ def value_loss(output: Tensor, truth: Tensor, level: Tensor) -> Tensor:
     error = output - truth
     relative = error * (2 * level / (truth[:, :1].abs().clamp(max=2 * level) + level))
     losses = (error.abs() + RELATIVE * relative.square()).sum(dim=1).flatten(1).mean(dim=1)
-    return (losses * (USUAL / losses.detach()).sqrt().clamp(max=1)).mean()
+    ratio = USUAL / losses.detach()
+    return (losses * torch.minimum(ratio.sqrt(), 3 * ratio).clamp(max=1)).mean()
 
 
 def texture_loss(output: Tensor, truth: Tensor, level: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from polytomo.methods.mars.prior import Summed
-from polytomo.methods.mars.refinement import Refinement, rounds_for
+from polytomo.methods.mars.refinement import Refinement
 from polytomo.methods.mars.tuning import GROUP, INPUTS, features, groups
 from polytomo.monitor import SILENT
 from polytomo.networks.rfcan import Rfcan
@@ -59,11 +59,11 @@ def _flipped(volumes: list[Tensor], rng: np.random.Generator) -> list[Tensor]:
 def _examples(case: Case, refiner: Callable[..., Tensor], seed: int) -> Iterator[Example]:
     summed = Summed(case.problem)
     refinement = Refinement(case.problem, refiner, *summed.starts(summed.reconstruct(SILENT)))
-    for index in range(rounds_for(refinement.components.contrast[0])):
+    for index in range(refinement.trained_rounds):
         refinement.round(index, seed)
     noisy, estimate, noise = refinement.network_inputs()
     truth = refinement.components.of(case.truth[:, case.problem.focus])
-    level = float(np.linalg.norm(case.problem.survey.level / case.problem.survey.sigma))
+    level = refinement.components.tissue
     unit = error_unit(noise, level)
     for group in groups(len(truth)):
         wanted = (torch.cat([v[group], v.new_zeros(GROUP - len(group), *noise.shape)]) for v in (estimate, truth))

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from polytomo.methods.mars.denoiser import half_size, pairs, with_partner
 from polytomo.methods.mars.prior import Summed
-from polytomo.methods.mars.refinement import Refinement, rounds_for, turn_for
+from polytomo.methods.mars.refinement import Refinement, turn_for
 from polytomo.monitor import SILENT
 from polytomo.networks.vsr import VsrNet
 from polytomo.training.cases import RANGES, Case, random_case
@@ -16,7 +16,7 @@ from polytomo.training.examples import Example, Stock, batch, draw, error_unit
 from polytomo.training.losses import value_loss
 from polytomo.training.run import Run
 
-STEPS, SIZE = 14_000, {"width": 48, "outer_blocks": 1, "inner_blocks": 3, "groups": 2}
+STEPS, SIZE = 13_000, {"width": 48, "outer_blocks": 1, "inner_blocks": 3, "groups": 2}
 RATE, DECAY = 3e-4, 0.4
 STEPS_PER_CASE, CASES_IN_STOCK = 70, 130
 SINGLE_SLICES, THIN_STACKS = 0.17, 0.04  # shares of the steps
@@ -59,8 +59,11 @@ def _examples(case: Case, network: Callable[..., Tensor], seed: int) -> Iterator
     summed = Summed(case.problem)
     refinement = Refinement(case.problem, network, *summed.starts(summed.reconstruct(SILENT)))
     components = refinement.components
-    truth, rounds = components.of(case.truth[:, case.problem.focus]), rounds_for(components.contrast[0])
-    level = float(np.linalg.norm(case.problem.survey.level / case.problem.survey.sigma))
+    truth, rounds, level = (
+        components.of(case.truth[:, case.problem.focus]),
+        refinement.trained_rounds,
+        components.tissue,
+    )
     for index in range(rounds):
         if index:
             refinement.denoise(index == 1, turn_for(seed, index))

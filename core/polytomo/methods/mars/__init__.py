@@ -46,8 +46,12 @@ def solve(problem: Problem, params: Mars, shared: Shared, monitor: Monitor) -> S
         tick = _ticker(refining.part(index / params.iterations, (index + 1) / params.iterations), "refinement")
         if sirt:
             paper.refine_each_bin(refinement, sirt, loop.state["x"], turn_for(params.seed, index), tick)
-        else:
+        elif index < refinement.trained_rounds or not params.strength:
+            if index + 1 == refinement.trained_rounds < params.iterations:
+                loop.state["before"] = refinement.estimate.clone()
             refinement.round(index, params.seed, tick)
+        else:
+            refinement.repeat(loop.state["before"], index, params.seed, tick)
     stages = {"prior": loop.state["prior"], "refined": refinement.estimate.clone()} if params.keep_stages else {}
     if params.tuning:
         _tune(refinement, params, sirt, monitor.part(REFINEMENT_ENDS, 1))

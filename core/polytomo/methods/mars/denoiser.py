@@ -13,6 +13,7 @@ from polytomo.solvers.resampling import doubled, halved
 
 SIDES, OVERLAP = (48, 192, 192), (12, 12, 12)
 ALIGNMENT = 2 * STRIDE  # slices; a volume must start at a multiple of it for the cells to lie alike in all segments
+AIR = 0.1  # of the usual tissue's value
 THIN = 8  # slices; a thinner volume is not halved along z
 
 
@@ -52,6 +53,16 @@ def with_partner(components: Tensor, component: int) -> Tensor:
 
 def half_size(x: Tensor) -> Tensor:
     return halved(x, (1, 2, 3) if x.shape[1] >= THIN else (2, 3))
+
+
+def skipping_air(network: Callable[..., Tensor], tissue: float) -> Callable[..., Tensor]:
+    """A patch in which the network has already found nothing but air keeps its estimate."""
+
+    def run(noisy: Tensor, estimate: Tensor, noise: Tensor) -> Tensor:
+        empty = estimate.is_cpu and float(estimate[:, 0].abs().max()) < AIR * tissue  # asking a card would stall it
+        return estimate if empty else network(noisy, estimate, noise)
+
+    return run
 
 
 def denoise(

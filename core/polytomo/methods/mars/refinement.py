@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from polytomo.methods.mars.denoiser import denoise
+from polytomo.methods.mars.denoiser import denoise, skipping_air
 from polytomo.methods.mars.spectral import Components
 from polytomo.methods.problem import Problem
 from polytomo.networks.patches import TURNS
@@ -50,6 +50,10 @@ class Refinement:
         self.components = Components(self.problem)
         self.noise = self.problem.data.noise(self.components.scales)[self.problem.focus] * self.strength
 
+    @property
+    def trained_rounds(self) -> int:
+        return rounds_for(self.components.contrast[0])
+
     def fit_data(self) -> None:
         """In place, and a bin at a time if they are large, so that no third volume is needed."""
         data = self.problem.data
@@ -71,6 +75,15 @@ class Refinement:
             self.fit_data()
         self.denoise(index == 0, turn_for(seed, index), tick)
 
+    def repeat(self, before: Tensor, index: int, seed: int, tick: Callable[[float], None]) -> None:
+        """A round past those that were trained, in which ADMM would drift: the last again, from the estimate `before`.
+
+        It takes another flip or turn, and the estimate becomes the mean of all such.
+        """
+        mean, self.estimate = self.estimate, before.clone()
+        self.denoise(False, turn_for(seed, index), tick)
+        self.estimate = mean.lerp_(self.estimate, 1 / (index - self.trained_rounds + 2))
+
     def denoise(self, first: bool, turn: int, tick: Callable[[float], None] = lambda share: None) -> None:
         """Slices outside the focus only complete the rays, so smoothing does for them."""
         focus, count = self.problem.focus, self.noisy.shape[1]
@@ -78,7 +91,8 @@ class Refinement:
             self.estimate.copy_(self.noisy)
             return
         with torch.no_grad():
-            denoised = denoise(self.network, *self.network_inputs(first), self.components.fine, turn, tick)
+            network = self.network if first else skipping_air(self.network, self.components.tissue)
+            denoised = denoise(network, *self.network_inputs(first), self.components.fine, turn, tick)
         self.estimate[:, focus] = self.components.bins(denoised)
         for rest in (slice(0, focus.start), slice(focus.stop, count)):
             self.estimate[:, rest] = smoothed(smoothed(self.noisy[:, rest]), (2, 3))

@@ -22,6 +22,7 @@ class Components:
         self.scales = problem.per_bin(survey.sigma).flatten()
         self._to = problem.per_bin(survey.basis / survey.sigma).view(len(survey.sigma), -1)
         self._from = problem.per_bin(survey.basis.T * survey.sigma[:, None]).view(len(survey.sigma), -1)
+        self.tissue = float(np.linalg.norm(survey.level / survey.sigma))  # its usual value in the first component
         self.contrast = voxel_contrast(survey, problem.grid, problem.sampling)
         self.fine = max(2, int(np.max(np.flatnonzero(self.contrast > FINE_CONTRAST), initial=0)) + 1)
 
