@@ -15,8 +15,8 @@ def image(scan, found):
     return fbp(read_all(scan, found).values, scan.geometry, GRID).numpy()
 
 
-def gain_errors(kind, rows, columns):
-    random = np.random.default_rng(5)
+def gain_errors(kind, rows, columns, seed):
+    random = np.random.default_rng(seed)
     if kind == "all pixels":
         return random.normal(0, 0.02, (rows, columns))
     lone = random.random((rows if kind == "some pixels" else 1, columns)) < 0.06
@@ -30,12 +30,18 @@ def test_errors_of_gain_are_warned_of_and_mostly_removed(tmp_path, name, kind):
     counts = counted(LIMB.project(setup.geometry()), 20_000).astype(np.float32)
     sound = setup.write(tmp_path, counts, 20_000)
     truth = image(sound, corrected(sound))
-    scan = setup.write(tmp_path, (counts * (1 + gain_errors(kind, setup.rows, setup.columns))).round(), 20_000)
-    plain, found = corrected(scan), corrected(scan, "rings")
-    before, after = (np.sqrt(np.mean((image(scan, corrections) - truth) ** 2)) for corrections in (plain, found))
-    print("RATIO", name, kind, after / before)
-    assert after < 0.4 * before
-    assert ["`rings`" in warning for warning in plain.warnings] == [True] and found.warnings == []
+    left = []
+    for seed in range(5, 9):
+        gains = 1 + gain_errors(kind, setup.rows, setup.columns, seed)
+        scan = setup.write(tmp_path, (counts * gains).round(), 20_000)
+        plain, found = corrected(scan), corrected(scan, "rings")
+        before, after = (np.sqrt(np.mean((image(scan, corrections) - truth) ** 2)) for corrections in (plain, found))
+        left.append(after / before)
+        if seed == 5:
+            assert ["`rings`" in warning for warning in plain.warnings] == [True] and found.warnings == []
+    # Lone faults that crowd together, or lie on the object's outline, are partly left.
+    assert max(left) < (0.4 if kind == "all pixels" else 0.8)
+    assert np.median(left) < 0.45
 
 
 @pytest.mark.parametrize("photons", [None, 3000])

@@ -10,13 +10,24 @@ from pathlib import Path
 import pytest
 
 from polytomo.methods.registry import METHODS
+from polytomo.result import open_result
+from polytomo.scan.archive import pack_scan
 from polytomo.simulation.acquisition import expose
 from polytomo.simulation.protocol import Protocol
+from polytomo_api.local import local_service
 
 ROOT = Path(__file__).resolve().parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r"^```(sh|python)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 LINK = re.compile(r"\]\((?!https?:)([^)#]*)(?:#([^)]*))?\)")
+
+
+def run(language, code, folder):
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    command = ["bash", "-euo", "pipefail", "-c", code] if language == "sh" else [sys.executable, "-c", code]
+    environment = os.environ | {"PATH": path, "no_proxy": "127.0.0.1"}
+    done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True, timeout=600)
+    assert done.returncode == 0, f"{code}\n{done.stderr}"
 
 
 @pytest.fixture(scope="module")
@@ -29,11 +40,20 @@ def wrist(tmp_path_factory):
 @pytest.mark.parametrize("page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.name)
 def test_the_snippets_run(page, wrist, tmp_path):
     shutil.copytree(wrist, tmp_path / wrist.name)
-    environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
     for language, code in BLOCK.findall(page.read_text()):
-        command = ["bash", "-euo", "pipefail", "-c", code] if language == "sh" else [sys.executable, "-c", code]
-        done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=600)
-        assert done.returncode == 0, f"{code}\n{done.stderr}"
+        run(language, code, tmp_path)
+
+
+def test_the_commands_for_a_console_run_against_a_service(wrist, tmp_path, lacking):
+    if not (shutil.which("curl") and shutil.which("jq")):
+        lacking("curl or jq is not installed")
+    pack_scan(shutil.copytree(wrist, tmp_path / wrist.name), tmp_path / "wrist.zarr.zip")
+    blocks = re.findall(r"^```console\n(.*?)^```$", (ROOT / "docs/submitting.md").read_text(), re.MULTILINE | re.DOTALL)
+    with local_service(tmp_path / "pool", 1) as url:
+        for code in (block for block in blocks if not block.startswith("polytomo serve")):
+            run("sh", code.replace("http://127.0.0.1:8000", url), tmp_path)
+    by_command, by_curl = (open_result(tmp_path / name).volume for name in ("wrist-result.zarr", "result.zip"))
+    assert (by_command == by_curl).all()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

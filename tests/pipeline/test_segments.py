@@ -32,7 +32,6 @@ def long_scans(tmp_path_factory):
 def test_three_segments_match_one(long_scans, name, method, bound):
     one, three = (polytomo.reconstruct(long_scans[name], method, segments=count) for count in (1, 3))
     plain = scans.phantom().region(TALL)
-    print(name, method, max(scans.worst_slice(difference, plain) for difference in three.volume - one.volume))
     assert max(scans.worst_slice(difference, plain) for difference in three.volume - one.volume) < bound
     assert (three.metrics["segments"], three.metrics["tasks"]) == (3, 5)
     assert three.metrics["seam_error"] < 0.02

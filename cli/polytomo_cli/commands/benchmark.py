@@ -13,7 +13,7 @@ def register(app: typer.Typer) -> None:
 
 
 def benchmark(
-    peers: Annotated[bool, Option(help="Also time RTK and mbirjax, if polytomo[benchmarks] is installed.")] = True,
+    peers: Annotated[bool, Option(help="Also time RTK and mbirjax, if the extra benchmarks is installed.")] = True,
     small: Annotated[
         bool, Option("--small", help="A quarter of the size on each axis: a check, not a measure.")
     ] = False,
@@ -33,4 +33,4 @@ def benchmark(
     print(rates_table(kernels), flush=True)
     print(*kernels.tables(peers and installed()), sep="\n")
     if peers and not installed():
-        print("For ratios to RTK and mbirjax, install polytomo[benchmarks].")
+        print("For ratios to RTK and mbirjax, install Polytomo with its extra benchmarks.")

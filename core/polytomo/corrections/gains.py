@@ -21,10 +21,9 @@ _RADII_A_PIXEL = 5
 _EDGE_DEPTH = 6  # Pixels inside an edge, beyond which its curvature is gentle.
 _LARGE_BEND = 0.15
 _WALL = 0.4
+_PASSING = 0.1
+_SUSPECTS, _SHARPENINGS = 7, 8  # Columns about a striking pixel, and the rounds that narrow them down.
 _KINDS = [(side, wall) for side in (0, -1, 1) for wall in (np.inf, _WALL)]  # Both sides or one; cylinder or tube.
-_GROUPS = ((1, 1), (1, -1), (1, 0, 1), (1, 0, -1), (1, 1, 1))  # One pixel at a time, these would be misread.
-_GROUP_HANDICAP = 4
-_LARGEST_GROUPED_GAIN = 0.08
 _WIRE_RADIUS = 1.2
 _COMMON_ROWS = 9
 _LEAST = 1e-4
@@ -54,8 +53,7 @@ class _Shapes:
 
     difference: sparse.csr_array  # (bend, column): D
     order: np.ndarray  # (bend,): its place along the row
-    groups: sparse.csc_array  # (column, group): a few faulty pixels close together
-    shapes: sparse.csc_array  # (bend, shape): the bends of each pixel, then of each group, then of each edge
+    shapes: sparse.csc_array  # (bend, shape): a column of D for each pixel, and then the edges
     places: np.ndarray  # (shape,): the nearest whole distance from the axis
     products: sparse.csr_array  # (band × bend, shape): each shape's a aᵀ, in the lower banded form
 
@@ -68,29 +66,18 @@ class _Shapes:
         difference = along.tocsr()[order]
         radii = np.arange(_WIRE_RADIUS, np.abs(distances).max(), 1 / _RADII_A_PIXEL)
         edges = [_edges(difference, distances, order, radii, wall, side) for side, wall in _KINDS]
-        groups = sparse.hstack([_group(pattern, count) for pattern in _GROUPS], format="csc")
-        shapes = sparse.hstack([difference, difference @ groups, *edges], format="csc")
-        middles = np.abs(distances) @ abs(groups) / abs(groups).sum(axis=0)
-        places = np.rint(np.concatenate([np.abs(distances), middles, *[radii] * len(edges)])).astype(int)
+        shapes = sparse.hstack([difference, *edges], format="csc")
+        places = np.rint(np.concatenate([np.abs(distances), *[radii] * len(edges)])).astype(int)
         widest = int(max(np.ptp(part) for part in np.split(shapes.indices, shapes.indptr[1:-1]) if len(part)))
         rows = shapes.tocsr()
         bands = [rows.multiply(sparse.eye_array(count - 2, k=band, format="csr") @ rows) for band in range(widest + 1)]
-        return cls(difference, order, groups, shapes, places, sparse.vstack(bands, format="csr"))
-
-    @property
-    def first_edge(self) -> int:
-        return int(sum(self.groups.shape))
+        return cls(difference, order, shapes, places, sparse.vstack(bands, format="csr"))
 
     def covariance(self, variances: np.ndarray, floor: np.ndarray) -> np.ndarray:
         """C of all rows as one banded matrix, from (row, shape) and (row, bend)."""
         bands = (self.products @ variances.T).reshape(-1, floor.shape[1], len(floor)).transpose(0, 2, 1).copy()
         bands[0] += floor
         return np.asarray(bands.reshape(len(bands), -1))
-
-
-def _group(pattern: tuple[int, ...], columns: int) -> sparse.dia_array:
-    offsets = -np.arange(len(pattern))
-    return sparse.diags_array(np.array(pattern, float), offsets=offsets, shape=(columns, columns - len(pattern) + 1))
 
 
 def _edges(
@@ -121,7 +108,9 @@ def _bends(means: np.ndarray, shapes: _Shapes) -> tuple[np.ndarray, np.ndarray, 
     ripple = robust_sigma(np.diff(np.where(known, shared, np.nan), 2)) ** 2 / 70
     dense = max(ripple - float(np.median(noise)) / 2, 0.0)
     gentle = uniform_filter1d(shared, 11) ** 2 / 2 + dense / 30 + _LEAST**2
-    floor = np.where(known, noise + gentle, _UNKNOWN)
+    # Where an edge of the object passes in some sectors, its bends do not average out as noise would.
+    passing = _PASSING * np.maximum(uniform_filter1d(scatter**2, 3) - 3 * np.median(scatter**2), 0)
+    floor = np.where(known, noise + gentle + passing, _UNKNOWN)
     return shared[:, shapes.order], floor[:, shapes.order], dense
 
 
@@ -137,17 +126,26 @@ def _sizes(
     bends: np.ndarray, floor: np.ndarray, prior: np.ndarray, precision: np.ndarray, shapes: _Shapes
 ) -> np.ndarray:
     """(row, shape): how much of each shape the rows hold."""
-    columns, first_edge = shapes.difference.shape[1], shapes.first_edge
-    variances = np.tile(prior, (len(bends), 1))
-    for remaining in reversed(range(_ROUNDS + 1)):
+    columns, variances = shapes.difference.shape[1], np.tile(prior, (len(bends), 1))
+
+    def matched() -> np.ndarray:
         weighted = solveh_banded(shapes.covariance(variances, floor), bends.ravel(), lower=True)
-        matches = weighted.reshape(bends.shape) @ shapes.shapes
+        return np.asarray(weighted.reshape(bends.shape) @ shapes.shapes)
+
+    matches = matched()
+    for _ in range(_ROUNDS):
         chosen = _most_striking(_scores(matches, precision, shapes), shapes.places)
-        if not (remaining and chosen.any()):
+        if not chosen.any():
             break
         added = np.where(chosen, 4 * (matches / precision) ** 2, 0)
-        variances[:, :columns] += added[:, :columns] + added[:, columns:first_edge] @ abs(shapes.groups).T
-        variances[:, first_edge:] += maximum_filter1d(added[:, first_edge:], 3)  # An edge may lie between two radii.
+        # Faults a few columns apart make the sound pixel between them stand out, and an edge may lie between two radii.
+        variances[:, :columns] += maximum_filter1d(added[:, :columns], _SUSPECTS)
+        variances[:, columns:] += maximum_filter1d(added[:, columns:], 3)
+        matches = matched()
+    suspect = variances[:, :columns] > prior[:columns]
+    for _ in range(_SHARPENINGS if suspect.any() else 0):  # This ends at the fewest faults that explain the bends.
+        variances[:, :columns] = prior[:columns] + suspect * (variances * matches)[:, :columns] ** 2
+        matches = matched()
     return np.asarray(variances * matches)
 
 
@@ -161,18 +159,15 @@ def _precision(shapes: _Shapes, prior: np.ndarray, floor: np.ndarray) -> np.ndar
 
 def _scores(matches: np.ndarray, precision: np.ndarray, shapes: _Shapes) -> np.ndarray:
     """Squared standard scores. An edge must show on both sides of the axis, or be far larger than any error of gain."""
-    scores, first_edge = matches**2 / precision, shapes.first_edge
-    groups = np.s_[:, shapes.difference.shape[1] : first_edge]
-    scores[groups] = np.where(np.abs(matches / precision)[groups] < _LARGEST_GROUPED_GAIN, scores[groups], 0)
-    scores[groups] -= _GROUP_HANDICAP
-    sizes = (matches / precision)[:, first_edge:].reshape(len(matches), 3, -1)
+    columns, scores = shapes.difference.shape[1], matches**2 / precision
+    sizes = (matches / precision)[:, columns:].reshape(len(matches), 3, -1)
     _, left, right = sizes.transpose(1, 0, 2)
-    one_side = (precision[first_edge:].reshape(3, -1)[1:] < 1e-6).any(axis=0)
+    one_side = (precision[columns:].reshape(3, -1)[1:] < 1e-6).any(axis=0)
     allowed = np.abs(sizes) > _LARGE_BEND
     allowed[:, 0] |= one_side | (np.abs(left - right) < 0.3 * np.abs(left + right))
     tubes = np.s_[:, 0, sizes.shape[2] // 2 :]  # A faint one is likelier to be two faulty pixels.
     allowed[tubes] &= np.abs(sizes[tubes]) > _LARGE_BEND / 2
-    scores[:, first_edge:] *= allowed.reshape(len(matches), -1)
+    scores[:, columns:] *= allowed.reshape(len(matches), -1)
     return np.asarray(scores)
 
 

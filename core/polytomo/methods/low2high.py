@@ -18,7 +18,8 @@ from polytomo.methods.preparation import Overview, Preparation
 from polytomo.methods.problem import Problem, Shared, Solution
 from polytomo.monitor import Monitor
 from polytomo.networks.fitting import fit
-from polytomo.networks.slices import by_tiles, mixed_precision
+from polytomo.networks.slices import by_tiles
+from polytomo.networks.storing import mixed_precision
 from polytomo.networks.unet import UNet
 
 NEIGHBOURS = 4

@@ -151,12 +151,20 @@ class Uconnect(Parameters):
 
 
 class Soul(Parameters):
-    iterations: Iterations = Field(10, description="Blocks; those past the trained ones repeat the last")
+    iterations: Iterations | None = Field(None, description="Blocks. Default: 10, and 30 on a scan with little noise")
     strength: Strength = 1.0
     soul_weights: WeightsName = DEFAULT
 
     def needs(self, bins: int) -> Needs:
-        return Needs(halo=4, volumes=12, sinograms=4, lone_volumes=2, fixed_mb=150, passes=12 * self.iterations)
+        return Needs(
+            halo=4,
+            volumes=14,
+            sinograms=4,
+            lone_volumes=4,
+            lone_sinograms=3,
+            fixed_mb=150,
+            passes=12 * (self.iterations or 10),
+        )
 
     def weights(self) -> dict[str, Weights]:
         return {"soul": find_weights("soul", self.soul_weights)}

@@ -26,7 +26,8 @@ from polytomo.methods.strength import excess_variance
 from polytomo.monitor import Monitor
 from polytomo.networks.fitting import fit
 from polytomo.networks.neighbours import neighbour_loss, similarity
-from polytomo.networks.slices import GROUP, Tick, box, by_groups, by_tiles, filled, groups, mixed_precision
+from polytomo.networks.slices import GROUP, Tick, box, by_groups, by_tiles, filled, groups
+from polytomo.networks.storing import mixed_precision
 from polytomo.networks.unet import UNet
 from polytomo.solvers.sirt import Sirt, ordered_subsets
 

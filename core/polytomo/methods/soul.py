@@ -18,8 +18,9 @@ from torch import Tensor
 from polytomo.methods import parameters
 from polytomo.methods.iterating import Iteration, ticks
 from polytomo.methods.mars.refinement import turn_for
-from polytomo.methods.mars.spectral import Components
+from polytomo.methods.mars.spectral import Components, voxel_contrast
 from polytomo.methods.mixture import usual_noise
+from polytomo.methods.preparation import Overview, Preparation
 from polytomo.methods.problem import Problem, Shared, Solution
 from polytomo.monitor import Monitor
 from polytomo.networks.low_rank import thresholded
@@ -29,16 +30,33 @@ from polytomo.networks.storing import load_network
 from polytomo.solvers.descent import Descent
 
 STREAKS = 0.04  # of a component's signal: the error that a start has without any noise, with a view for each voxel
+FEW_BLOCKS, MANY_BLOCKS, CLEAN = 10, 30, 25.0  # the latter where a voxel's signal is so many times its noise
+FORGETTING = 0.25  # of the running mean
+STIFFNESS, LIMITED_BY_VIEWS = 4.0, 100.0  # of the last step, and the signal over noise under which it fades
+
+
+def prepare(overview: Overview, params: parameters.Soul, monitor: Monitor) -> Preparation:
+    """Where missing views limit the picture and noise does not, further blocks add to it."""
+    clean = voxel_contrast(overview.survey, overview.grid, overview.sampling)[0] > CLEAN
+    return Preparation(
+        params.model_copy(update={"iterations": params.iterations or (MANY_BLOCKS if clean else FEW_BLOCKS)})
+    )
 
 
 def solve(problem: Problem, params: parameters.Soul, shared: Shared, monitor: Monitor) -> Solution:
     monitor.progress(0, "soul")
+    assert params.iterations is not None
     device, count = problem.values.device, params.iterations
-    unrolled = Unrolled(problem, load_network(SoulNet, params.weights()["soul"], device), params.strength)
+    network = load_network(SoulNet, params.weights()["soul"], device)
+    unrolled = Unrolled(problem, network, params.strength)
     loop = Iteration(monitor, device, unrolled.start)
     for block in loop.until(count, "soul"):
-        loop.state = unrolled.block(loop.state, block, turn_for(0, block), ticks(monitor, block, count, "soul"))
-    return Solution(loop.state["x"])
+        state = unrolled.block(loop.state, block, turn_for(0, block), ticks(monitor, block, count, "soul"))
+        mean = state["x"] if block < network.blocks else loop.state["mean"].lerp(state["x"], FORGETTING)
+        loop.state = state | {"mean": mean}
+    stiffness = STIFFNESS * max(1, LIMITED_BY_VIEWS / (unrolled.components.contrast[0] + 1e-3)) ** 2
+    x = problem.data.proximal(loop.state["mean"], stiffness * max(1, params.strength), 3)
+    return Solution(x.clamp_(min=0).mul_(problem.support()))
 
 
 class Unrolled:

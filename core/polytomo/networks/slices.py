@@ -9,7 +9,6 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from polytomo.networks.patches import in_patches
-from polytomo.networks.storing import has_bfloat16
 
 SIDE, OVERLAP, STRIDE = 288, 32, 16  # voxels: of a tile, of what it sees beyond, and between its possible starts
 GROUP = 5  # channels: the structure that all bins share, and four more spectral components
@@ -81,8 +80,3 @@ def sharpened(x: Tensor) -> Tensor:
 def padded(x: Tensor, multiple: int) -> Tensor:
     """With the last rows and columns repeated, up to a multiple."""
     return pad(x, (0, -x.shape[3] % multiple, 0, -x.shape[2] % multiple), mode="replicate")
-
-
-def mixed_precision(device: torch.device | str) -> torch.autocast:
-    """Convolutions in bfloat16, where that pays."""
-    return torch.autocast(torch.device(device).type, torch.bfloat16, enabled=has_bfloat16(device))

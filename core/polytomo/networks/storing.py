@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -46,6 +47,11 @@ def has_bfloat16(device: torch.device | str) -> bool:
     if kind == "cuda":
         return torch.cuda.is_bf16_supported(including_emulation=False)
     return kind == "cpu" and torch.cpu._is_avx512_bf16_supported()
+
+
+def mixed_precision(device: torch.device | str) -> AbstractContextManager[Any]:
+    """Convolutions in bfloat16, where that pays."""
+    return torch.autocast(torch.device(device).type, torch.bfloat16) if has_bfloat16(device) else nullcontext()
 
 
 def for_speed(module: Network) -> Network:

@@ -41,7 +41,7 @@ def why_no_card() -> str | None:
     try:
         import astra
     except ImportError as error:
-        return f"ASTRA does not load ({error}); install polytomo[gpu]"
+        return f"ASTRA does not load ({error}); install Polytomo with its extra gpu"
     return None if astra.use_cuda() else "ASTRA finds no CUDA card"
 
 

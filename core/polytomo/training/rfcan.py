@@ -11,7 +11,7 @@ from polytomo.methods.mars.refinement import Refinement
 from polytomo.methods.mars.tuning import GROUP, INPUTS, features, groups
 from polytomo.monitor import SILENT
 from polytomo.networks.rfcan import Rfcan
-from polytomo.networks.storing import for_speed, load_network
+from polytomo.networks.storing import for_speed, load_network, mixed_precision
 from polytomo.networks.vsr import VsrNet
 from polytomo.networks.weights import find_weights
 from polytomo.training.cases import RANGES, Case, random_case
@@ -39,7 +39,7 @@ def train(run: Run) -> None:
         rng, stocked = np.random.default_rng([run.seed, step]), stock.at(step, run.steps)
         volumes, level = batch([draw(stocked, rng) for _ in range(8)], (1, 72, 72), rng)
         inputs, estimate, truth = _flipped([volume[:, :, 0] for volume in volumes], rng)
-        with run.mixed_precision():
+        with mixed_precision(run.device):
             change = network(inputs)
         present = inputs[:, GROUP : 2 * GROUP].flatten(2).any(dim=2)[..., None, None]
         return texture_loss(estimate + change * present, truth, level[..., 0])

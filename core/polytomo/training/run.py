@@ -15,7 +15,7 @@ import polytomo
 from polytomo.errors import InputError
 from polytomo.monitor import SILENT, Monitor
 from polytomo.networks.fitting import fit
-from polytomo.networks.storing import has_bfloat16, save_network
+from polytomo.networks.storing import save_network
 
 
 @dataclass(frozen=True)
@@ -45,9 +45,6 @@ class Run:
             return network(**self.size).to(self.device)
         except ValueError as error:
             raise InputError(f"there is no {self.network} network of the size {dict(self.size)}: {error}") from None
-
-    def mixed_precision(self) -> torch.autocast:
-        return torch.autocast(torch.device(self.device).type, torch.bfloat16, enabled=has_bfloat16(self.device))
 
     def train(
         self,

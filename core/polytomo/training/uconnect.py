@@ -10,7 +10,7 @@ from polytomo.methods.strength import excess_variance
 from polytomo.methods.uconnect.alternation import Alternation, links_from
 from polytomo.methods.uconnect.latent import TRAINED_KEV, build_network, heads
 from polytomo.monitor import SILENT
-from polytomo.networks.slices import mixed_precision
+from polytomo.networks.storing import mixed_precision
 from polytomo.physics import Energies
 from polytomo.training.cases import SLICE_RANGES, slice_case
 from polytomo.training.examples import Example, Stock, batch, draw

@@ -10,6 +10,7 @@ from polytomo.methods.mars.denoiser import half_size, pairs, with_partner
 from polytomo.methods.mars.prior import Summed
 from polytomo.methods.mars.refinement import Refinement, turn_for
 from polytomo.monitor import SILENT
+from polytomo.networks.storing import mixed_precision
 from polytomo.networks.vsr import VsrNet
 from polytomo.training.cases import RANGES, Case, random_case
 from polytomo.training.examples import Example, Stock, batch, draw, error_unit
@@ -26,7 +27,7 @@ def train(run: Run) -> None:
     network = run.build(VsrNet).to(memory_format=torch.channels_last_3d)  # type: ignore[call-overload]
 
     def mixed(*inputs: Tensor) -> Tensor:
-        with run.mixed_precision():
+        with mixed_precision(run.device):
             return network(*inputs)
 
     stock = Stock(
