@@ -6,6 +6,7 @@ import torch
 
 from polytomo import Projector
 from polytomo.geometry import Detector, Geometry, Grid, Orbit
+from polytomo.methods.survey import Survey
 from polytomo.solvers.data_term import DataTerm, Sampling
 from polytomo.solvers.gaps import fill_gaps
 from polytomo.solvers.resampling import doubled, halved
@@ -76,3 +77,11 @@ def test_halving_and_doubling_keep_a_ramp_in_place():
     np.testing.assert_allclose(
         doubled(halved(ramp), (8, 10, 12))[:, 1:-1, 1:-1, 1:-1], ramp[:, 1:-1, 1:-1, 1:-1], atol=1e-5
     )
+
+
+def test_a_rays_weight_does_not_follow_its_own_noise():
+    """If it did, a weighted mean of rays with 5 counts would read 0.013 low."""
+    counts = np.random.default_rng(0).poisson(5, (1, 200, 20, 60))
+    values, open_beam = np.log(100 / (counts + 0.5)).astype(np.float32), np.full((1, 1, 20, 60), 100, np.float32)
+    survey = Survey(np.ones(1), 1.0, np.zeros(1), np.full(1, 0.1), *np.ones((4, 1)), 0.0)
+    assert np.average(values, weights=survey.weights(values, open_beam)) == pytest.approx(values.mean(), abs=0.002)

@@ -98,8 +98,10 @@ class Mars(Parameters):
     strength: Strength = 1.0
     gamma: Share | None = Field(None, description="VSR-Net's share in each round. Default: 1, and 0.8 in the paper")
     prior: bool = Field(True, description="false starts each bin from its own back-projection")
-    tuning: bool = Field(True, description="false skips RFCAN, and the pass over the data after it")
-    mix: Share = Field(0.5, description="The share of the result that took the last pass over the data")
+    tuning: bool = Field(True, description="false skips RFCAN, and the passes over the data after it")
+    mix: Share | None = Field(
+        None, description="The share of the last passes over the data. Default: 1, and 0.5 in the paper"
+    )
     seed: int = Field(0, ge=0, lt=2**32, description="Of the flips and turns")
     keep_stages: bool = Field(False, description="Also publish the images prior and refined")
     vsr_weights: WeightsName = DEFAULT

@@ -55,18 +55,19 @@ class Survey:
     def weights(self, values: np.ndarray, open_beam: np.ndarray | None) -> np.ndarray:
         """The inverse variances of (bin, view, row, column), which has no gaps.
 
-        They come from a ray's neighbourhood, since weights that follow its own noise would bias the fit. Rays through
+        They come from a ray's neighbours, since weights that follow its own noise would bias the fit. Rays through
         air are capped, or they would dwarf those through the object and slow the solvers.
         """
         weights, (bins, views, rows, columns) = np.empty_like(values), values.shape
-        exponent = np.float32(self.power) / _box_sum(np.ones((rows, columns), np.float32))
+        exponent = np.float32(self.power) / np.maximum(_box_sum(np.ones((rows, columns), np.float32)) - 1, 1)
         inverse = np.float32(1) if open_beam is None else 1 / np.where(open_beam > 0, open_beam, np.float32(1e-20))
         scale, step = np.broadcast_to(inverse, values.shape), max(1, 2**16 // (rows * columns))
 
         def weigh(b: int) -> None:
             gain, floor, least = np.array([self.gain[b], self.floor[b], self.sigma[b] ** 2 / 4], np.float32)
             for block in (slice(start, start + step) for start in range(0, views, step)):
-                variance = np.exp(np.clip(_box_sum(values[b, block]) * exponent, -1, 30)) * scale[b, block]
+                around = _box_sum(values[b, block]) - values[b, block]
+                variance = np.exp(np.clip(around * exponent, -1, 30)) * scale[b, block]
                 weights[b, block] = 1 / np.maximum(variance * gain + floor, least)
 
         in_parallel(weigh, range(bins))

@@ -10,6 +10,7 @@ from polytomo.methods.mars import paper, tuning
 from polytomo.methods.mars.limits import outside_training
 from polytomo.methods.mars.prior import Summed
 from polytomo.methods.mars.refinement import Refinement, rounds_for, turn_for
+from polytomo.methods.mars.restoring import restore
 from polytomo.methods.mars.spectral import voxel_contrast
 from polytomo.methods.parameters import Mars
 from polytomo.methods.preparation import Overview, Preparation
@@ -26,9 +27,12 @@ PRIOR_ENDS, REFINEMENT_ENDS = 0.2, 0.8  # shares of the work
 
 def prepare(overview: Overview, params: Mars, monitor: Monitor) -> Preparation:
     contrast = float(voxel_contrast(overview.survey, overview.grid, overview.sampling)[0])
-    rounds, gamma = (paper.ROUNDS, paper.GAMMA) if params.preset == "paper" else (rounds_for(contrast), 1.0)
-    chosen = {"iterations": params.iterations or rounds, "gamma": gamma if params.gamma is None else params.gamma}
-    warnings = outside_training(overview, params.weights()["vsr"], contrast)
+    weights = params.weights()
+    own_look = params.tuning and "bins" in weights["rfcan"].record  # the data would undo it
+    usual = {"iterations": rounds_for(contrast), "gamma": 1.0, "mix": 0.0 if own_look else 1.0}
+    preset = paper.DEFAULTS if params.preset == "paper" else usual
+    chosen = {name: value for name, value in preset.items() if getattr(params, name) is None}
+    warnings = outside_training(overview, weights["vsr"], contrast)
     return Preparation(params.model_copy(update=chosen), warnings=list(warnings))
 
 
@@ -52,10 +56,10 @@ def solve(problem: Problem, params: Mars, shared: Shared, monitor: Monitor) -> S
             refinement.round(index, params.seed, tick)
         else:
             refinement.repeat(loop.state["before"], index, params.seed, tick)
-    stages = {"prior": loop.state["prior"], "refined": refinement.estimate.clone()} if params.keep_stages else {}
+    stages = {"prior": loop.state["prior"], "refined": refinement.estimate.clamp(min=0)} if params.keep_stages else {}
     if params.tuning:
         _tune(refinement, params, sirt, monitor.part(REFINEMENT_ENDS, 1))
-    return Solution(refinement.estimate.mul_(problem.support()), stages)
+    return Solution(refinement.estimate.clamp_(min=0).mul_(problem.support()), stages)
 
 
 def _start(problem: Problem, params: Mars, monitor: Monitor) -> dict[str, Tensor]:
@@ -76,7 +80,7 @@ def _start(problem: Problem, params: Mars, monitor: Monitor) -> dict[str, Tensor
 
 
 def _tune(refinement: Refinement, params: Mars, sirt: Sirt | None, monitor: Monitor) -> None:
-    problem, weights, tuned = refinement.problem, params.weights()["rfcan"], refinement.estimate
+    weights, tuned = params.weights()["rfcan"], refinement.estimate
     network, own_look = load_network(Rfcan, weights, tuned.device), "bins" in weights.record
     with torch.no_grad():
         if own_look:
@@ -84,14 +88,10 @@ def _tune(refinement: Refinement, params: Mars, sirt: Sirt | None, monitor: Moni
         else:
             tuning.tune_components(refinement, for_speed(network), _ticker(monitor.part(0, 0.5), "tuning"))
     monitor.progress(0.5, "tuning")
-    if params.mix:
-        fitted = refinement.noisy.copy_(tuned)  # its memory is free now
-        fitted = (
-            paper.more_sirt(sirt, fitted, monitor.part(0.5, 1))
-            if sirt
-            else problem.data.proximal(fitted, tuning.STIFFNESS, 1)
-        )
-        tuned.lerp_(fitted, params.mix)
+    if params.mix and sirt:
+        tuned.lerp_(paper.more_sirt(sirt, refinement.noisy.copy_(tuned), monitor.part(0.5, 1)), params.mix)
+    elif params.mix:
+        restore(refinement, params.mix)
 
 
 def _ticker(monitor: Monitor, stage: str) -> Callable[[float], None]:

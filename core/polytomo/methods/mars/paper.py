@@ -14,8 +14,9 @@ from polytomo.monitor import Monitor
 from polytomo.solvers.resampling import smoothed
 from polytomo.solvers.sirt import Sirt
 
-PRIOR_ITERATIONS, ROUNDS, STEPS, TUNING_ITERATIONS = 80, 30, 3, 30
-MU, BETA, GAMMA = 0.03, 0.5, 0.8
+DEFAULTS = {"iterations": 30, "gamma": 0.8, "mix": 0.5}
+PRIOR_ITERATIONS, STEPS, TUNING_ITERATIONS = 80, 3, 30
+MU, BETA = 0.03, 0.5
 
 
 def refine_each_bin(refinement: Refinement, sirt: Sirt, x: Tensor, turn: int, tick: Callable[[float], None]) -> None:

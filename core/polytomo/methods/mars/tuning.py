@@ -1,4 +1,4 @@
-"""Tuning: RFCAN over the bins slice by slice, a further pass over the data, and the mix of the two.
+"""Tuning: RFCAN over the bins, slice by slice.
 
 The shipped RFCAN sees spectral components, the structure and up to four more at a time, so it suits any bins. A
 site's own sees the bins themselves, since it also maps their values to those of that site's vendor.
@@ -17,7 +17,6 @@ from polytomo.solvers.resampling import smoothed
 GROUP = 5  # components that the shipped network sees at once
 INPUTS = 2 * GROUP + 2
 SIDE, OVERLAP, PIXELS_AT_ONCE = 256, 12, 2**17
-STIFFNESS = 8.0  # of the last pass: it restores what is broader than about 12 voxels, and so the means of regions
 Tick = Callable[[float], None]
 
 

@@ -1,0 +1,50 @@
+"""The last passes over the data. They put back what the networks erased or shifted, and hardly any noise.
+
+Of all that the data would add to the estimate, two parts are kept. One is what follows the estimate's own edges over
+a few millimetres, which restores the means of regions. The other is whatever stands clear of the noise, in any bin,
+such as a small thing with a spectrum that no tissue has.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from polytomo.methods.anchoring import guided
+from polytomo.methods.mars.denoiser import half_size
+from polytomo.methods.mars.refinement import Refinement
+from polytomo.solvers.resampling import doubled, smoothed
+
+STIFFNESS, PASSES = 0.3, 2
+RADIUS, EDGE = 4, 0.07  # in voxels of twice the size, and the least step that counts as an edge, over the usual tissue
+SIGMAS, RAMP = 3.3, 1.2  # from where something counts as clear of the noise in five bins, and until it wholly does
+SHORTFALL = 1.2  # two passes and the smoothing reach only five sixths of a small thing's contrast
+BODY = 0.3  # of the usual tissue
+MEDIAN_OF_NORMAL = 0.6745
+
+
+def restore(refinement: Refinement, share: float) -> None:
+    """Adds `share` of it to the estimate. It overwrites the noisy volume."""
+    problem, components = refinement.problem, refinement.components
+    estimate = refinement.estimate[:, problem.focus]
+    fitted = problem.data.proximal(refinement.noisy.copy_(refinement.estimate), STIFFNESS, PASSES)
+    lacking, shape = fitted[:, problem.focus].sub_(estimate), estimate.shape[1:]
+    guide = components.of(torch.cat([half_size(one[None]) for one in estimate]))[:1] / components.tissue
+    noise, sigmas = half_size(refinement.noise[None]), torch.zeros_like(guide)
+    for own, rest in zip(estimate.split(1), lacking.split(1), strict=True):
+        coarse = half_size(rest)
+        means = guided(smoothed(coarse, (1,)), guide, RADIUS, EDGE**2)
+        own.add_(fine := doubled(means, shape), alpha=share)
+        rest.sub_(fine)
+        sigmas = torch.maximum(sigmas, _in_sigmas(smoothed(smoothed(coarse - means)) / noise, guide > BODY))
+    least = np.sqrt(SIGMAS**2 + 2 * np.log(max(1, len(estimate) / 5)))  # more bins, more chances
+    clear = doubled(smoothed(((sigmas - least) / RAMP).clamp_(0, 1)).mul_(4), shape).clamp_(max=1)
+    for own, rest in zip(estimate.split(1), lacking.split(1), strict=True):
+        own.addcmul_(smoothed(rest), clear, value=share * SHORTFALL)
+
+
+def _in_sigmas(x: Tensor, body: Tensor) -> Tensor:
+    """Over its usual size in each slice, so that no slice depends on the segment. Air has less noise than the body."""
+    sizes = x.abs().flatten(2)
+    within = torch.where(body.flatten(2), sizes, torch.nan).nanmedian(dim=2).values.nan_to_num_()
+    usual = torch.maximum(within, sizes.median(dim=2).values) / MEDIAN_OF_NORMAL
+    return (x.abs() / usual[..., None, None]).nan_to_num_()
