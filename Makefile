@@ -19,9 +19,10 @@ setup: .venv/installed
 demo: .venv/installed
 	$(BIN)/polytomo demo
 
-# Two processes of one thread each. Choose tests with, for instance, make test ARGS='tests/scan -x'.
+# Three processes of one thread each, since the service's tests often wait.
+# Choose tests with, for instance, make test ARGS='tests/scan -x'.
 test: .venv/installed-test
-	POLYTOMO_THREADS=1 OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
+	POLYTOMO_THREADS=1 OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 test-gpu: .venv/installed-test
 	$(BIN)/polytomo doctor --device cuda:0

@@ -21,3 +21,9 @@ def shared():
 def lacking():
     """Call it with the reason when a program is absent: that skips the test, but fails it in CI, which installs all."""
     return pytest.fail if os.environ.get("CI") == "true" else pytest.skip
+
+
+def pytest_collection_modifyitems(items):
+    """The slowest files start first, so that no process is left alone with one at the end."""
+    slow = "test_recovery", "test_paper_methods", "test_failing_jobs", "test_docs", "test_mars", "test_odd_shapes"
+    items.sort(key=lambda item: item.path.stem not in slow)

@@ -22,9 +22,9 @@ BLOCK = re.compile(r"^```(sh|python)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 LINK = re.compile(r"\]\((?!https?:)([^)#]*)(?:#([^)]*))?\)")
 
 
-def run(language, code, folder):
+def shell(code, folder):
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    command = ["bash", "-euo", "pipefail", "-c", code] if language == "sh" else [sys.executable, "-c", code]
+    command = ["bash", "-euo", "pipefail", "-c", code]
     environment = os.environ | {"PATH": path, "no_proxy": "127.0.0.1"}
     done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True, timeout=600)
     assert done.returncode == 0, f"{code}\n{done.stderr}"
@@ -38,10 +38,11 @@ def wrist(tmp_path_factory):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.name)
-def test_the_snippets_run(page, wrist, tmp_path):
+def test_the_snippets_run(page, wrist, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     shutil.copytree(wrist, tmp_path / wrist.name)
     for language, code in BLOCK.findall(page.read_text()):
-        run(language, code, tmp_path)
+        shell(code, tmp_path) if language == "sh" else exec(code, {})
 
 
 def test_the_commands_for_a_console_run_against_a_service(wrist, tmp_path, lacking):
@@ -51,7 +52,7 @@ def test_the_commands_for_a_console_run_against_a_service(wrist, tmp_path, lacki
     blocks = re.findall(r"^```console\n(.*?)^```$", (ROOT / "docs/submitting.md").read_text(), re.MULTILINE | re.DOTALL)
     with local_service(tmp_path / "pool", 1) as url:
         for code in (block for block in blocks if not block.startswith("polytomo serve")):
-            run("sh", code.replace("http://127.0.0.1:8000", url), tmp_path)
+            shell(code.replace("http://127.0.0.1:8000", url), tmp_path)
     by_command, by_curl = (open_result(tmp_path / name).volume for name in ("wrist-result.zarr", "result.zip"))
     assert (by_command == by_curl).all()
 

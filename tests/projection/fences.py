@@ -25,10 +25,6 @@ FENCE = 4096
 COUNTS = [1, 1, 2, 3, 7, 15, 16, 17, 33]
 
 
-def has_avx2():
-    return "+avx2" in lanes._FEATURES
-
-
 @contextmanager
 def fenced():
     """A read of a fence spoils the result, even under a weight of zero. A write changes the fence's bits."""

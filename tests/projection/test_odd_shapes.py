@@ -22,10 +22,8 @@ def test_the_fences_catch_a_write_past_the_end():
         np.lib.stride_tricks.as_strided(fences.upright.lines(8), (200,))[199] = 0
 
 
-@pytest.mark.parametrize(("name", "features"), [("haswell", "+avx,+avx2,+fma"), ("generic", "")])
-def test_other_processors_give_the_same(name, features, tmp_path):
-    if name == "haswell" and not fences.has_avx2():
-        pytest.skip("this processor cannot run AVX2")
+def test_the_code_for_a_lesser_processor_gives_the_same(tmp_path):
+    name, features = ("haswell", "+avx,+avx2,+fma") if fences.lanes.WIDTH == 16 else ("generic", "")
     variables = os.environ | {"NUMBA_CPU_NAME": name, "NUMBA_CPU_FEATURES": features}
     command = [sys.executable, "-m", "tests.projection.fences", tmp_path / "results.npz"]
     subprocess.run(command, env=variables, cwd=Path(__file__).parents[2], check=True)

@@ -1,5 +1,6 @@
 """The MARS pipeline: a structural prior, deep iterative refinement from it, and tuning."""
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -23,6 +24,7 @@ from polytomo.solvers.resampling import smoothed
 from polytomo.solvers.sirt import Sirt
 
 PRIOR_ENDS, REFINEMENT_ENDS = 0.2, 0.8  # shares of the work
+FRINGE = 0.1  # of the usual tissue
 
 
 def prepare(overview: Overview, params: Mars, monitor: Monitor) -> Preparation:
@@ -59,7 +61,11 @@ def solve(problem: Problem, params: Mars, shared: Shared, monitor: Monitor) -> S
     stages = {"prior": loop.state["prior"], "refined": refinement.estimate.clamp(min=0)} if params.keep_stages else {}
     if params.tuning:
         _tune(refinement, params, sirt, monitor.part(REFINEMENT_ENDS, 1))
-    return Solution(refinement.estimate.clamp_(min=0).mul_(problem.support()), stages)
+    # Only the data can show a value far under zero, as they do in the fringes of phase contrast.
+    for image, level in zip(refinement.estimate, problem.survey.level.tolist(), strict=True):
+        restored = params.tuning and params.mix and not as_paper
+        image.masked_fill_((image < 0) & (image > -(FRINGE * level if restored else math.inf)), 0)
+    return Solution(refinement.estimate.mul_(problem.support()), stages)
 
 
 def _start(problem: Problem, params: Mars, monitor: Monitor) -> dict[str, Tensor]:

@@ -12,6 +12,8 @@ from torch import Tensor
 from polytomo.methods.anchoring import guided
 from polytomo.methods.mars.denoiser import half_size
 from polytomo.methods.mars.refinement import Refinement
+from polytomo.methods.problem import Problem
+from polytomo.solvers.data_term import DataTerm
 from polytomo.solvers.resampling import doubled, smoothed
 
 STIFFNESS, PASSES = 0.3, 2
@@ -26,8 +28,8 @@ def restore(refinement: Refinement, share: float) -> None:
     """Adds `share` of it to the estimate. It overwrites the noisy volume."""
     problem, components = refinement.problem, refinement.components
     estimate = refinement.estimate[:, problem.focus]
-    fitted = problem.data.proximal(refinement.noisy.copy_(refinement.estimate), STIFFNESS, PASSES)
-    lacking, shape = fitted[:, problem.focus].sub_(estimate), estimate.shape[1:]
+    lacking = _lacking(problem, refinement.estimate.clamp_(min=0), refinement.noisy)[:, problem.focus]
+    shape = estimate.shape[1:]
     guide = components.of(torch.cat([half_size(one[None]) for one in estimate]))[:1] / components.tissue
     noise, sigmas = half_size(refinement.noise[None]), torch.zeros_like(guide)
     for own, rest in zip(estimate.split(1), lacking.split(1), strict=True):
@@ -40,6 +42,17 @@ def restore(refinement: Refinement, share: float) -> None:
     clear = doubled(smoothed(((sigmas - least) / RAMP).clamp_(0, 1)).mul_(4), shape).clamp_(max=1)
     for own, rest in zip(estimate.split(1), lacking.split(1), strict=True):
         own.addcmul_(smoothed(rest), clear, value=share * SHORTFALL)
+
+
+def _lacking(problem: Problem, estimate: Tensor, out: Tensor) -> Tensor:
+    """What the data would add. Rays count by the root of their weight.
+
+    Under the full weight, data that disagree with each other, as hardened ones do, give other means than `fbp`.
+    """
+    for bins in problem.data.groups():
+        data = DataTerm(problem.projector, problem.values[bins], problem.weights[bins].sqrt(), problem.sampling)
+        data.proximal(out[bins].copy_(estimate[bins]), STIFFNESS, PASSES)
+    return out.sub_(estimate)
 
 
 def _in_sigmas(x: Tensor, body: Tensor) -> Tensor:
