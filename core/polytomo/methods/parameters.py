@@ -27,6 +27,11 @@ class Needs:
     lone_volumes: float = 0  # of one bin's slab, however many bins there are
     lone_sinograms: float = 0
     fixed_mb: float = 0
+    between: tuple[float, float, float] = (
+        0,
+        0,
+        0,
+    )  # volumes and sinograms a bin, and MB, only while nothing is projected
     passes: float = 1  # its work, in projections and back-projections of all bins
     models_outside: bool = True  # whether it must account for what the rays cross beside the volume
 
@@ -108,16 +113,17 @@ class Mars(Parameters):
     rfcan_weights: WeightsName = DEFAULT
 
     def needs(self, bins: int) -> Needs:
-        rounds = self.iterations or (30 if self.preset == "paper" else 2)
+        paper = self.preset == "paper"
+        rounds = self.iterations or (30 if paper else 2)
         return Needs(
             halo=8,
             alignment=8,
-            volumes=4.3 + 2 * self.keep_stages + (2 if rounds > 2 else 0),
-            sinograms=2.3,
-            lone_volumes=4,
-            lone_sinograms=3,
-            fixed_mb=250,
-            passes=(25 if self.preset == "paper" else 8) * rounds,
+            volumes=2.3 + 2 * self.keep_stages + (4 if paper else 2 if rounds > 2 else 0),
+            sinograms=2.3 if paper else 1.1,
+            lone_volumes=7,
+            lone_sinograms=4,
+            between=(3.2, 0.7, 280),
+            passes=(25 if paper else 8) * rounds,
         )
 
     def weights(self) -> dict[str, Weights]:

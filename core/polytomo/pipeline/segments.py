@@ -56,7 +56,8 @@ class Cutter:
         slab = self.reach.slab(focus)
         grid, rays = self.domain.grid(self.grid, slab), self.reach.rays(slab)
         shape = len(rays.views), rays.rows, self.geometry.detector.columns
-        memory = task_memory_mb(self.needs, self.bins, grid, shape, self.geometry.upright) + self.reading_mb
+        windowed = len(np.unique(rays.first_row)) > 1
+        memory = task_memory_mb(self.needs, self.bins, grid, shape, self.geometry.upright, windowed, self.reading_mb)
         work = self.needs.passes * self.bins * grid.shape[1] * grid.shape[2] * (focus[1] - focus[0] + grid.shape[0]) / 2
         return Task(name, keep, focus, slab, int(np.ceil(memory)), work / 1e6)
 

@@ -51,6 +51,8 @@ def _solved(
     span = max(0, task.keep[0] - 1), min(grid.shape[0], task.keep[1] + 1)
     bins, params = published_bins(loader.scan, options), parse_params(options.method, options.params)
     problem, models_outside = loader.problem(task.focus, task.slab), params.needs(loader.scan.bins).models_outside
+    loader.scan.forget()
+    release_memory()
     if problem is None:
         return {VOLUME: np.zeros((len(bins), span[1] - span[0], *grid.shape[1:]), np.float32)}, np.zeros((4, len(bins)))
     if models_outside:

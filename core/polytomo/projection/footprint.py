@@ -33,3 +33,8 @@ def slice_weights(places: np.ndarray, slices: int, aperture: float) -> np.ndarra
     """(..., slice): how level rows at these `places`, counted in slices, blend them."""
     apart = np.abs(places[..., None] - np.arange(slices))
     return (np.clip((1 + aperture) / 2 - apart, 0, 1) / aperture).astype(np.float32)
+
+
+def bins_together(bin_bytes: int) -> int:
+    """How many bins a solver takes at once. Three share the rays' set-up nearly as well as more, in less memory."""
+    return max(1, min(3, WORKSPACE // bin_bytes), WORKSPACE // 4 // bin_bytes)

@@ -124,9 +124,13 @@ class Scan:
         """Changes when a file is added, lost or rewritten. It reads no data, and holds for this copy only."""
         return self._digest(self._files.stamp)
 
-    def close(self) -> None:
+    def forget(self) -> None:
+        """Lets go of the decoded chunks that it keeps."""
         for array in self.arrays.values():
             array.forget()
+
+    def close(self) -> None:
+        self.forget()
         self._files.close()
 
     def __enter__(self) -> Self:

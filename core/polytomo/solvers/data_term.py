@@ -17,7 +17,7 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 
 from polytomo.geometry import Geometry, Grid, Orbit
-from polytomo.projection.footprint import WORKSPACE
+from polytomo.projection.footprint import bins_together
 from polytomo.projection.projector import Projector
 from polytomo.solvers.cosines import CosineFilter
 
@@ -71,7 +71,7 @@ class DataTerm:
 
     def groups(self, bins: slice = slice(None)) -> list[slice]:
         """Runs of bins that are small enough to be worked on together."""
-        together = max(1, WORKSPACE // (4 * max(self.projector.volume.size, self.values[0].numel())))
+        together = bins_together(4 * max(self.projector.volume.size, self.values[0].numel()))
         start, stop, _ = bins.indices(len(self.values))
         return [slice(first, min(stop, first + together)) for first in range(start, stop, together)]
 
@@ -107,6 +107,7 @@ class DataTerm:
             x.sub_(step.mul_(length))
             misfit.addcmul_(weighted, length, value=-1)
             pull = pulled.mul_(-length) if pull is None else pull.addcmul_(pulled, length, value=-1)
+            del seen, weighted, pulled  # before the next pass makes its own
 
     def _precondition(self, gradient: Tensor, stiffness: float) -> Tensor:
         """In place."""

@@ -20,6 +20,7 @@ from polytomo.monitor import Monitor
 from polytomo.networks.rfcan import Rfcan
 from polytomo.networks.storing import for_speed, load_network
 from polytomo.networks.vsr import VsrNet
+from polytomo.runtime import release_memory
 from polytomo.solvers.resampling import smoothed
 from polytomo.solvers.sirt import Sirt
 
@@ -93,6 +94,7 @@ def _tune(refinement: Refinement, params: Mars, sirt: Sirt | None, monitor: Moni
             tuning.tune_bins(refinement, network, _ticker(monitor.part(0, 0.5), "tuning"))
         else:
             tuning.tune_components(refinement, for_speed(network), _ticker(monitor.part(0, 0.5), "tuning"))
+    release_memory()
     monitor.progress(0.5, "tuning")
     if params.mix and sirt:
         tuned.lerp_(paper.more_sirt(sirt, refinement.noisy.copy_(tuned), monitor.part(0.5, 1)), params.mix)

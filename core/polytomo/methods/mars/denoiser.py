@@ -11,7 +11,7 @@ from polytomo.networks.patches import in_patches
 from polytomo.networks.vsr import STRIDE
 from polytomo.solvers.resampling import doubled, halved
 
-SIDES, OVERLAP = (48, 192, 192), (12, 12, 12)
+SIDES, THIN_SIDES, OVERLAP = (64, 112, 112), (8, 320, 320), (12, 12, 12)  # a patch holds at most 1.6 million voxels
 ALIGNMENT = 2 * STRIDE  # slices; a volume must start at a multiple of it for the cells to lie alike in all segments
 AIR = 0.1  # of the usual tissue's value
 THIN = 8  # slices; a thinner volume is not halved along z
@@ -82,7 +82,8 @@ def denoise(
     out = torch.empty_like(noisy)
     for done, pair in enumerate(pairs(noisy, estimate, noise, fine)):
         inputs = pair.noisy, pair.estimate, pair.noise
-        result = in_patches(network, inputs, SIDES, OVERLAP, STRIDE, turn, partial(report, done))
+        sides = SIDES if pair.noisy.shape[1] >= THIN else THIN_SIDES
+        result = in_patches(network, inputs, sides, OVERLAP, STRIDE, turn, partial(report, done))
         if pair.component <= 1:
             out[0] = result[0]
         if pair.component:

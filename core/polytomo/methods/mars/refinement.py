@@ -18,6 +18,7 @@ from polytomo.methods.mars.denoiser import denoise, skipping_air
 from polytomo.methods.mars.spectral import Components
 from polytomo.methods.problem import Problem
 from polytomo.networks.patches import TURNS
+from polytomo.runtime import release_memory
 from polytomo.solvers.resampling import smoothed
 
 STIFFNESS, PASSES = 1.5, 2
@@ -90,10 +91,13 @@ class Refinement:
         if self.strength == 0:
             self.estimate.copy_(self.noisy)
             return
+        release_memory()  # or what the network leaves in the heap and what the passes leave would add up
         with torch.no_grad():
             network = self.network if first else skipping_air(self.network, self.components.tissue)
             denoised = denoise(network, *self.network_inputs(first), self.components.fine, turn, tick)
         self.estimate[:, focus] = self.components.bins(denoised)
+        del denoised
+        release_memory()
         for rest in (slice(0, focus.start), slice(focus.stop, count)):
             self.estimate[:, rest] = smoothed(smoothed(self.noisy[:, rest]), (2, 3))
         if self.gamma < 1:
