@@ -19,6 +19,7 @@ PARTS = {
     "vials": trust.vials,
     "detail": trust.detail,
     "water": trust.water,
+    "iodine": trust.iodine,
     "strength": anatomy.strength,
     "quail": anatomy.quail,
 }

@@ -7,12 +7,16 @@ from dataclasses import replace
 import numpy as np
 from scipy.ndimage import minimum_filter, uniform_filter
 
+import polytomo
 from benchmarks.quality.bench import Bench, Case
 from benchmarks.quality.objects import attenuation, in_water, ring
 from benchmarks.quality.report import Report
 from polytomo.geometry import Grid
+from polytomo.simulation.acquisition import OVERSAMPLE, Exposure
 from polytomo.simulation.anatomy import tissues
 from polytomo.simulation.exact import Cylinder, Ellipsoid, Shape
+from polytomo.simulation.phantoms import Phantom, oversampled
+from polytomo.simulation.protocol import Protocol
 
 _HALF = 2
 _SLICES = 16
@@ -90,6 +94,37 @@ def water(bench: Bench, report: Report) -> None:
     report.table("Plain water, the worst bin (HU)", ["Method", "Deviation", "Worst voxel", "Worst cube of 2 mm"], rows)
     (noise, _, blob), (_, peak, own_blob) = figures.values()
     report.claim(peak < noise and own_blob < blob, "no voxel of mars stands out of fbp's noise, nor any cube further")
+
+
+def iodine(bench: Bench, report: Report) -> None:
+    """Vials 7 mm wide beside bone, in a beam that hardens, as the material maps of `mars` read them."""
+    fillings = [{"iodine": 5}, {"bone": 400}, {"iodine": 10}, {"bone": 900}, {"iodine": 20}]
+    places, rows = ring(len(fillings), 0.2 * _width(bench)), []
+
+    def make(protocol: Protocol) -> Exposure:
+        fine, radius = oversampled(protocol.object_grid, OVERSAMPLE), 0.4 * _width(bench)
+        maps = {name: np.zeros(fine.shape, np.float32) for name in ("water", "bone", "iodine")}
+        maps["water"] += 1000 * Cylinder((0, 0, 0), (math.inf, radius, radius), [1]).coverage(fine, 1)
+        for at, filling in zip(places, fillings, strict=True):
+            for name, amount in filling.items():
+                maps[name] += amount * Cylinder(at, (math.inf, 3.5, 3.5), [1]).coverage(fine, 1)
+        return Exposure.of(Phantom(fine, maps), protocol)
+
+    wanted = np.array([filling.get("iodine", 0) for filling in fillings])
+    for photons in (bench.protocol.photons, 10 * bench.protocol.photons):
+        scan = bench.case("iodine", make, photons=photons, slices=min(_SLICES, bench.protocol.slices)).scan
+        result = polytomo.reconstruct(scan, view_step=_HALF, materials=["water", "bone", "iodine"])
+        found = result.image("materials").volume[2]
+        means = np.array(
+            [found[Cylinder(at, (math.inf, 2, 2), [1]).coverage(scan.volume) > 0.5].mean() for at in places]
+        )
+        rows.append((photons, means))
+    headers = ["Photons", *(f"{name}, {amount} mg/mL" for filling in fillings for name, amount in filling.items())]
+    cells = [[f"{photons:,.0f}", *(f"{mean:.1f}" for mean in means)] for photons, means in rows]
+    report.table("Iodine as read, in mg/mL, from half the views", headers, cells)
+    for photons, means in rows:
+        close = (np.abs(means - wanted) <= np.maximum(1, 0.1 * wanted)).all()
+        report.claim(close, f"at {photons:,.0f} photons each is within 1 mg/mL or 10%")
 
 
 def _width(bench: Bench) -> float:

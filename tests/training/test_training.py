@@ -81,7 +81,7 @@ def test_a_site_teaches_rfcan_its_vendors_look(site, tmp_path, monkeypatch):
     out = installed_folder() / "rfcan" / "ward-7.safetensors"
     recipes.train("rfcan", out, steps=150, size={"width": 16, "blocks": 1}, pairs=[paths])
     assert find_weights("rfcan", "ward-7").record["slices_sieved_out"] == 2
-    tuned = polytomo.reconstruct(scan, params={"rfcan_weights": "ward-7", "mix": 0}).volume
+    tuned = polytomo.reconstruct(scan, params={"rfcan_weights": "ward-7"}).volume
     assert np.abs(tuned - look).mean() < 0.5 * np.abs(ours - look).mean()
     with pytest.raises(InputError, match="for 2 bins; the scan has 3"):
         parse_params("mars", {"rfcan_weights": "ward-7"}).check(3, None, None)

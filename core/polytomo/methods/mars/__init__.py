@@ -1,6 +1,5 @@
 """The MARS pipeline: a structural prior, deep iterative refinement from it, and tuning."""
 
-import math
 from collections.abc import Callable
 
 import torch
@@ -8,6 +7,7 @@ from torch import Tensor
 
 from polytomo.methods.iterating import Iteration
 from polytomo.methods.mars import paper, tuning
+from polytomo.methods.mars.finishing import as_voxel_means, without_negatives
 from polytomo.methods.mars.limits import outside_training
 from polytomo.methods.mars.prior import Summed
 from polytomo.methods.mars.refinement import Refinement, rounds_for, turn_for
@@ -25,17 +25,16 @@ from polytomo.solvers.resampling import smoothed
 from polytomo.solvers.sirt import Sirt
 
 PRIOR_ENDS, REFINEMENT_ENDS = 0.2, 0.8  # shares of the work
-FRINGE = 0.1  # of the usual tissue
+STACK_CONTRAST = 6  # a stack of slices needs so many times a single one's contrast to gain from a further round
 
 
 def prepare(overview: Overview, params: Mars, monitor: Monitor) -> Preparation:
     contrast = float(voxel_contrast(overview.survey, overview.grid, overview.sampling)[0])
-    weights = params.weights()
-    own_look = params.tuning and "bins" in weights["rfcan"].record  # the data would undo it
-    usual = {"iterations": rounds_for(contrast), "gamma": 1.0, "mix": 0.0 if own_look else 1.0}
+    rounds = rounds_for(contrast if overview.grid.shape[0] == 1 else contrast / STACK_CONTRAST)
+    usual = {"iterations": rounds, "gamma": 1.0, "mix": 0.0 if _has_own_look(params) else 1.0}
     preset = paper.DEFAULTS if params.preset == "paper" else usual
     chosen = {name: value for name, value in preset.items() if getattr(params, name) is None}
-    warnings = outside_training(overview, weights["vsr"], contrast)
+    warnings = outside_training(overview, params.weights()["vsr"], contrast)
     return Preparation(params.model_copy(update=chosen), warnings=list(warnings))
 
 
@@ -59,14 +58,23 @@ def solve(problem: Problem, params: Mars, shared: Shared, monitor: Monitor) -> S
             refinement.round(index, params.seed, tick)
         else:
             refinement.repeat(loop.state["before"], index, params.seed, tick)
-    stages = {"prior": loop.state["prior"], "refined": refinement.estimate.clamp(min=0)} if params.keep_stages else {}
+    rounds = 0 if as_paper else min(params.iterations, refinement.trained_rounds)
+    stages = {}
+    if params.keep_stages:
+        refined = without_negatives(as_voxel_means(refinement.estimate.clone(), problem, rounds), problem, False)
+        stages = {"prior": loop.state["prior"], "refined": refined}
+    if _has_own_look(params):  # it learned from published volumes
+        as_voxel_means(refinement.estimate, problem, rounds)
+        rounds = 0
     if params.tuning:
         _tune(refinement, params, sirt, monitor.part(REFINEMENT_ENDS, 1))
-    # Only the data can show a value far under zero, as they do in the fringes of phase contrast.
-    for image, level in zip(refinement.estimate, problem.survey.level.tolist(), strict=True):
-        restored = params.tuning and params.mix and not as_paper
-        image.masked_fill_((image < 0) & (image > -(FRINGE * level if restored else math.inf)), 0)
-    return Solution(refinement.estimate.mul_(problem.support()), stages)
+    restored = bool(params.tuning and params.mix and not as_paper)
+    return Solution(without_negatives(as_voxel_means(refinement.estimate, problem, rounds), problem, restored), stages)
+
+
+def _has_own_look(params: Mars) -> bool:
+    """Whether RFCAN's weights are a site's, which change the values on purpose."""
+    return params.tuning and "bins" in params.weights()["rfcan"].record
 
 
 def _start(problem: Problem, params: Mars, monitor: Monitor) -> dict[str, Tensor]:
@@ -88,9 +96,9 @@ def _start(problem: Problem, params: Mars, monitor: Monitor) -> dict[str, Tensor
 
 def _tune(refinement: Refinement, params: Mars, sirt: Sirt | None, monitor: Monitor) -> None:
     weights, tuned = params.weights()["rfcan"], refinement.estimate
-    network, own_look = load_network(Rfcan, weights, tuned.device), "bins" in weights.record
+    network = load_network(Rfcan, weights, tuned.device)
     with torch.no_grad():
-        if own_look:
+        if _has_own_look(params):
             tuning.tune_bins(refinement, network, _ticker(monitor.part(0, 0.5), "tuning"))
         else:
             tuning.tune_components(refinement, for_speed(network), _ticker(monitor.part(0, 0.5), "tuning"))
