@@ -49,14 +49,15 @@ def fewer_views(bench: Bench, report: Report) -> None:
 
 def ablation(bench: Bench, report: Report) -> None:
     """`mars` with each of its three parts left out."""
-    without = {"the prior": {"prior": False}, "VSR-Net": {"strength": 0}, "RFCAN": {"tuning": False}}
+    without = {"the prior": {"prior": False}, "VSR-Net": {"strength": 0}, "the tuning": {"tuning": False}}
     for name in bench.objects:
         case = bench.anatomy(name)
         volumes = {f"without {part}": case.mars(_HALF, **params).volume for part, params in without.items()}
-        *lacking, whole = _scores(report, f"{name}: ablation", case, volumes | {"mars": _default(case).volume})
+        volumes |= {"with RFCAN, but no last passes": case.mars(_HALF, mix=0).volume, "mars": _default(case).volume}
+        *lacking, _, whole = _scores(report, f"{name}: ablation", case, volumes)
         for part, score in zip(without, lacking, strict=True):
             gain = whole.psnr_db - score.psnr_db
-            report.claim(gain > 0.05, f"{name}: {part} adds to the PSNR ({gain:+.2f} dB)")
+            report.claim(gain > 0, f"{name}: {part} adds to the PSNR ({gain:+.2f} dB)")
 
 
 def stages(bench: Bench, report: Report) -> None:

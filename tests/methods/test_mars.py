@@ -113,6 +113,19 @@ def test_a_small_ball_that_one_bin_alone_shows_is_kept_and_does_not_leak(tmp_pat
     np.testing.assert_allclose(kept, [0, 0, 1, 0, 0], atol=0.15)
 
 
+def test_a_bin_of_one_or_two_counts_a_ray_keeps_its_mean(tmp_path):
+    scanner, water = SCANNERS["cone"], WATER * np.array([2.5, 1, 0.9])
+    shapes, flat = ExactPhantom([Cylinder((0, 0, 0), (np.inf, 25, 25), water)]), np.reshape([10.0, 700, 700], (3, 1, 1))
+    counts = np.random.default_rng(0).poisson(flat[:, None] * np.exp(-shapes.project(scanner.geometry)))
+    flat = flat * np.ones(counts.shape[2:])
+    polytomo.write_scan(tmp_path / "scan", counts, signal="counts", flat=flat, **scanner.description())
+    ours, plain = (
+        polytomo.reconstruct(tmp_path / "scan", m).volume[0, :, 22:42, 22:42].mean() for m in ("mars", "fbp")
+    )
+    assert plain < 0.9 * water[0]
+    assert ours == pytest.approx(water[0], rel=0.05)
+
+
 def test_only_patches_of_air_skip_the_network():
     run, air = skipping_air(lambda noisy, estimate, noise: noisy, tissue=10.0), torch.full((1, 2, 4, 8, 8), 0.2)
     speck = air.clone()

@@ -27,6 +27,7 @@ class Survey:
     basis: np.ndarray  # (component, bin), orthonormal: the principal axes of the bins over `sigma`, strongest first
     contrast: np.ndarray  # (component,): its strongest signal in a ray, over the noise
     starved: float  # the largest share, in any bin, of the shadow's rays with too few counts for their logarithm
+    few_counts: bool = False  # whether many rays hold a few whole counts, to which half a count was added
 
     @classmethod
     def of(cls, sample: Readings, geometry: Geometry, grid: Grid) -> "Survey":
@@ -50,7 +51,8 @@ class Survey:
         share = (flux + 1e-30) * valid.any(axis=(1, 2, 3)) + 1e-60
         basis, contrast = _components((smooth / sigma[:, None, None, None])[:, valid.all(axis=0)], level, sigma)
         starved = 0.0 if sample.open_beam is None else float(_mean(1 / shape < STARVED_COUNTS, shadow).max())
-        return cls(gain, power, floor, sigma, level, share / share.sum(), basis, contrast, starved)
+        few = sample.open_beam is not None and _has_few_counts(open_beam * np.exp(-values), shadow)
+        return cls(gain, power, floor, sigma, level, share / share.sum(), basis, contrast, starved, few)
 
     def weights(self, values: np.ndarray, open_beam: np.ndarray | None) -> np.ndarray:
         """The inverse variances of (bin, view, row, column), which has no gaps.
@@ -145,6 +147,11 @@ def _gain_of_counts(values: np.ndarray, valid: np.ndarray, shadow: np.ndarray, s
         if (rays & ample).sum() > 0.2 * rays.sum():
             return _variance(values, rays & ample, shape)
     return max(1.0, _variance(values, shadow, shape))
+
+
+def _has_few_counts(counts: np.ndarray, shadow: np.ndarray) -> bool:
+    few = shadow & (counts < AMPLE_COUNTS)
+    return bool(_mean(few, shadow).max() > 0.02 and (np.abs(counts[few] % 1 - 0.5) < 0.02).mean() > 0.9)
 
 
 def _power(values: np.ndarray, valid: np.ndarray, smooth: np.ndarray) -> float:
