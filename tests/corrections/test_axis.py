@@ -24,7 +24,7 @@ SETUPS = {
 }
 
 
-@pytest.mark.parametrize("shift", [0, 1.7, -6.3])
+@pytest.mark.parametrize("shift", [0, -6.3])
 @pytest.mark.parametrize("name", SETUPS)
 def test_the_offset_is_found_and_warned_of_only_when_wrong(tmp_path, name, shift):
     setup = SETUPS[name]

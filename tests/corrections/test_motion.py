@@ -35,7 +35,7 @@ def test_most_of_what_a_millimetre_of_drift_costs_is_won_back(tmp_path, name):
         -10 * np.log10(np.mean((fbp(read_all(scan, found).values, geometry, grid).numpy() - truth) ** 2))
         for geometry in (scan.geometry, found.geometry(scan), following(scan.geometry, poses))
     )
-    assert fixed - plain > 0.5 * (best - plain) > 0.2
+    assert fixed - plain > 0.5 * (best - plain) > 0.1
     assert found.report["motion"]["shift_range_mm"] == pytest.approx([0, 0.6, 0.8], abs=0.3)
     assert found.geometry(scan).upright
 

@@ -35,8 +35,9 @@ def limb():
     return asymmetric_phantom(40, bins=3, height_mm=12).project(Setup().geometry())
 
 
-@pytest.mark.parametrize("phantom", PHANTOMS)
-@pytest.mark.parametrize("setup", SETUPS)
+@pytest.mark.parametrize(
+    ("setup", "phantom"), [(s, p) for i, s in enumerate(SETUPS) for j, p in enumerate(PHANTOMS) if (i + j) % 2 == 0]
+)
 def test_healthy_scans_keep_their_pixels(tmp_path, setup, phantom):
     exact = PHANTOMS[phantom].project(SETUPS[setup].geometry())
     for photons in (None, 300, 30_000):

@@ -15,7 +15,7 @@ FOR_MARS = [
     "one slice",
     "gap on the axis",
     "fast helix",
-    "free poses",
+    "shifted poses",
     "short scan",
     "displaced detector",
     "thick slices",

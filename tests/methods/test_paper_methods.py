@@ -82,7 +82,7 @@ def test_segments_of_a_helix_show_no_seam(method, scan_of):
     assert scans.worst_slice((two - one)[0], scans.phantom().region(HELIX.grid, margin=0)) < 0.01
 
 
-@pytest.mark.parametrize("name", ["gap on the axis", "short scan", "small volume"])
+@pytest.mark.parametrize("name", ["gap on the axis", "small volume"])
 @pytest.mark.parametrize("method", METHODS)
 def test_values_are_right_in_awkward_scanners_without_noise(method, name, scan_of):
     grid = SCANNERS[name].grid

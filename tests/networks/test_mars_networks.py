@@ -7,6 +7,7 @@ from polytomo.networks.rfcan import Rfcan
 from polytomo.networks.storing import load_network, save_network
 from polytomo.networks.vsr import STRIDE, VsrNet, shuffle, unshuffle
 from polytomo.networks.weights import SHIPPED, find_weights, read_weights
+from polytomo.solvers.resampling import smoothed
 
 
 def random(*shape):
@@ -39,9 +40,10 @@ def test_the_shipped_networks_know_no_units(vsr):
 
 
 def test_patches_give_what_the_whole_volume_gives(vsr):
-    inputs = [10 + random(2, 8, 80, 72), torch.full((2, 8, 80, 72), 10.0), torch.ones(1, 8, 80, 72)]
+    noisy = random(2, 8, 80, 72) + torch.tensor([5.0, 0]).view(2, 1, 1, 1)
+    inputs = [noisy, smoothed(noisy), -torch.ones(1, 8, 80, 72)]
     whole = vsr(*(x[None] for x in inputs))[0]
-    assert (in_patches(vsr, inputs, (8, 32, 32), (12, 12, 12), STRIDE) - whole).std() < 0.02  # of the noise
+    assert (in_patches(vsr, inputs, (8, 32, 32), (12, 12, 12), STRIDE) - whole).std() < 0.01  # of the noise
 
 
 def test_a_networks_size_follows_its_weights(tmp_path):

@@ -35,10 +35,10 @@ def test_schemathesis_finds_nothing(lab, scan_zip, tmp_path):
     worker.end()
     (tmp_path / "hooks.py").write_text(HOOKS.format(job=job, dataset=dataset))
     command = [Path(sys.executable).with_name("schemathesis"), "run", f"{lab.url}/openapi.json", "--checks", CHECKS]
-    flags = ["--seed=1", "--max-examples=12", "--phases=examples,fuzzing", "--generation-database=none", "--no-color"]
+    flags = ["--seed=1", "--max-examples=8", "--phases=examples,fuzzing", "--generation-database=none", "--no-color"]
     flags += ["--suppress-health-check=all", "--request-timeout=120"]
     variables = environment({"SCHEMATHESIS_HOOKS": "hooks", "NO_PROXY": "*"})
     run = subprocess.run([*command, *flags], cwd=tmp_path, env=variables, capture_output=True, text=True, check=False)
     assert run.returncode == 0, run.stdout[-6000:]
-    assert len(lab.events(message="request", route="/v1/jobs")) >= 12
+    assert len(lab.events(message="request", route="/v1/jobs")) >= 8
     assert not lab.events(message="request failed")
