@@ -1,8 +1,10 @@
 """The last passes over the data. They put back what the networks erased or shifted, and hardly any noise.
 
-Of all that the data would add to the estimate, two parts are kept. One is what follows the estimate's own edges over
-a few millimetres, which restores the means of regions. The other is whatever stands clear of the noise, in any bin,
-such as a small thing with a spectrum that no tissue has.
+Of all that the data would add to the estimate, three parts are kept:
+
+- what follows the estimate's own edges over a few millimetres, which restores the means of regions;
+- in dense things, what is smooth over a few voxels, since the networks leave a vial's rim too high and its middle low;
+- whatever stands clear of the noise, in any bin, such as a small thing with a spectrum that no tissue has.
 """
 
 import numpy as np
@@ -23,6 +25,7 @@ SHORTFALL = 1.2  # two passes and the smoothing reach only five sixths of a smal
 LEAST_COUNTS, FEW_COUNTS, MOST_SURPRISE = 0.2, 12.0, 15.0  # foreseen in a ray; and those found, over them
 FITS = 2
 BODY = 0.3  # of the usual tissue
+DENSE, DENSE_RAMP = 1.08, 0.1  # of the median in a slice of the body. In soft tissue the added noise would show.
 MEDIAN_OF_NORMAL = 0.6745
 
 
@@ -34,11 +37,13 @@ def restore(refinement: Refinement, share: float) -> None:
     shape = estimate.shape[1:]
     guide = components.of(torch.cat([half_size(one[None]) for one in estimate]))[:1] / components.tissue
     noise, sigmas = half_size(refinement.noise[None]), torch.zeros_like(guide)
+    dense = ((guide / _median_within(guide, guide > BODY).nan_to_num_(1) - DENSE) / DENSE_RAMP).clamp_(0, 1)
     for own, rest in zip(estimate.split(1), lacking.split(1), strict=True):
         coarse = half_size(rest)
         means = torch.zeros_like(coarse)
         for _ in range(FITS):  # one leaves a third of a small region's error
             means += guided(smoothed(coarse - means, (1,)), guide, RADIUS, EDGE**2)
+        means += smoothed(smoothed(coarse - means)).mul_(dense)
         means *= (guide / AIR).clamp_(0, 1)  # in air it would be noise alone
         own.add_(fine := doubled(means, shape), alpha=share)
         rest.sub_(fine)
@@ -75,7 +80,12 @@ def _unbiased(problem: Problem, estimate: Tensor, bins: slice) -> Tensor:
 
 def _in_sigmas(x: Tensor, body: Tensor) -> Tensor:
     """Over its usual size in each slice, so that no slice depends on the segment. Air has less noise than the body."""
-    sizes = x.abs().flatten(2)
-    within = torch.where(body.flatten(2), sizes, torch.nan).nanmedian(dim=2).values.nan_to_num_()
-    usual = torch.maximum(within, sizes.median(dim=2).values) / MEDIAN_OF_NORMAL
-    return (x.abs() / usual[..., None, None]).nan_to_num_()
+    sizes = x.abs()
+    anywhere = sizes.flatten(2).median(dim=2).values[..., None, None]
+    usual = torch.maximum(_median_within(sizes, body).nan_to_num_(), anywhere) / MEDIAN_OF_NORMAL
+    return (sizes / usual).nan_to_num_()
+
+
+def _median_within(x: Tensor, mask: Tensor) -> Tensor:
+    """(channel, z, 1, 1), and NaN where a slice of the mask is empty."""
+    return torch.where(mask, x, torch.nan).flatten(2).nanmedian(dim=2).values[..., None, None]
