@@ -46,7 +46,7 @@ def _parse(words: list[str]) -> argparse.Namespace:
     parser.add_argument("--cache", type=Path, default=Path.home() / ".cache" / "polytomo-quality")
     parser.add_argument("--size", type=int, default=160)
     parser.add_argument("--slices", type=int, default=24)
-    parser.add_argument("--draws", type=int, default=2, help="of the noise, in mirrored pairs, where it is averaged")
+    parser.add_argument("--draws", type=int, default=6, help="of the noise, in mirrored pairs, where it is averaged")
     options = parser.parse_args(words)
     options.objects = options.objects or (["chest", "wrist"] if options.chest else ["wrist"])
     if strays := set(options.parts) - set(PARTS):

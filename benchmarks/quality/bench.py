@@ -144,7 +144,7 @@ class Bench:
 
 
 def mirrored_poisson(draw: int) -> Callable[[np.ndarray], np.ndarray]:
-    """Counts whose noise in each odd draw mirrors that of the draw before, so that a pair averages like dozens.
+    """Counts whose noise in each odd draw mirrors that of the draw before, so that most of it cancels in a pair.
 
     They are Poisson's quantiles of a normal deviate, by the Cornish-Fisher expansion.
     """

@@ -112,18 +112,21 @@ def iodine(bench: Bench, report: Report) -> None:
 
     wanted = np.array([filling.get("iodine", 0) for filling in fillings])
     for photons in (bench.protocol.photons, 10 * bench.protocol.photons):
-        scan = bench.case("iodine", make, photons=photons, slices=min(_SLICES, bench.protocol.slices)).scan
-        result = polytomo.reconstruct(scan, view_step=_HALF, materials=["water", "bone", "iodine"])
-        found = result.image("materials").volume[2]
-        means = np.array(
-            [found[Cylinder(at, (math.inf, 2, 2), [1]).coverage(scan.volume) > 0.5].mean() for at in places]
-        )
-        rows.append((photons, means))
+        slices = min(_SLICES, bench.protocol.slices)
+        scans = [bench.case("iodine", make, draw, photons, slices=slices).scan for draw in range(bench.draws)]
+        results = [polytomo.reconstruct(s, view_step=_HALF, materials=["water", "bone", "iodine"]) for s in scans]
+        maps = [result.image("materials") for result in results]
+        masks = [Cylinder(at, (math.inf, 2, 2), [1]).coverage(scans[0].volume) > 0.5 for at in places]
+        means = np.array([[iodine[mask].mean() for mask in masks] for iodine in (one.volume[2] for one in maps)])
+        rows.append((photons, means, maps[0].attributes["uncertainty"][2]))
     headers = ["Photons", *(f"{name}, {amount} mg/mL" for filling in fillings for name, amount in filling.items())]
-    cells = [[f"{photons:,.0f}", *(f"{mean:.1f}" for mean in means)] for photons, means in rows]
-    report.table("Iodine as read, in mg/mL, from half the views", headers, cells)
-    for photons, means in rows:
-        close = (np.abs(means - wanted) <= np.maximum(1, 0.1 * wanted)).all()
+    cells = [
+        [f"{photons:,.0f}", *(f"{vial.mean():.1f} ± {vial.std():.1f}" for vial in means.T), f"{stated:.1f}"]
+        for photons, means, stated in rows
+    ]
+    report.table(f"Iodine as read, in mg/mL, over {bench.draws} draws", [*headers, "Stated uncertainty"], cells)
+    for photons, means, _ in rows:
+        close = (np.abs(means.mean(axis=0) - wanted) <= np.maximum(1, 0.1 * wanted)).all()
         report.claim(close, f"at {photons:,.0f} photons each is within 1 mg/mL or 10%")
 
 

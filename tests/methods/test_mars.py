@@ -25,9 +25,7 @@ def rms(error):
 
 
 def test_each_stage_improves_on_the_one_before(tmp_path):
-    exposure = expose(
-        Protocol(size=64, slices=12, rows=8, voxel_mm=0.7, detector="tiled"), "wrist", HELD_OUT_SEEDS + 5
-    )
+    exposure = expose(Protocol(size=64, slices=12, rows=8, voxel_mm=0.7, detector="tiled"), "wrist", HELD_OUT_SEEDS + 5)
     exposure.write(tmp_path / "scan", seed=1)
     polytomo.reconstruct(tmp_path / "scan", out=tmp_path / "result", view_step=2, params={"keep_stages": True})
     result = zarr.open_group(tmp_path / "result", mode="r")

@@ -142,7 +142,8 @@ def test_the_residual_shows_a_material_that_was_left_out():
 def test_too_much_noise_and_an_assumed_tube_are_warned_of():
     grid, amounts = phantom(1)
     energies = Energies(bins_kev=[[40, 50], [50, 60], [60, 70], [70, 80], [80, 120]])
-    store = write_result(linear_bins(energies, amounts) + noise(grid.shape, 0.002), grid, bins_kev=energies.bins_kev)
+    bins, metrics = linear_bins(energies, amounts) + noise(grid.shape, 0.002), {"bins": [{"mean_noise": 2e-4}] * 5}
+    store = write_result(bins, grid, bins_kev=energies.bins_kev, metrics=metrics)
     warnings = " ".join(decompose(store, MATERIALS))
     assert "typical tungsten tube" in warnings
     assert "iodine by" in warnings

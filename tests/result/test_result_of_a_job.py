@@ -50,3 +50,36 @@ def test_iodine_reads_right_and_water_is_zero_or_warned_of(vials, corrections):
     assert np.abs(water[1:]).max() < 20
     assert ("hardening was not corrected" in " ".join(measured["warnings"])) == (not corrections)
     assert abs(water[0]) < 40 if corrections else water[0] < -100
+
+
+@pytest.mark.parametrize("slices", [12, 1])
+def test_mean_noise_is_the_scatter_of_balls_in_water(tmp_path, slices):
+    angles, (y, x) = np.arange(90) * 2.0, np.mgrid[-20:21:8, -20:21:8].reshape(2, -1) * 0.75
+    water = WIDE.attenuation("water")
+    phantom = ExactPhantom([Cylinder((0, 0, 0), (math.inf, 23, 23), water)])
+    rays = phantom.project(Geometry.orbit("parallel", Detector(slices, 100, (0.5, 0.5)), angles))
+    flat = np.full((5, slices, 100), 200.0)
+    write_scan(
+        tmp_path / "scan.zarr",
+        np.random.default_rng(0).poisson(np.exp(-rays) * flat[:, None]).astype(np.uint16),
+        geometry={"beam": "parallel", "detector": {"shape": "flat", "pixel_mm": [0.5, 0.5]}},
+        signal="counts",
+        angles_deg=angles,
+        flat=flat,
+        volume={"shape": [slices, 100, 100], "voxel_mm": [0.5, 0.5, 0.5]},
+        **WIDE.to_json(),
+    )
+    inside = [(a, b) for a, b in zip(y, x, strict=True) if math.hypot(a, b) < 19]
+    rois = {str(at): {"center_mm": [0, *map(float, at)], "radius_mm": 2.5} for at in inside}
+    metrics = polytomo.reconstruct(polytomo.open_scan(tmp_path / "scan.zarr"), "fbp", rois=rois).metrics
+    means = np.array([roi["mean"] for roi in metrics["rois"].values()])
+    scatter = np.sqrt(np.mean(means.var(axis=0, ddof=1) / np.square([one["mean_noise"] for one in metrics["bins"]])))
+    assert scatter == pytest.approx(1, abs=0.25)
+
+
+def test_a_smooth_picture_does_not_make_its_maps_look_certain(vials):
+    mars, fbp = (polytomo.reconstruct(vials, m, materials=MATERIALS, view_step=2) for m in ("mars", "fbp"))
+    assert mars.metrics["bins"][2]["noise"] < 0.2 * fbp.metrics["bins"][2]["noise"]
+    uncertainty = mars.image("materials").attributes["uncertainty"]
+    assert uncertainty == pytest.approx(fbp.image("materials").attributes["uncertainty"])
+    assert 0.1 < uncertainty[MATERIALS.index("iodine")] < 1

@@ -11,7 +11,9 @@ from zarr.abc.store import Store
 from polytomo.monitor import SILENT, Monitor
 from polytomo.pipeline.piece import VOLUME, Piece
 from polytomo.pipeline.plan import Plan, published_bins, used_views
+from polytomo.pipeline.precision import mean_noise
 from polytomo.pipeline.prepared import Prepared
+from polytomo.pipeline.solve import loader_for
 from polytomo.pipeline.stopwatch import Stopwatch
 from polytomo.pipeline.trust import fit_warnings, seam_warnings
 from polytomo.result import ResultWriter
@@ -95,6 +97,7 @@ def _figures(
 ) -> dict[str, Any]:
     squares, values, weighted, rays = np.sum([piece.figures["fit"] for piece in pieces], axis=0)
     bins, residuals, misfits = published_bins(scan, prepared.options), _root(squares, values), _root(weighted, rays)
+    precision = mean_noise(prepared.survey, loader_for(scan, prepared).sampling, prepared.plan.grid).tolist()
     fits = zip(bins, residuals, misfits, measured["bins"], strict=True)
     warnings = [*prepared.warnings, *fit_warnings(residuals, misfits, bins), *seam_warnings(seam_error)]
     return {
@@ -103,7 +106,8 @@ def _figures(
         "views_used": len(used_views(scan, prepared.options)),
         "seam_error": seam_error,
         "bins": [
-            {"bin": index, "residual": residual, "misfit": misfit, **rest} for index, residual, misfit, rest in fits
+            {"bin": index, "residual": residual, "misfit": misfit, "mean_noise": precision[index], **rest}
+            for index, residual, misfit, rest in fits
         ],
         "corrections": prepared.corrections.report,
         "warnings": warnings + measured.get("warnings", []),

@@ -27,7 +27,6 @@ REACH = 7  # slices that an estimate looks ahead
 _CHARGE, _SURCHARGE, _CHARGE_AROUND = 2.0, 18.0, 9.0
 _FULL_TRUST = 200  # how many times less variance the surroundings need for the whole surcharge
 _CELL = 4
-_LEFT_IN_A_REGION = 1 / 100  # of the variance, within one slice
 _SHRINKAGE = 0.25
 _LOUDEST = 16.0  # times plain tissue's variance
 
@@ -43,9 +42,6 @@ class Estimator:
         self._unmixer = Unmixer(self._project @ matrix)
         self._smoother = Smoother(grid.shape, _grain(noise, grid) if self._noisy else 1.0)
         self._usual_roughness = float(_roughness(self._project[-1], noise.patches).mean()) if self._noisy else 1.0
-        left = np.full(1, _LEFT_IN_A_REGION ** (1.5 if grid.shape[0] > 1 else 1), np.float32)
-        spread = np.linalg.norm(np.linalg.inv(self._project @ matrix), axis=1) * np.sqrt(self._smoother.variance(left))
-        self.uncertainty = spread if self._noisy else 0 * spread  # of a small region's mean, with all materials free
 
     def amounts(self, slices: Iterable[Planes], denoise: bool) -> Iterator[Planes]:
         """Slices (material, y, x) for slices (bin, y, x). Without `denoise`, each voxel's own non-negative fit."""

@@ -56,8 +56,9 @@ def write_maps(
     undo = hardening.undo if hardening else iter
     noise = _noise(result, undo)
     estimator = Estimator(basis.matrix, noise, result.grid)
-    warnings = [*basis.warnings, *_too_noisy(basis, estimator.uncertainty, noise)]
-    found = {"denoised": denoise, "hardening_removed": hardening is not None, "uncertainty": estimator.uncertainty}
+    uncertainty = _uncertainty(result, basis)
+    warnings = [*basis.warnings, *_too_noisy(basis, uncertainty, noise)]
+    found = {"denoised": denoise, "hardening_removed": hardening is not None, "uncertainty": uncertainty}
     images = _images(basis, found)
     writers = {
         name: ResultWriter(store, result.grid, len(attributes["channels"]), f"{path}/{name}".strip("/"))
@@ -120,6 +121,14 @@ def _noise(result: Result, undo: Callable[[Iterable[Planes]], Iterator[Planes]])
     for z in sample:
         patches.add(next(undo([result.read(slice(None), z)])))
     return patches.finish()
+
+
+def _uncertainty(result: Result, basis: Basis) -> NDArray[np.float64]:
+    """Of a small region's mean, with all materials free. NaN where the result does not know its scan's noise."""
+    deviations = np.array([figures.get("mean_noise") for figures in result.metrics.get("bins", [{}])], float)
+    if not np.isfinite(deviations).all():
+        return np.full(len(basis.materials), np.nan)
+    return np.linalg.norm(np.linalg.pinv(basis.matrix / deviations.clip(min=1e-12)[:, None]), axis=1)
 
 
 def _too_noisy(basis: Basis, uncertainty: NDArray[np.float64], noise: Noise) -> list[str]:

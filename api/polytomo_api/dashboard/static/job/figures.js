@@ -8,6 +8,7 @@ const BIN_FIGURES = {
   residual: ["#Residual", number],
   misfit: ["#Misfit", number],
   noise: ["#Noise (1/mm)", number],
+  mean_noise: ["#Noise of a mean", number],
   edge_width_mm: ["#Edge (mm)", number],
   psnr_db: ["#PSNR (dB)", (value) => fixed(value, 1)],
   ssim: ["#SSIM", (value) => fixed(value, 3)],
