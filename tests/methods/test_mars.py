@@ -9,6 +9,8 @@ import zarr
 from scipy.ndimage import binary_erosion, gaussian_filter, mean
 
 import polytomo
+from benchmarks.quality.bench import mirrored_poisson
+from benchmarks.quality.objects import in_water
 from polytomo.methods.mars.denoiser import skipping_air
 from polytomo.simulation.acquisition import expose
 from polytomo.simulation.exact import WATER, Cylinder, Ellipsoid, ExactPhantom, asymmetric_phantom
@@ -109,6 +111,18 @@ def test_a_small_ball_that_one_bin_alone_shows_is_kept_and_does_not_leak(tmp_pat
     volume = polytomo.reconstruct(scans.write(tmp_path / "scan", scanner, photons=2000, shapes=shapes)).volume
     kept = (volume[:, shapes.region(scanner.grid, 1, margin=0)].mean(axis=1) - water) / (contrast * WATER)
     np.testing.assert_allclose(kept, [0, 0, 1, 0, 0], atol=0.15)
+
+
+def test_the_middle_of_a_vial_is_right_on_both_sides_of_its_k_edge(tmp_path):
+    protocol = Protocol(size=80, slices=8, rows=8)
+    water, gadolinium = protocol.energies.attenuation("water"), 15 * protocol.energies.mass_attenuation("gadolinium")
+    vial = Cylinder((0, 4, -3), (np.inf, 3.3, 3.3), gadolinium)
+    exposure, volumes = in_water(protocol, [vial]), []
+    for draw in range(2):
+        exposure.write_drawn(tmp_path / f"{draw}.zarr", mirrored_poisson(draw), 1000)
+        volumes.append(polytomo.reconstruct(tmp_path / f"{draw}.zarr", view_step=2).volume)
+    middle = Cylinder(vial.center_mm, (np.inf, 2, 2), [1]).coverage(protocol.grid) > 0.5
+    np.testing.assert_allclose(np.mean(volumes, axis=0)[:, middle].mean(axis=1), water + gadolinium, rtol=0.025)
 
 
 def test_a_bin_of_one_or_two_counts_a_ray_keeps_its_mean(tmp_path):

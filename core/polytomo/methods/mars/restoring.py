@@ -3,7 +3,7 @@
 Of all that the data would add to the estimate, three parts are kept:
 
 - what follows the estimate's own edges over a few millimetres, which restores the means of regions;
-- in dense things, what is smooth over a few voxels, since the networks leave a vial's rim too high and its middle low;
+- in plain, dense things, what is smooth over a few voxels: the networks leave a vial's rim high and its middle low;
 - whatever stands clear of the noise, in any bin, such as a small thing with a spectrum that no tissue has.
 """
 
@@ -15,6 +15,7 @@ from polytomo.methods.anchoring import guided
 from polytomo.methods.mars.denoiser import AIR, half_size
 from polytomo.methods.mars.refinement import Refinement
 from polytomo.methods.problem import Problem
+from polytomo.networks.slices import box
 from polytomo.solvers.data_term import DataTerm
 from polytomo.solvers.resampling import doubled, smoothed
 
@@ -25,7 +26,9 @@ SHORTFALL = 1.2  # two passes and the smoothing reach only five sixths of a smal
 LEAST_COUNTS, FEW_COUNTS, MOST_SURPRISE = 0.2, 12.0, 15.0  # foreseen in a ray; and those found, over them
 FITS = 2
 BODY = 0.3  # of the usual tissue
-DENSE, DENSE_RAMP = 1.08, 0.1  # of the median in a slice of the body. In soft tissue the added noise would show.
+DENSE, DENSE_RAMP = 1.08, 0.1  # of the median in a slice of the body
+PLAIN = 0.025  # the deviation among a voxel's neighbours, over its value; at twice that it does not count at all
+MIDDLE_SHORTFALL = 1.4  # smoothing mixes a vial's low middle with its high rim
 MEDIAN_OF_NORMAL = 0.6745
 
 
@@ -37,13 +40,13 @@ def restore(refinement: Refinement, share: float) -> None:
     shape = estimate.shape[1:]
     guide = components.of(torch.cat([half_size(one[None]) for one in estimate]))[:1] / components.tissue
     noise, sigmas = half_size(refinement.noise[None]), torch.zeros_like(guide)
-    dense = ((guide / _median_within(guide, guide > BODY).nan_to_num_(1) - DENSE) / DENSE_RAMP).clamp_(0, 1)
+    middles = _plain_and_dense(guide).mul_(MIDDLE_SHORTFALL)
     for own, rest in zip(estimate.split(1), lacking.split(1), strict=True):
         coarse = half_size(rest)
         means = torch.zeros_like(coarse)
         for _ in range(FITS):  # one leaves a third of a small region's error
             means += guided(smoothed(coarse - means, (1,)), guide, RADIUS, EDGE**2)
-        means += smoothed(smoothed(coarse - means)).mul_(dense)
+        means += smoothed(smoothed(coarse - means)).mul_(middles)
         means *= (guide / AIR).clamp_(0, 1)  # in air it would be noise alone
         own.add_(fine := doubled(means, shape), alpha=share)
         rest.sub_(fine)
@@ -52,6 +55,13 @@ def restore(refinement: Refinement, share: float) -> None:
     clear = doubled(smoothed(((sigmas - least) / RAMP).clamp_(0, 1)).mul_(4), shape).clamp_(max=1)
     for own, rest in zip(estimate.split(1), lacking.split(1), strict=True):
         own.addcmul_(smoothed(rest), clear, value=share * SHORTFALL)
+
+
+def _plain_and_dense(guide: Tensor) -> Tensor:
+    """From 0 to 1. In soft tissue and in trabeculae, more noise would cost more than it mends."""
+    ratio = guide / _median_within(guide, guide > BODY).nan_to_num_(1)
+    deviation = (box(ratio.square(), 1) - box(ratio, 1).square()).clamp_(min=0).sqrt_() / ratio.clamp(min=1)
+    return ((ratio - DENSE) / DENSE_RAMP).clamp_(0, 1) * (2 - deviation / PLAIN).clamp_(0, 1)
 
 
 def _lacking(problem: Problem, estimate: Tensor, out: Tensor) -> Tensor:
