@@ -19,7 +19,7 @@ from polytomo.training.examples import Example, Stock, batch, draw, error_unit
 from polytomo.training.losses import texture_loss
 from polytomo.training.run import Run
 
-STEPS, SIZE = 5000, {"inputs": INPUTS, "outputs": GROUP, "width": 48, "blocks": 3}
+STEPS, SIZE = 15_000, {"inputs": INPUTS, "outputs": GROUP, "width": 48, "blocks": 3}
 RATE, DECAY = 3e-4, 0.4
 STEPS_PER_CASE, CASES_IN_STOCK = 80, 100
 FIRST_CASE = 500_000  # so that it sees VSR-Net's errors on scans that VSR-Net never saw
