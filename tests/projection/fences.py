@@ -15,8 +15,8 @@ import torch
 from polytomo import Projector
 from polytomo.geometry import Detector, Geometry, Grid, Orbit
 from polytomo.projection import backend
-from polytomo.projection.cpu import general, lanes, upright
-from polytomo.projection.cpu.layout import SLACK
+from polytomo.projection.cpu import general, lanes, strips, upright
+from polytomo.projection.cpu.layout import LEAD, SLACK
 from polytomo.solvers.fbp import fbp, filtering
 from tests.projection.oracles import mismatch, noise
 from tests.support.scanners import SCANNERS, chips
@@ -32,13 +32,15 @@ def fenced():
 
     def lines(*shape):
         size = math.prod(shape)
-        memory = np.full(size + SLACK + 2 * FENCE, 0x7F800001, np.uint32)  # arithmetic would make this NaN a quiet one
+        memory = np.full(
+            LEAD + size + SLACK + 2 * FENCE, 0x7F800001, np.uint32
+        )  # arithmetic would make this NaN a quiet one
         memory[FENCE:-FENCE] = 0
         made.append(memory)
-        return memory[FENCE : FENCE + size].view(np.float32).reshape(shape)
+        return memory[FENCE + LEAD :][:size].view(np.float32).reshape(shape)
 
     with ExitStack() as stack:
-        for module in (backend, upright, general, filtering, import_module(fbp.__module__)):
+        for module in (backend, upright, strips, general, filtering, import_module(fbp.__module__)):
             stack.enter_context(patch.object(module, "lines", lines))
         yield
     for memory in made:

@@ -10,7 +10,7 @@ from numba import types
 from polytomo.projection.cpu.lanes import WIDTH, constant, intrinsic, kernel, pointer
 from polytomo.runtime import in_parallel, threads
 
-SLACK = 4 * WIDTH
+LEAD, SLACK = 16, 4 * WIDTH  # floats of room before an array, and after it
 
 
 def padded(count: int) -> int:
@@ -18,10 +18,10 @@ def padded(count: int) -> int:
 
 
 def lines(*shape: int) -> np.ndarray:
-    """Zeros that start on a cache line, with room after them for a vector that is read past the end."""
+    """Zeros that start on a cache line, with room on both sides for a vector that is read past an end."""
     size = math.prod(shape)
-    memory = np.zeros(size + 16 + SLACK, np.float32)
-    start = -memory.ctypes.data % 64 // 4
+    memory = np.zeros(LEAD + 16 + size + SLACK, np.float32)
+    start = LEAD + -memory.ctypes.data % 64 // 4
     return memory[start : start + size].reshape(shape)
 
 

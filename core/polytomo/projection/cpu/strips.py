@@ -11,8 +11,6 @@ import numpy as np
 
 from polytomo.projection.cpu.lanes import (
     WIDTH,
-    absolute,
-    between,
     counting,
     floor,
     inlined,
@@ -20,17 +18,20 @@ from polytomo.projection.cpu.lanes import (
     least,
     load,
     most,
-    pick,
     prefetch,
     sqrt,
     store,
-    window_start,
     zeros,
 )
+from polytomo.projection.cpu.layout import lines, padded
 from polytomo.projection.cpu.taps import gather_lines, scatter_lines
+from polytomo.projection.cpu.tents import covered, resample
+from polytomo.projection.footprint import WIDEST_STRIP
 
 f32 = np.float32
 AHEAD = 2  # rays: how early their values are fetched
+BATCH, WALK = 16, padded(WIDEST_STRIP)  # rays, and the most steps of each
+RAY, STEPS, LOW, HIGH = range(4)
 
 # A column's rays, in voxel indices. At step i of FIRST..LAST along the main axis they are at ACROSS + i·SLOPE on the
 # other, and row r is at height HEIGHT + i·CLIMB + r·(PITCH + i·SPREAD). A step is STEP·√(1 + (RISE + r·FAN)²) mm long.
@@ -53,7 +54,25 @@ class Sizes(NamedTuple):
     side: int
 
 
+class Batch(NamedTuple):
+    """Neighbouring rays in one strip. They take each bin together, while its z-lines are in the innermost cache."""
+
+    spans: np.ndarray  # (slot, 4): the RAY, its STEPS in the strip, and the slices from LOW to HIGH that it touches
+    heights: np.ndarray  # (slot,): of row 0, in slices
+    pitches: np.ndarray
+    offsets: np.ndarray  # flat (slot, WALK), as is the next
+    shares: np.ndarray
+    sums: np.ndarray  # flat (slot, bin, line)
+
+
+def empty_batch(size: Sizes) -> Batch:
+    taps, sums = (lines(BATCH * WALK).view(np.int32), lines(BATCH * WALK)), lines(BATCH * size.bins * size.line)
+    return Batch(np.empty((BATCH, 4), np.int64), np.empty(BATCH, f32), np.empty(BATCH, f32), *taps, sums)
+
+
 def _sweeper(back: bool) -> Any:
+    along_lines = scatter_lines if back else gather_lines
+
     @inlined
     def sweep(
         volume: np.ndarray,
@@ -64,47 +83,86 @@ def _sweeper(back: bool) -> Any:
         stop: int,
         size: Sizes,
         aperture: float,
-        scratch: tuple[np.ndarray, ...],
+        scratch: tuple[np.ndarray, np.ndarray, Batch],
     ) -> None:
-        order, counts, offsets, shares, total = scratch
-        reach, column = f32(0.5) * (f32(1) + f32(aperture)), size.column
+        order, counts, batch = scratch
+        reach = f32(0.5) * (f32(1) + f32(aperture))
         for strip in range(start, stop, size.side):
             crossing = _sort(table, rays, strip, size, order, counts)
-            for place in range(crossing):
-                ray, later = np.uint64(order[place]), np.int64(order[min(place + AHEAD, crossing - 1)])
-                prefetch(table, later * FIELDS + PITCH)
-                for into in range(0, min(size.bins * column, 1024), 16):
-                    prefetch(sinogram, later * size.bins * column + into)
-                first, last = max(strip, int(table[ray, FIRST])), min(strip + size.side, int(table[ray, LAST]))
-                middle = f32(0.5) * f32(first + last - 1)
-                height = table[ray, HEIGHT] + middle * table[ray, CLIMB]
-                pitch = table[ray, PITCH] + middle * table[ray, SPREAD]
-                low, high = _covered(height, pitch, size.rows, reach, size.slices)
-                if high <= low:
-                    continue
-                _walk(table[ray, ACROSS], table[ray, SLOPE], first, last, size, offsets, shares)
-                walk = offsets, shares, last - first, size.line, size.cross_stride * size.line
-                bottom, vectors = low // WIDTH * WIDTH, (high - 1) // WIDTH - low // WIDTH + 1
-                at, inverse = np.int64(ray) * size.bins * column, f32(1) / pitch
-                slices, rows = (total, 0, size.line), (sinogram, at, column)
+            for place in range(0, crossing, BATCH):
+                count = 0
+                for next_one in range(place, min(place + BATCH, crossing)):
+                    prefetch(table, np.int64(order[min(next_one + BATCH, crossing - 1)]) * FIELDS + PITCH)
+                    count += _enter(batch, count, table, order[next_one], strip, size, reach)
                 if back:
-                    for b in range(size.bins):
-                        for k in range(bottom, high, WIDTH):
-                            store(total, b * size.line + k, zeros())
-                    _resample(
-                        slices, bottom, high, rows, 0, size.rows, -height * inverse, inverse, abs(pitch), reach, size
-                    )
-                    for b in range(size.bins):
-                        scatter_lines(
-                            volume, b * size.bin_stride + bottom, walk, total, b * size.line + bottom, vectors
-                        )
-                else:
-                    for b in range(size.bins):
-                        gather_lines(volume, b * size.bin_stride + bottom, walk, total, b * size.line + bottom, vectors)
-                    top, end = _covered(-height * inverse, inverse, size.slices, reach * abs(inverse), size.rows)
-                    _resample(rows, top // WIDTH * WIDTH, end, slices, low, high, height, pitch, f32(1), reach, size)
+                    for slot in range(count):
+                        _fetch_rows(sinogram, order[min(place + slot + AHEAD, crossing - 1)], size)
+                        _rows_to_sums(sinogram, batch, slot, size, reach)
+                for b in range(size.bins):
+                    for slot in range(count):
+                        low, high = batch.spans[slot, LOW], batch.spans[slot, HIGH]
+                        bottom, vectors = low // WIDTH * WIDTH, (high - 1) // WIDTH - low // WIDTH + 1
+                        taps = batch.offsets, batch.shares, slot * WALK, batch.spans[slot, STEPS]
+                        walk = *taps, size.line, size.cross_stride * size.line
+                        at, into = b * size.bin_stride + bottom, (slot * size.bins + b) * size.line + bottom
+                        along_lines(volume, at, walk, batch.sums, into, vectors)
+                if not back:
+                    for slot in range(count):
+                        _fetch_rows(sinogram, order[min(place + slot + AHEAD, crossing - 1)], size)
+                        _sums_to_rows(sinogram, batch, slot, size, reach)
 
     return sweep
+
+
+@inlined
+def _enter(batch: Batch, slot: int, table: np.ndarray, index: int, strip: int, size: Sizes, reach: Any) -> int:
+    """Puts a ray's way through a strip in the batch's `slot`. It gives 1, or 0 if the ray passes above or below."""
+    ray = np.uint64(index)
+    first, last = max(strip, int(table[ray, FIRST])), min(strip + size.side, int(table[ray, LAST]))
+    middle = f32(0.5) * f32(first + last - 1)
+    height = table[ray, HEIGHT] + middle * table[ray, CLIMB]
+    pitch = table[ray, PITCH] + middle * table[ray, SPREAD]
+    low, high = covered(height, pitch, size.rows, reach, size.slices)
+    if high <= low:
+        return 0
+    _walk(table[ray, ACROSS], table[ray, SLOPE], first, last, size, batch, slot * WALK)
+    spans = batch.spans
+    spans[slot, RAY], spans[slot, STEPS], spans[slot, LOW], spans[slot, HIGH] = index, last - first, low, high
+    batch.heights[slot], batch.pitches[slot] = height, pitch
+    return 1
+
+
+@inlined
+def _fetch_rows(sinogram: np.ndarray, ray: int, size: Sizes) -> None:
+    for into in range(0, min(size.bins * size.column, 1024), 16):
+        prefetch(sinogram, np.int64(ray) * size.bins * size.column + into)
+
+
+@inlined
+def _sides(sinogram: np.ndarray, batch: Batch, slot: int, size: Sizes) -> tuple[Any, ...]:
+    """A ray's sums and its rows, as `resample` takes them."""
+    sums = batch.sums, slot * size.bins * size.line, size.line
+    return sums, (sinogram, batch.spans[slot, RAY] * size.bins * size.column, size.column)
+
+
+@inlined
+def _sums_to_rows(sinogram: np.ndarray, batch: Batch, slot: int, size: Sizes, reach: Any) -> None:
+    sums, rows = _sides(sinogram, batch, slot, size)
+    height, pitch, low, high = batch.heights[slot], batch.pitches[slot], batch.spans[slot, LOW], batch.spans[slot, HIGH]
+    inverse = f32(1) / pitch
+    top, end = covered(-height * inverse, inverse, size.slices, reach * abs(inverse), size.rows)
+    resample(rows, top // WIDTH * WIDTH, end, sums, low, high, height, pitch, f32(1), reach, size.bins)
+
+
+@inlined
+def _rows_to_sums(sinogram: np.ndarray, batch: Batch, slot: int, size: Sizes, reach: Any) -> None:
+    sums, rows = _sides(sinogram, batch, slot, size)
+    height, pitch, low, high = batch.heights[slot], batch.pitches[slot], batch.spans[slot, LOW], batch.spans[slot, HIGH]
+    bottom, inverse = low // WIDTH * WIDTH, f32(1) / pitch
+    for b in range(size.bins):
+        for k in range(bottom, high, WIDTH):
+            store(batch.sums, sums[1] + b * size.line + k, zeros())
+    resample(sums, bottom, high, rows, 0, size.rows, -height * inverse, inverse, abs(pitch), reach, size.bins)
 
 
 @inlined
@@ -133,79 +191,16 @@ def _sort(table: np.ndarray, rays: np.ndarray, strip: int, size: Sizes, order: n
 
 
 @inlined
-def _covered(start: Any, step: Any, count: int, reach: Any, limit: int) -> tuple[int, int]:
-    """The indices under `limit` that lie within `reach` of the stretch from `start` on over `count` steps."""
-    end = start + step * f32(count - 1)
-    low, high = max(min(start, end) - reach + f32(1), f32(0)), min(max(start, end) + reach + f32(1), f32(limit))
-    return int(min(low, f32(limit))), int(max(high, f32(0)))
-
-
-@inlined
-def _walk(across: Any, slope: Any, first: int, last: int, size: Sizes, offsets: np.ndarray, shares: np.ndarray) -> None:
+def _walk(across: Any, slope: Any, first: int, last: int, size: Sizes, batch: Batch, into: int) -> None:
     """The taps of steps `first` to `last`. Those beside the grid fall on its empty border."""
     for step in range(first, last, WIDTH):
         place = least(most((counting() + step) * slope + across, -1), size.across)
         below = least(floor(place), size.across - 1)
-        store(shares, step - first, place - below)
-        store(offsets, step - first, below)
-    for step in range(np.uint64(last - first)):
-        offsets[step] = (offsets[step] + 1) * size.cross_stride + (first + 1 + np.int64(step)) * size.main_stride
-
-
-@inlined
-def _resample(
-    to: tuple[Any, ...],
-    start: int,
-    stop: int,
-    source: tuple[Any, ...],
-    low: int,
-    high: int,
-    origin: Any,
-    step: Any,
-    scale: Any,
-    reach: Any,
-    size: Sizes,
-) -> None:
-    """In every bin, `to[i] += Σⱼ clip(reach − scale·|origin + i·step − j|, 0, 1) · source[j]` for `low <= j < high`.
-
-    Each side is an array, where the first bin starts in it, and the stride between bins.
-    """
-    (target, write, target_stride), (values, read, value_stride) = to, source
-    radius = reach / scale
-    taps = int(np.ceil(f32(2) * radius))
-    for i in range(start, stop, WIDTH):
-        begin, end = _covered(origin + f32(i) * step, step, WIDTH, radius, high)
-        place = (counting() + i) * step + origin
-        lowest = most(floor(place + (f32(1) - radius)), low)
-        base = window_start(max(begin, low), end)
-        while base < end:
-            tent = place, scale, reach, base, min(end, base + 2 * WIDTH)
-            sides = (target, write + i, target_stride), (values, read + base, value_stride)
-            if taps <= 2:
-                _add_taps(*sides, lowest, tent, size.bins, False)
-            else:
-                for tap in range(0, min(taps, high - low), 3):
-                    _add_taps(*sides, lowest + tap, tent, size.bins, True)
-            base += 2 * WIDTH
-
-
-@inlined
-def _add_taps(
-    to: tuple[Any, ...], source: tuple[Any, ...], j: Any, tent: tuple[Any, ...], bins: int, three: bool
-) -> None:
-    """Taps j and j + 1, and perhaps j + 2, of one vector in every bin."""
-    (target, write, target_stride), (values, read, value_stride) = to, source
-    index, first, second, third = j - tent[3], _weight(j, *tent), _weight(j + 1, *tent), _weight(j + 2, *tent)
-    for _ in range(bins):
-        low, high = load(values, read), load(values, read + WIDTH)
-        total = load(target, write) + first * pick(low, high, index) + second * pick(low, high, index + 1)
-        store(target, write, total + third * pick(low, high, index + 2) if three else total)
-        read, write = read + value_stride, write + target_stride
-
-
-@inlined
-def _weight(j: Any, place: Any, scale: Any, reach: Any, start: int, stop: int) -> Any:
-    return between(j, start, stop, least(most(reach - absolute(place - j) * scale, 0), 1))
+        store(batch.shares, into + step - first, place - below)
+        store(batch.offsets, into + step - first, below)
+    for step in range(last - first):
+        at = np.uint64(into + step)
+        batch.offsets[at] = (batch.offsets[at] + 1) * size.cross_stride + (first + 1 + step) * size.main_stride
 
 
 _forward, _back = _sweeper(back=False), _sweeper(back=True)

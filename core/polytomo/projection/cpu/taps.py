@@ -28,10 +28,11 @@ def _over_taps(vectors: int, back: bool) -> Any:
                 return [builder.gep(first, [ir.IntType(64)(k)]) for k in range(vectors)]
 
             def taps() -> Iterator[tuple[Any, list[Any]]]:
-                offsets, shares, steps, length, neighbour = cgutils.unpack_tuple(builder, args[2])
+                offsets, shares, first, steps, length, neighbour = cgutils.unpack_tuple(builder, args[2])
                 with cgutils.for_range(builder, steps) as loop:
-                    offset = builder.load(pointer(context, builder, walk[0], offsets, loop.index))
-                    share = spread(builder, builder.load(pointer(context, builder, walk[1], shares, loop.index)), WIDTH)
+                    step = builder.add(first, loop.index)
+                    offset = builder.load(pointer(context, builder, walk[0], offsets, step))
+                    share = spread(builder, builder.load(pointer(context, builder, walk[1], shares, step)), WIDTH)
                     start = builder.add(args[1], builder.mul(builder.sext(offset, length.type), length))
                     yield builder.fsub(ir.Constant(VECTOR, [1.0] * WIDTH), share), line(volume, args[0], start)
                     yield share, line(volume, args[0], builder.add(start, neighbour))
@@ -70,8 +71,8 @@ def _along_line(back: bool) -> Any:
     @inlined
     def run(volume: np.ndarray, at: int, walk: tuple[Any, ...], total: np.ndarray, into: int, vectors: int) -> None:
         while vectors > 5:
-            four(volume, at, walk, total, into)
-            at, into, vectors = at + 4 * WIDTH, into + 4 * WIDTH, vectors - 4
+            five(volume, at, walk, total, into)
+            at, into, vectors = at + 5 * WIDTH, into + 5 * WIDTH, vectors - 5
         if vectors == 1:
             one(volume, at, walk, total, into)
         elif vectors == 2:

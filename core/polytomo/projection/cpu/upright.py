@@ -10,7 +10,7 @@ import numpy as np
 from polytomo.geometry import Geometry, Grid
 from polytomo.projection.cpu import strips
 from polytomo.projection.cpu.lanes import WIDTH
-from polytomo.projection.cpu.layout import SLACK, lines, padded, shares, transpose
+from polytomo.projection.cpu.layout import lines, padded, shares, transpose
 from polytomo.projection.footprint import WORKSPACE, row_aperture, slice_weights, strip_side
 from polytomo.runtime import in_parallel, threads
 
@@ -124,13 +124,7 @@ class _Sweep:
     def run(self, kernel: Any, rays: tuple[int, int] | None = None, strip_run: tuple[int, int] | None = None) -> None:
         size, chosen = self._sizes, self.rays[slice(*rays)] if rays else self.rays
         start, stop = (strip * size.side for strip in strip_run or (0, self.strips))
-        scratch = (
-            np.empty(len(chosen), np.int32),
-            np.empty(size.across + 2, np.int32),
-            lines(size.side + SLACK).view(np.int32),
-            lines(size.side + SLACK),
-            lines(size.bins * size.line),
-        )
+        scratch = np.empty(len(chosen), np.int32), np.empty(size.across + 2, np.int32), strips.empty_batch(size)
         kernel(*self._arrays, (self._table, chosen, start, stop, size, self._aperture, scratch))
 
 
