@@ -17,7 +17,7 @@ from polytomo.options import JobOptions
 from polytomo.pipeline.plan import Plan, Resources, makespan, plan
 from polytomo_api.local import local_service
 
-SHORT_HELIX, POOL_HELIX, SLAB, WHOLE = 48, 288, 32, 1200  # slices
+SHORT_HELIX, POOL_HELIX, SLAB, WHOLE = 48, 480, 32, 1200  # slices
 HELIX_MB, CLINICAL_MB = 1500, 15_000
 PAPER_HOURS = 7
 

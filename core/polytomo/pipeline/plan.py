@@ -146,6 +146,7 @@ def _best(cutter: Cutter, resources: Resources) -> tuple[Task, ...]:
     counts = {fewest} if workers == 1 else {fewest, fewest + 1, workers // 2, (workers + 1) // 2, workers, 2 * workers}
     allowed = sorted(count for count in counts if fewest <= count <= min(cutter.most_segments, MOST_SEGMENTS))
     cuts = [cutter.tasks(count, thin_seams) for count in allowed for thin_seams in (True, False)]
+    cuts += [cutter.for_two_workers()] if workers == 2 and 2 in allowed else []
     fitting = [tasks for tasks in cuts if all(map(resources.fit, tasks))]
     return min(fitting, key=lambda tasks: makespan(tasks, workers) + len(tasks) * _TASK_COST / (2 + workers))
 

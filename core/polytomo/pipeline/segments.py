@@ -39,16 +39,27 @@ class Cutter:
     def most_segments(self) -> int:
         return (self.grid.shape[0] + 1) // 2
 
-    def tasks(self, segments: int, thin_seams: bool) -> tuple[Task, ...]:
-        """Thin seams share work evenly among few workers; seams as thick as segments need the least memory."""
+    def tasks(self, segments: int, thin_seams: bool, lead: float = 0) -> tuple[Task, ...]:
+        """Thin seams share work evenly among few workers; seams as thick as segments need the least memory.
+
+        The first segment is `lead` slices longer than the others.
+        """
         slices, count = self.grid.shape[0], 2 * segments - 1
         seam = min(THIN_SEAM, slices // count) if thin_seams else slices / count
-        sizes = np.resize([(slices - (segments - 1) * seam) / segments, seam], count)
+        sizes = np.resize([(slices - lead - (segments - 1) * seam) / segments, seam], count)
+        sizes[0] += lead
         cuts, step, first = np.cumsum(sizes)[:-1], self.needs.alignment, self.whole[0]
         if sizes.min() >= step and sizes.max() >= 4 * step:  # then no halo has to grow to be aligned
             cuts = first + np.floor((cuts - first) / step + 0.5) * step
         edges = [0, *np.floor(cuts + 1e-9).astype(int).tolist(), slices]
         return tuple(self.task(_name(index), keep) for index, keep in enumerate(pairwise(edges)))
+
+    def for_two_workers(self) -> tuple[Task, ...]:
+        """One takes the first segment. The other takes the seam and then the second, which is shorter by that work."""
+        first, seam, _ = self.tasks(2, thin_seams=True)
+        slices = first.keep[1]
+        depth = (first.focus[1] - first.focus[0] + first.slab[1] - first.slab[0]) / 2
+        return self.tasks(2, thin_seams=True, lead=min(slices, depth * seam.cost / first.cost))
 
     def task(self, name: str, keep: Span) -> Task:
         (first, last), halo, step = self.whole, self.needs.halo, self.needs.alignment
