@@ -82,5 +82,6 @@ def test_a_long_job_is_shared_among_workers_and_a_short_one_is_not(long_scans):
 
 
 def test_two_workers_get_equal_shares_of_a_long_volume(long_scans):
-    first, seam, second = plan(long_scans["stack"], JobOptions(), Resources(workers=2)).tasks
+    large = JobOptions.parse({"volume": {"shape": [600, 256, 256], "voxel_mm": [0.05, 0.25, 0.25]}})
+    first, seam, second = plan(long_scans["stack"], large, Resources(workers=2)).tasks
     assert abs(first.cost - seam.cost - second.cost) < seam.cost / 2
