@@ -20,7 +20,7 @@ demo: .venv/installed
 	$(BIN)/polytomo demo
 
 # Three processes of one thread each, since the service's tests often wait.
-# Choose tests with, for instance, make test ARGS='tests/scan -x'.
+# Choose tests with, for instance, make test ARGS='tests/unit/scan -x'.
 test: .venv/installed-test
 	POLYTOMO_THREADS=1 OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder $(ARGS)
 

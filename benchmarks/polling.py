@@ -20,9 +20,9 @@ import numpy as np
 from polytomo_workers.ledger import jobs
 from polytomo_workers.ledger.database import Database
 from polytomo_workers.ledger.tables import tasks
-from tests.service import servers
-from tests.service.lab import Lab
-from tests.service.specimens import ENDLESS, QUICK, write_specimen
+from tests.integration.service import servers
+from tests.integration.service.lab import Lab
+from tests.integration.service.specimens import ENDLESS, QUICK, write_specimen
 
 DASHBOARDS = 20
 PAUSE_SECONDS = 0.1

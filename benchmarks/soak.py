@@ -25,9 +25,9 @@ import numpy as np
 import psutil
 
 from polytomo.client import Client
-from tests.service import servers
-from tests.service.lab import Lab
-from tests.service.specimens import job_in_pieces, write_specimen
+from tests.integration.service import servers
+from tests.integration.service.lab import Lab
+from tests.integration.service.specimens import job_in_pieces, write_specimen
 
 LEASE_SECONDS = 6
 STUCK_SECONDS = 300

@@ -23,7 +23,11 @@ def lacking():
     return pytest.fail if os.environ.get("CI") == "true" else pytest.skip
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """The slowest files start first, so that no process is left alone with one at the end."""
+    """Marks acceptance tests as slow, and starts the slowest files first so that no process is left with one."""
+    for item in items:
+        if item.path.is_relative_to(Path(__file__).with_name("acceptance")):
+            item.add_marker(pytest.mark.slow)
     slow = "test_recovery", "test_paper_methods", "test_failing_jobs", "test_docs", "test_mars", "test_odd_shapes"
     items.sort(key=lambda item: item.path.stem not in slow)

@@ -32,7 +32,7 @@ def begin_upload(pool: Pool, caller: Caller, size: int, sha256: str | None = Non
 
 def begin_uri(pool: Pool, caller: Caller, uri: str) -> Row:
     place = sources.resolve(uri, pool.settings.dataset_roots)
-    size = sources.survey(place)[0]
+    size = sources.noise_model(place)[0]
     if not size:
         raise InputError("There is no scan at that uri. In a bucket it must be a Zarr folder, not a zip.")
     _require_within_limit(pool, size)

@@ -14,7 +14,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from polytomo.client.documents import State
 from polytomo_api.problems import problem_for
-from polytomo_workers.ledger import tables, turns, workers
+from polytomo_workers.ledger import scheduling, tables, workers
 from polytomo_workers.ledger.database import Outage, Transaction
 from polytomo_workers.logs import note
 from polytomo_workers.pool import Pool
@@ -45,7 +45,7 @@ def _ledger_figures(tx: Transaction) -> Iterator[Metric]:
     yield _by_state("polytomo_jobs", "Jobs on record", {state: counts.get(state, 0) for state in get_args(State)})
     busy = sum(worker.job is not None for worker in live)
     yield _by_state("polytomo_workers", "Live workers", {"idle": len(live) - busy, "busy": busy})
-    yield GaugeMetricFamily("polytomo_tasks_waiting", "Tasks that wait for a worker", turns.waiting(tx))
+    yield GaugeMetricFamily("polytomo_tasks_waiting", "Tasks that wait for a worker", scheduling.waiting(tx))
     oldest = tx.value(select(func.min(jobs.created)).where(jobs.state == "queued")) or tx.now
     yield GaugeMetricFamily("polytomo_oldest_queued_seconds", "Age of the oldest queued job", tx.now - oldest)
     deaths = tx.value(select(tables.pool.c.deaths))

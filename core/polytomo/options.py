@@ -6,31 +6,16 @@ from typing import Annotated, Any, Literal, get_args
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_serializer, model_validator
 
 from polytomo.errors import InputError, describe, unknown
+from polytomo.fields import Length, Position, Side, Strict, Text
 from polytomo.geometry import Grid
+from polytomo.roi import Rois
 
 MOST_BINS = 128
 MOST_ITERATIONS = 100_000
 MOST_SEGMENTS = 4096
 MOST_VOXELS = 8192**3
 
-Side = Annotated[int, Field(ge=1, le=65_536)]
-Length = Annotated[float, Field(ge=1e-7, le=1e4)]
-Position = Annotated[float, Field(ge=-1e6, le=1e6)]
-Text = Annotated[str, Field(max_length=200, pattern=r"^[^\x00-\x1f\x7f]*$")]
 CorrectionName = Literal["pixels", "rings", "axis", "hardening", "motion"]
-
-
-class Strict(BaseModel):
-    """A misspelt key is an error that names the known ones, never an option that silently does nothing."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
-
-    @model_validator(mode="before")
-    @classmethod
-    def _known_keys(cls, given: Any) -> Any:
-        if isinstance(given, Mapping) and (strays := [key for key in given if key not in cls.model_fields]):
-            raise ValueError(unknown("key", strays[0], cls.model_fields))
-        return given
 
 
 class Volume(Strict):
@@ -49,16 +34,6 @@ class Volume(Strict):
     @property
     def grid(self) -> Grid:
         return Grid(self.shape, self.voxel_mm, self.center_mm)
-
-
-class Roi(Strict):
-    """A ball; the centre runs z, y, x."""
-
-    center_mm: tuple[Position, Position, Position]
-    radius_mm: Length
-
-
-Rois = Annotated[dict[Text, Roi], Field(max_length=256)]
 
 
 class Correction(BaseModel):

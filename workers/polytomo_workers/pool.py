@@ -11,7 +11,7 @@ from sqlalchemy import insert, select
 from polytomo.errors import InputError
 from polytomo_workers.broker import Broker
 from polytomo_workers.chores import Chore
-from polytomo_workers.ledger import leases, tables, turns, workers
+from polytomo_workers.ledger import leases, scheduling, tables, workers
 from polytomo_workers.ledger.database import Database, Outage
 from polytomo_workers.logs import warn
 from polytomo_workers.refusals import TooLarge
@@ -89,7 +89,7 @@ class Pool:
         """Wakes the idle workers that fit a waiting task."""
         with self.database.read() as tx:
             idle = [worker for worker in workers.live(tx) if worker.job is None and not worker.draining]
-            wanted = [worker.id for worker in idle if turns.has_work(tx, worker)]
+            wanted = [worker.id for worker in idle if scheduling.has_work(tx, worker)]
         if wanted:
             self.broker.wake(wanted)
 

@@ -27,7 +27,7 @@ def resolve(uri: str, roots: Sequence[str]) -> str:
     raise Forbidden(f"The uri lies outside the allowed roots (POLYTOMO_DATASET_ROOTS){why}.")
 
 
-def survey(uri: str) -> tuple[int, str]:
+def noise_model(uri: str) -> tuple[int, str]:
     """The bytes at `uri`, and a stamp that changes when any file there is written, added or removed."""
     try:
         entries = sorted(open_storage(uri).files(""))
@@ -55,7 +55,7 @@ def require_unchanged(source: Source) -> None:
         return
     if _canonical(source.uri) != source.uri:
         raise InputError(_CHANGED)
-    if survey(source.uri)[1] != source.stamp and _checksum(source.uri) != source.checksum:
+    if noise_model(source.uri)[1] != source.stamp and _checksum(source.uri) != source.checksum:
         raise InputError(_CHANGED)
 
 

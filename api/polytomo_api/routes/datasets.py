@@ -7,7 +7,7 @@ from starlette.exceptions import HTTPException
 
 from polytomo.client.documents import Dataset, Page
 from polytomo.errors import InputError, describe
-from polytomo.options import Strict
+from polytomo.fields import Strict
 from polytomo_api import ingest, views
 from polytomo_api.answers import tagged
 from polytomo_api.bodies import declared_size

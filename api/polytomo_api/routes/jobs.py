@@ -6,7 +6,7 @@ from anyio.to_thread import run_sync
 from fastapi import Header, Query, Request, Response
 
 from polytomo.client.documents import Job, JobSummary, Page, State
-from polytomo.options import Text
+from polytomo.fields import Text
 from polytomo_api import views
 from polytomo_api.admission import JobRequest
 from polytomo_api.answers import tagged, unless_known

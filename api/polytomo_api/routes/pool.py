@@ -9,7 +9,7 @@ from polytomo_api import views
 from polytomo_api.answers import tagged
 from polytomo_api.routes import router_for
 from polytomo_api.service import TheCaller, TheService
-from polytomo_workers.ledger import jobs, tables, turns, workers
+from polytomo_workers.ledger import jobs, scheduling, tables, workers
 
 router = router_for("pool")
 
@@ -39,7 +39,7 @@ def list_workers(request: Request, service: TheService, caller: TheCaller) -> Re
     with service.pool.database.read() as tx:
         live = workers.live(tx)
         running = tx.rows(select(column.id, column.owner).where(column.id.in_([row.job for row in live if row.job])))
-        queue = Queue(jobs=jobs.count(tx, "queued"), tasks=turns.waiting(tx))
+        queue = Queue(jobs=jobs.count(tx, "queued"), tasks=scheduling.waiting(tx))
     visible = {job.id for job in running if caller.sees(job.owner)}
     return tagged(request, Workers(items=[views.worker(row, row.job in visible) for row in live], queue=queue))
 

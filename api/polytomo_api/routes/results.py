@@ -7,7 +7,8 @@ from anyio.to_thread import run_sync
 from fastapi import Query, Request, Response
 
 from polytomo.client.documents import ResultFile, ResultFiles
-from polytomo.options import Rois, Strict
+from polytomo.fields import Strict
+from polytomo.roi import Rois
 from polytomo_api.answers import stored_file, zip_download
 from polytomo_api.routes import router_for
 from polytomo_api.service import Service, TheCaller, TheService

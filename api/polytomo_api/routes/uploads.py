@@ -7,7 +7,7 @@ from fastapi import Header, Request
 from pydantic import Field
 
 from polytomo.client.documents import Upload
-from polytomo.options import Strict
+from polytomo.fields import Strict
 from polytomo_api import ingest, views
 from polytomo_api.routes import router_for
 from polytomo_api.service import TheCaller, TheService

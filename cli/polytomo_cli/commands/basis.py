@@ -22,9 +22,9 @@ def basis(
     overwrite: Annotated[bool, Option("--overwrite", help="Replace OUT if it exists.")] = False,
 ) -> None:
     """Fit what each material attenuates in each bin, from vials of known strength."""
+    from polytomo.materials import fit_basis
     from polytomo.publish import staged
     from polytomo.result import open_result
-    from polytomo.result.materials import fit_basis
 
     fitted, warnings = fit_basis(open_result(result), read_json(vials))
     with staged(out, overwrite) as draft:

@@ -29,9 +29,9 @@ def decompose(
     """Add maps of materials in mg/mL to a result."""
     from zarr.storage import LocalStore
 
+    from polytomo.materials import check_materials, write_maps
     from polytomo.publish import staged
     from polytomo.result import open_result
-    from polytomo.result.materials import check_materials, write_maps
 
     options = JobOptions.parse({"materials": materials, "basis": basis and read_json(basis), "mono_kev": mono_kev})
     opened, target = open_result(result), result / "materials"

@@ -25,10 +25,10 @@ def register(app: typer.Typer) -> None:
         overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace a scan that is there.")] = False,
     ) -> None:
         """Make a scan from a scanner's own files. What they do not state is asked for."""
+        from polytomo.importers import import_scan
+        from polytomo.importers.settings import parse_assignments
         from polytomo.monitor import Callback
         from polytomo.scan import check_scan, open_scan
-        from polytomo.scan.importers import import_scan
-        from polytomo.scan.importers.settings import parse_assignments
         from polytomo.scan.summary import summarize
         from polytomo_cli.display import progress_bar
 

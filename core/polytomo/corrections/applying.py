@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from polytomo.errors import InputError
 from polytomo.geometry import Geometry
 from polytomo.runtime import in_parallel
-from polytomo.scan import Readings, Scan
+from polytomo.scan import Measurement, Scan
 from polytomo.scan.signal import row_window, view_blocks
 
 _STATE_VERSION = 1
@@ -38,7 +38,7 @@ class Corrections:
         geometry = scan.geometry.shifted(self.axis_shift_mm) if self.axis_shift_mm else scan.geometry
         return geometry if self.poses is None else following(geometry, self.poses)
 
-    def read(self, scan: Scan, views: ArrayLike, first_row: ArrayLike = 0, rows: int | None = None) -> Readings:
+    def read(self, scan: Scan, views: ArrayLike, first_row: ArrayLike = 0, rows: int | None = None) -> Measurement:
         """As `Scan.read`, corrected. A ray's value does not depend on what is read with it."""
         readings = scan.read(views, first_row, rows, self.ceiling)
         picked = np.asarray(views, np.int64).reshape(-1)
@@ -61,7 +61,7 @@ class Corrections:
         fields |= {name: arrays.get(name) for name in _ARRAYS}
         return cls(**fields)
 
-    def _correct(self, readings: Readings, block: slice, first_row: np.ndarray) -> None:
+    def _correct(self, readings: Measurement, block: slice, first_row: np.ndarray) -> None:
         values, valid = readings.values[:, block], readings.valid[:, block]
         window = row_window(first_row, values.shape[2])
         if self.faulty is not None:
@@ -96,7 +96,7 @@ def following(geometry: Geometry, poses: np.ndarray) -> Geometry:
 
 
 def _leave_out(
-    spots: np.ndarray, readings: Readings, views: np.ndarray, first_row: np.ndarray, shape: tuple[int, ...]
+    spots: np.ndarray, readings: Measurement, views: np.ndarray, first_row: np.ndarray, shape: tuple[int, ...]
 ) -> None:
     frame = (shape[0], *shape[2:])
     size = int(np.prod(frame))

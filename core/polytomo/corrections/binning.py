@@ -30,7 +30,7 @@ def binned(scan: Scan, found: Corrections, views: np.ndarray, factor: int) -> Bi
     columns = np.concatenate(
         [start + np.arange(span // across * across) for start, span in zip(starts, spans, strict=True)]
     )
-    step, parts = max(1, _BLOCK_VALUES // scan.calibration.usable.size), []
+    step, parts = max(1, _BLOCK_VALUES // scan.flat_field.usable.size), []
     for start in range(0, len(views), step):
         readings = found.read(scan, views[start : start + step], 0, rows * up)
         shape = scan.bins, -1, rows, up, len(columns) // across, across

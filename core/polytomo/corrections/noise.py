@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from polytomo.scan import Readings, Scan
+from polytomo.scan import Measurement, Scan
 
 MAD_TO_SIGMA = 1.4826
 _LEVELS = 6
@@ -37,12 +37,12 @@ class Noise:
 
     @classmethod
     def measure(cls, scan: Scan) -> "Noise":
-        calibration = scan.calibration
-        factors, least = np.broadcast_to(np.float32(1), calibration.usable.shape), np.full(scan.bins, _LEAST)
-        if (flux := calibration.open_beam) is not None:
-            typical = np.array([np.median(f[usable]) for f, usable in zip(flux, calibration.usable, strict=True)])
+        flat_field = scan.flat_field
+        factors, least = np.broadcast_to(np.float32(1), flat_field.usable.shape), np.full(scan.bins, _LEAST)
+        if (flux := flat_field.open_beam) is not None:
+            typical = np.array([np.median(f[usable]) for f, usable in zip(flux, flat_field.usable, strict=True)])
             factors = np.sqrt(typical[:, None, None] / flux).astype(np.float32)
-            least = np.maximum(least, 0.5 / np.sqrt(typical)) if calibration.whole else least
+            least = np.maximum(least, 0.5 / np.sqrt(typical)) if flat_field.whole else least
         views, first_row, rows = scan.sample()
         levels, sigmas = _by_level(scan.read(views, first_row, rows), factors[:, None, first_row : first_row + rows])
         return cls(levels, np.maximum(sigmas, least[:, None]), factors)
@@ -53,7 +53,7 @@ class Noise:
         return np.asarray(sigma * self.factors[bin_index, rows, columns])
 
 
-def _by_level(sample: Readings, factors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _by_level(sample: Measurement, factors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     amplitude = amplitudes(sample.values, sample.valid)
     left, middle, right = amplitude[..., :-2], amplitude[..., 1:-1], amplitude[..., 2:]
     with np.errstate(invalid="ignore", over="ignore"):

@@ -10,8 +10,8 @@ import numpy as np
 
 from polytomo.corrections import symmetry
 from polytomo.corrections.applying import Corrections
+from polytomo.corrections.pixel_statistics import LEAST_COLUMNS, PixelStatistics, pixel_statistics
 from polytomo.corrections.settings import Pixels
-from polytomo.corrections.survey import LEAST_COLUMNS, Survey, survey
 from polytomo.geometry import Geometry, Orbit
 from polytomo.monitor import Monitor
 from polytomo.scan import Scan
@@ -34,8 +34,8 @@ def correct_pixels(
     scan: Scan, found: Corrections, settings: Pixels, views: np.ndarray, monitor: Monitor
 ) -> Corrections:
     ceiling, warnings = (settings.saturation, []) if settings.saturation else _saturation(scan)
-    seen = survey(scan, views, ceiling, monitor)
-    usable = scan.calibration.usable
+    seen = pixel_statistics(scan, views, ceiling, monitor)
+    usable = scan.flat_field.usable
     faulty = usable & (seen.counts == 0)
     if len(views) >= _LEAST_VIEWS and scan.shape[3] >= LEAST_COLUMNS:
         faulty |= usable & _judge(seen, _Axis.of(scan.geometry[views]), usable, len(views))
@@ -94,7 +94,7 @@ class _Axis:
         return np.asarray(unmirrored & (inner - outer > (mean - inner) / 6))
 
 
-def _judge(seen: Survey, axis: _Axis, usable: np.ndarray, views: int) -> np.ndarray:
+def _judge(seen: PixelStatistics, axis: _Axis, usable: np.ndarray, views: int) -> np.ndarray:
     faulty = np.zeros(usable.shape, bool)
     lost = np.where(usable, views - seen.counts, 0)
     for index in range(len(faulty)):
@@ -117,7 +117,7 @@ def _widened(chosen: np.ndarray, columns: int) -> np.ndarray:
     return np.asarray(np.lib.stride_tricks.sliding_window_view(padded, 2 * columns + 1, axis=1).any(axis=2))
 
 
-def _mean_noise(seen: Survey, index: int, views: int) -> np.ndarray:
+def _mean_noise(seen: PixelStatistics, index: int, views: int) -> np.ndarray:
     """(row, column): the standard deviation of each pixel's mean line integral over all views."""
     level = np.exp(-np.fmax.reduce(seen.means[:, index]).clip(-20, 20) / 2)
     rows, columns = np.indices(level.shape, sparse=True)
@@ -218,7 +218,7 @@ def _erratic(events: np.ndarray, views: int, axis: _Axis) -> np.ndarray:
 
 def _without_flat(scan: Scan) -> np.ndarray:
     """Pixels that the flat shows to be dead, apart from those that the scan masks itself."""
-    unusable = ~scan.calibration.usable
+    unusable = ~scan.flat_field.usable
     if "mask" not in scan.arrays:
         return unusable
     return np.asarray(unusable & ~scan.arrays["mask"].read(dtype=bool).reshape(-1, *unusable.shape[1:]).any(axis=0))
@@ -226,8 +226,8 @@ def _without_flat(scan: Scan) -> np.ndarray:
 
 def _saturation(scan: Scan) -> tuple[float | None, list[str]]:
     """The count at which the detector clips: its type's largest, or a full register that many rays read exactly."""
-    calibration, projections = scan.calibration, scan.arrays["projections"]
-    if not calibration.whole or calibration.open_beam is None:
+    flat_field, projections = scan.flat_field, scan.arrays["projections"]
+    if not flat_field.whole or flat_field.open_beam is None:
         return None, []
     views, first_row, rows = scan.sample()
     sample = projections.read_views(views, np.full(len(views), first_row), rows)
@@ -236,7 +236,7 @@ def _saturation(scan: Scan) -> tuple[float | None, list[str]]:
     if not piled and (projections.dtype.kind == "f" or projections.dtype.itemsize > 2):
         return None, []
     ceiling = top if piled else float(np.iinfo(projections.dtype).max)
-    flat = calibration.open_beam / scan.attributes.flat_scale + (0 if calibration.dark is None else calibration.dark)
+    flat = flat_field.open_beam / scan.attributes.flat_scale + (0 if flat_field.dark is None else flat_field.dark)
     flat = flat.sum(axis=0) if scan.attributes.counters == "thresholds" else flat
     if (np.abs(flat - ceiling) < 0.5).mean() > 0.25 and (sample == ceiling).any():
         return None, [f"The flat reads {ceiling:g}, at which the detector may saturate. If it does, values read low."]

@@ -7,7 +7,7 @@ import numpy as np
 from polytomo.corrections import symmetry
 from polytomo.corrections.applying import Corrections
 from polytomo.corrections.noise import robust_sigma
-from polytomo.corrections.survey import LEAST_COLUMNS, SECTORS, SectorMeans, along_orbit
+from polytomo.corrections.pixel_statistics import LEAST_COLUMNS, SECTORS, SectorMeans, along_orbit
 from polytomo.monitor import Monitor
 from polytomo.scan import Scan
 
@@ -20,7 +20,7 @@ _ADVICE_PIXELS = 4096
 def correct_rings(scan: Scan, found: Corrections, views: np.ndarray, monitor: Monitor) -> Corrections:
     from polytomo.corrections.gains import estimate_gains  # It loads scipy, which most jobs can do without.
 
-    frame = scan.calibration.usable.shape
+    frame = scan.flat_field.usable.shape
     sectors = SectorMeans(
         along_orbit(scan, views), int(np.clip(_SECTOR_VALUES // np.prod(frame), SECTORS, _MOST_SECTORS)), frame
     )

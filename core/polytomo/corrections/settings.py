@@ -7,7 +7,8 @@ import numpy as np
 from pydantic import Field, ValidationError, field_validator
 
 from polytomo.errors import InputError, describe
-from polytomo.options import MOST_BINS, Correction, Position, Strict
+from polytomo.fields import Position, Strict
+from polytomo.options import MOST_BINS, Correction
 from polytomo.scan import Scan
 
 Polynomial = Annotated[tuple[Annotated[float, Field(ge=-1e3, le=1e3)], ...], Field(min_length=1, max_length=8)]

@@ -36,7 +36,7 @@ def confirm_spots(scan: Scan, peaks: Peaks, order: np.ndarray, noise: Noise, cei
     bright = peaks.where(peaks.sigmas > _SIGMAS)
     views = np.unique(bright.views)
     found = [np.empty(0, np.int64)]
-    step = max(_VIEWS_AT_ONCE, (1 << 20) // scan.calibration.usable.size)
+    step = max(_VIEWS_AT_ONCE, (1 << 20) // scan.flat_field.usable.size)
     for start in range(0, len(views) if len(order) > 2 else 0, step):
         some = bright.where(np.isin(bright.views, views[start : start + step]))
         found.append(_spot_rays(scan, some, _patches(scan, some, order, ceiling), noise))

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from polytomo.methods import parameters
-from polytomo.methods.anchoring import anchored
+from polytomo.methods.data_consistency import anchored
 from polytomo.methods.iterating import ticks
 from polytomo.methods.learning import fullest_tiles, new_network, patch, samples, share, shared_network
 from polytomo.methods.preparation import Overview, Preparation
@@ -35,7 +35,7 @@ def prepare(overview: Overview, params: parameters.Low2High, monitor: Monitor) -
         noise = noise or _noise(sharp)
         params = params.model_copy(update={"cutoff": params.cutoff or _cutoff(noise)})
         tiles += fullest_tiles(torch.cat([_smooth(problem, params)[:, problem.focus], sharp]))
-    bins, device = len(overview.survey.level), tiles[0].device
+    bins, device = len(overview.noise_model.level), tiles[0].device
     channels = min(NEIGHBOURS, bins)
     network, weight = new_network(params, channels, device), VARIATION * params.strength
 
@@ -60,7 +60,7 @@ def solve(problem: Problem, params: parameters.Low2High, shared: Shared, monitor
         chosen, tick = slice(first, first + channels), ticks(monitor.part(0, 0.7), done, len(firsts), "low2high")
         out[chosen] = by_tiles(restore, [smooth[chosen]], tick=tick)
     del smooth
-    return Solution(anchored(problem, out.mul_(problem.per_bin(problem.survey.level))))
+    return Solution(anchored(problem, out.mul_(problem.per_bin(problem.noise_model.level))))
 
 
 def nuclear_variation(x: Tensor) -> Tensor:
@@ -80,7 +80,7 @@ def _smooth(problem: Problem, params: parameters.Low2High) -> Tensor:
 
 
 def _normalised(problem: Problem, x: Tensor) -> Tensor:
-    return x.div_(problem.per_bin(problem.survey.level))
+    return x.div_(problem.per_bin(problem.noise_model.level))
 
 
 def _noise(sharp: Tensor) -> float:

@@ -19,9 +19,9 @@ class Mixture:
 
     def __init__(self, problem: Problem, excess: np.ndarray | None = None) -> None:
         """`excess` is as `excess_variance` finds it, and only the Huber penalty needs it."""
-        self._problem, level = problem, problem.survey.level
+        self._problem, level = problem, problem.noise_model.level
         self._excess = np.ones(len(level)) if excess is None else excess
-        contrasts = level / voxel_noise(problem, problem.survey.sigma)
+        contrasts = level / voxel_noise(problem, problem.noise_model.sigma)
         self.contrast = float(np.linalg.norm(contrasts))  # the usual tissue's value
         self._gamma = (contrasts / self.contrast) ** 2
         self.gamma, self.scales = problem.per_bin(self._gamma), problem.per_bin(self.contrast / level)
@@ -40,7 +40,7 @@ class Mixture:
         return minimise(self._problem, self._channel(), params, Callback(monitor.progress))
 
     def _channel(self) -> Channels:
-        share = self._gamma / self._problem.survey.level
+        share = self._gamma / self._problem.noise_model.level
         return Channels.bins(self._problem, self._excess).summed(share / share.sum())
 
 

@@ -6,9 +6,10 @@ from typing import Annotated, ClassVar, Literal
 from pydantic import Field
 
 from polytomo.errors import InputError
+from polytomo.fields import Strict
 from polytomo.geometry import Grid, Orbit
 from polytomo.networks.weights import DEFAULT, Weights, find_weights
-from polytomo.options import MOST_ITERATIONS, Strict
+from polytomo.options import MOST_ITERATIONS
 
 Iterations = Annotated[int, Field(ge=1, le=MOST_ITERATIONS)]
 Strength = Annotated[float, Field(ge=0, le=1e4, description="A factor on the strength that the scan's noise calls for")]

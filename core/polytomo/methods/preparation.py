@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from polytomo.geometry import Geometry, Grid, Orbit
 from polytomo.methods.parameters import Parameters
 from polytomo.methods.problem import Problem, Shared
-from polytomo.methods.survey import Survey
-from polytomo.solvers.data_term import Sampling
+from polytomo.noise.model import NoiseModel
+from polytomo.noise.sampling import Sampling
 
 
 @dataclass(frozen=True)
@@ -15,7 +15,7 @@ class Overview:
     geometry: Geometry
     orbit: Orbit
     grid: Grid
-    survey: Survey
+    noise_model: NoiseModel
     sampling: Sampling
     # sample(position, slices): a problem whose focus is about so many slices, from 0 (bottom) to 1 (top) of the volume
     sample: Callable[[float, int], Problem]

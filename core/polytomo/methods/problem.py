@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from polytomo.geometry import Geometry, Grid, Orbit
-from polytomo.methods.survey import Survey
+from polytomo.noise.model import NoiseModel
+from polytomo.noise.sampling import Sampling
 from polytomo.projection.projector import Projector
-from polytomo.scan import Readings
-from polytomo.solvers.data_term import DataTerm, Sampling
+from polytomo.scan import Measurement
+from polytomo.solvers.data_term import DataTerm
 from polytomo.solvers.fbp import Window, fbp
 from polytomo.solvers.gaps import fill_gaps
 
@@ -28,7 +29,7 @@ class Problem:
     grid: Grid
     values: Tensor  # line integrals; where there were none, interpolated
     usable: Tensor  # whether a ray was measured, and stays within the slab
-    survey: Survey
+    noise_model: NoiseModel
     sampling: Sampling
     radius_mm: float  # about the orbit's axis: there is nothing beyond
     truncated: bool  # whether the object is wider than the detector sees
@@ -39,10 +40,10 @@ class Problem:
     @classmethod
     def of(
         cls,
-        readings: Readings,
+        readings: Measurement,
         geometry: Geometry,
         grid: Grid,
-        survey: Survey | None = None,
+        noise_model: NoiseModel | None = None,
         *,
         orbit: Orbit | None = None,
         sampling: Sampling | None = None,
@@ -57,7 +58,7 @@ class Problem:
 
         `within`, (view, row), marks the rows that stay in the slab.
         """
-        orbit, survey = orbit or Orbit.of(geometry), survey or Survey.of(readings, geometry, grid)
+        orbit, noise_model = orbit or Orbit.of(geometry), noise_model or NoiseModel.of(readings, geometry, grid)
         fill_gaps(readings.values, readings.valid, orbit.order)
         usable = readings.valid if within is None or within.all() else readings.valid & within[..., None]
         return cls(
@@ -66,7 +67,7 @@ class Problem:
             grid,
             torch.from_numpy(readings.values).to(device),
             torch.from_numpy(usable).to(device),
-            survey,
+            noise_model,
             sampling or Sampling.of(geometry, orbit, grid),
             radius_mm or orbit.radius_mm + geometry.pixel_at_axis_mm[1] / 2,
             truncated,
@@ -90,7 +91,7 @@ class Problem:
         open_beam = (
             self.open_beam if self.open_beam is None or self.open_beam.shape[1] == 1 else self.open_beam[:, views]
         )
-        weights = self.survey.weights(self.values[:, views].cpu().numpy(), open_beam)
+        weights = self.noise_model.weights(self.values[:, views].cpu().numpy(), open_beam)
         return torch.from_numpy(weights).to(self.values.device).mul_(self.usable[:, views])
 
     @cached_property

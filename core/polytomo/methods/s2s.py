@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from polytomo.methods import parameters
-from polytomo.methods.anchoring import anchored
+from polytomo.methods.data_consistency import anchored
 from polytomo.methods.iterating import Iteration, ticks
 from polytomo.methods.learning import fullest_tiles, new_network, patch, samples, share, shared_network
 from polytomo.methods.mars.refinement import turn_for
@@ -91,7 +91,7 @@ class _Lesson:
         mixture, self._tiles = Mixture(problem, excess_variance(problem)), list[Tensor]()
         self._full_spectrum = mixture.scout(1, monitor)
         self._span = max(1.0, float(self._full_spectrum[:, problem.focus].max()))
-        spectra = problem.survey.basis.T * problem.survey.sigma[:, None] * usual_noise(problem)
+        spectra = problem.noise_model.basis.T * problem.noise_model.sigma[:, None] * usual_noise(problem)
         self._to_bins = problem.per_bin(spectra).view(len(spectra), -1) * mixture.scales.view(-1, 1)  # normalised ones
 
     def loss_at(self, step: int) -> Tensor:

@@ -37,7 +37,7 @@ STIFFNESS, LIMITED_BY_VIEWS = 4.0, 100.0  # of the last step, and the signal ove
 
 def prepare(overview: Overview, params: parameters.Soul, monitor: Monitor) -> Preparation:
     """Where missing views limit the picture and noise does not, further blocks add to it."""
-    clean = voxel_contrast(overview.survey, overview.grid, overview.sampling)[0] > CLEAN
+    clean = voxel_contrast(overview.noise_model, overview.grid, overview.sampling)[0] > CLEAN
     return Preparation(
         params.model_copy(update={"iterations": params.iterations or (MANY_BLOCKS if clean else FEW_BLOCKS)})
     )

@@ -55,7 +55,7 @@ class Channels:
 
     @classmethod
     def bins(cls, problem: Problem, excess: np.ndarray) -> "Channels":
-        return cls(problem.values, problem.weights, problem.survey.sigma, problem.survey.level, excess)
+        return cls(problem.values, problem.weights, problem.noise_model.sigma, problem.noise_model.level, excess)
 
     def summed(self, share: np.ndarray) -> "Channels":
         """One channel with the noise of all counts together. A bin's unusable rays count as very noisy ones."""
@@ -84,12 +84,12 @@ def voxel_noise(problem: Problem, sigma: np.ndarray) -> np.ndarray:
 
 
 def excess_variance(problem: Problem) -> np.ndarray:
-    """(bin,): the survey's variance in the object's shadow, over what the noise in air implies for it.
+    """(bin,): the noise model's variance in the object's shadow, over what the noise in air implies for it.
 
     At a high dose the object's fine detail passes for noise, and a penalty sized for that would erase it. Where there
     is no air, or air was set to a constant, nothing is known and the answer is 1.
     """
-    survey, step = problem.survey, 1 + problem.values.numel() // 2**22
+    noise_model, step = problem.noise_model, 1 + problem.values.numel() // 2**22
     values, usable = (np.asarray(part[:, ::step].cpu()) for part in (problem.values, problem.usable))
     left, middle, right = values[..., :-2], values[..., 1:-1], values[..., 2:]
     usable, smooth = usable[..., :-2] & usable[..., 1:-1] & usable[..., 2:], (left + middle + right) / 3
@@ -101,6 +101,6 @@ def excess_variance(problem: Problem) -> np.ndarray:
     for b, rough in enumerate(np.abs(left - 2 * middle + right)):
         air, shadow = rough[usable[b] & (depth < 0.05 * deepest)], smooth[b][usable[b] & (depth > 0.15 * deepest)]
         if min(air.size, shadow.size) > 100 and (noise := np.median(air) / _MEDIAN_OF_SECOND_DIFFERENCE) > 0:
-            implied = noise**2 * np.exp(survey.power * min(float(shadow.mean()), 30))
-            excess[b] = survey.sigma[b] ** 2 / (implied + survey.floor[b])
+            implied = noise**2 * np.exp(noise_model.power * min(float(shadow.mean()), 30))
+            excess[b] = noise_model.sigma[b] ** 2 / (implied + noise_model.floor[b])
     return excess

@@ -58,7 +58,7 @@ def _penalty(problem: Problem, channels: Channels, name: str, monitor: Monitor) 
         return penalties.Huber(problem.grid, HUBER_DELTA)
     if name == "dtv":
         # The guide is quick to redo, so it takes no checkpoints; it only listens for a cancel.
-        summed, listening = channels.summed(problem.survey.share), Callback(monitor.part(0, 0).progress)
+        summed, listening = channels.summed(problem.noise_model.share), Callback(monitor.part(0, 0).progress)
         guide = minimise(problem, summed, parameters.Huber(), listening)
         return penalties.DirectionalVariation(problem.grid, guide, DTV_ETA, DTV_EPSILON)
     plain = {"tv": penalties.TotalVariation, "jtv": penalties.JointVariation, "tnv": penalties.NuclearVariation}
@@ -67,6 +67,6 @@ def _penalty(problem: Problem, channels: Channels, name: str, monitor: Monitor) 
 
 def _ease(problem: Problem) -> Tensor:
     """Voxels behind bone get few photons, and longer steps."""
-    unit = voxel_noise(problem, problem.survey.sigma)
+    unit = voxel_noise(problem, problem.noise_model.sigma)
     firmness = problem.data.curvature().mul_(problem.per_bin(unit**2))
     return problem.support() / firmness.mean(dim=0, keepdim=True).clamp_(min=0.1)

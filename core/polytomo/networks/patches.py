@@ -6,7 +6,7 @@ from itertools import pairwise, product
 import torch
 from torch import Tensor
 
-from polytomo.projection.room import in_smaller_blocks
+from polytomo.projection.out_of_memory import in_smaller_blocks
 
 TURNS = 8
 MOST_HALVINGS = 3

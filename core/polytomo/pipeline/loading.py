@@ -8,12 +8,13 @@ import numpy as np
 from polytomo.corrections import Corrections
 from polytomo.geometry import Geometry, Grid, Orbit
 from polytomo.methods.problem import Problem
-from polytomo.methods.survey import Survey
-from polytomo.pipeline.domain import Domain
-from polytomo.pipeline.reach import Reach, Span
+from polytomo.noise.model import NoiseModel
+from polytomo.noise.sampling import Sampling
+from polytomo.pipeline.field_of_view import Domain
+from polytomo.pipeline.ray_coverage import Reach, Span
 from polytomo.projection.projector import Projector
 from polytomo.scan import Scan
-from polytomo.solvers.data_term import DataTerm, Sampling
+from polytomo.solvers.data_term import DataTerm
 
 OUTSIDE_PASSES = 4
 
@@ -23,7 +24,7 @@ class Loader:
     scan: Scan
     views: np.ndarray
     corrections: Corrections
-    survey: Survey
+    noise_model: NoiseModel
     grid: Grid
     domain: Domain
     device: str = "cpu"
@@ -53,7 +54,7 @@ class Loader:
             self.corrections.read(self.scan, self.views[rays.views], rays.first_row, rays.rows),
             self.geometry[rays.views].window(rays.first_row, rays.rows),
             self.domain.grid(self.grid, slab),
-            self.survey,
+            self.noise_model,
             orbit=self.orbit[rays.views],
             sampling=self.sampling,
             within=self.reach.within(rays, slab),

@@ -10,13 +10,13 @@ import numpy as np
 from polytomo.corrections import check_corrections
 from polytomo.errors import InputError
 from polytomo.geometry import Geometry, Grid, Orbit
+from polytomo.materials import check_materials, decompose_memory_mb
 from polytomo.methods.registry import parse_params
 from polytomo.options import MOST_SEGMENTS, JobOptions
-from polytomo.pipeline.domain import Domain, Outline
+from polytomo.pipeline.field_of_view import Domain, Outline
 from polytomo.pipeline.memory import PROGRAM_MB
-from polytomo.pipeline.reach import Reach
+from polytomo.pipeline.ray_coverage import Reach
 from polytomo.pipeline.segments import Cutter, Task
-from polytomo.result.materials import check_materials, decompose_memory_mb
 from polytomo.result.rois import check_rois
 from polytomo.result.writer import writer_memory_mb
 from polytomo.scan import Scan

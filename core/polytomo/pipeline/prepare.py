@@ -7,15 +7,15 @@ from polytomo.geometry import Orbit
 from polytomo.methods.preparation import Overview, Preparation
 from polytomo.methods.problem import Problem
 from polytomo.methods.registry import METHODS, parse_params
-from polytomo.methods.survey import Survey
 from polytomo.monitor import SILENT, Monitor
+from polytomo.noise.model import NoiseModel
 from polytomo.options import JobOptions
 from polytomo.pipeline.loading import Loader
-from polytomo.pipeline.looking import look
+from polytomo.pipeline.object_support import look
 from polytomo.pipeline.plan import Resources, plan, used_views
 from polytomo.pipeline.prepared import Prepared
 from polytomo.pipeline.stopwatch import Stopwatch
-from polytomo.pipeline.trust import scan_warnings
+from polytomo.pipeline.warnings import scan_warnings
 from polytomo.projection.devices import backend_name
 from polytomo.runtime import peak_memory_mb
 from polytomo.scan import Scan
@@ -41,14 +41,14 @@ def prepare(
     if not sample.valid.any():
         raise InputError("the scan has no usable ray: all are masked, not finite, or have a flat at or under the dark")
     final = plan(scan, options, resources, geometry, outline)
-    loader = Loader(scan, views, corrections, Survey.of(sample, geometry, grid), grid, final.domain, device)
+    loader = Loader(scan, views, corrections, NoiseModel.of(sample, geometry, grid), grid, final.domain, device)
     preparation = _prepare_method(options, loader, watch.part(0.6, 1))
     return Prepared(
         options=options.model_copy(update={"params": preparation.params.model_dump(mode="json")}),
         plan=final,
         pins=pins(options, device),
         corrections=corrections,
-        survey=loader.survey,
+        noise_model=loader.noise_model,
         shared=dict(preparation.shared),
         warnings=[*corrections.warnings, *scan_warnings(loader, sample), *preparation.warnings],
         scan_checksum=scan.checksum(),
@@ -70,5 +70,5 @@ def _prepare_method(options: JobOptions, loader: Loader, monitor: Monitor) -> Pr
     params, module = parse_params(options.method, options.params), METHODS[options.method].load()
     if not hasattr(module, "prepare"):
         return Preparation(params)
-    overview = Overview(loader.geometry, loader.orbit, loader.grid, loader.survey, loader.sampling, sample)
+    overview = Overview(loader.geometry, loader.orbit, loader.grid, loader.noise_model, loader.sampling, sample)
     return module.prepare(overview, params, monitor)

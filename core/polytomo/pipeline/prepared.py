@@ -9,7 +9,7 @@ import safetensors.numpy
 
 from polytomo.corrections import Corrections
 from polytomo.errors import InputError
-from polytomo.methods.survey import Survey
+from polytomo.noise.model import NoiseModel
 from polytomo.options import JobOptions
 from polytomo.pipeline.plan import Plan
 
@@ -22,7 +22,7 @@ class Prepared:
     plan: Plan
     pins: dict[str, str]  # what all tasks must have in common for their pieces to match
     corrections: Corrections
-    survey: Survey
+    noise_model: NoiseModel
     shared: dict[str, np.ndarray]
     warnings: list[str]
     scan_checksum: str
@@ -32,7 +32,7 @@ class Prepared:
     def to_bytes(self) -> bytes:
         corrections, arrays = self.corrections.state()
         plain = {name: getattr(self, name) for name in _PLAIN} | {"version": FORMAT_VERSION, "corrections": corrections}
-        plain |= {name: getattr(self, name).to_json() for name in ("options", "plan", "survey")}
+        plain |= {name: getattr(self, name).to_json() for name in ("options", "plan", "noise_model")}
         tensors = {f"corrections/{name}": array for name, array in arrays.items()}
         tensors |= {f"shared/{name}": array for name, array in self.shared.items()}
         tensors["json"] = np.frombuffer(json.dumps(plain).encode(), np.uint8)
@@ -48,7 +48,7 @@ class Prepared:
             options=JobOptions.parse(plain["options"]),
             plan=Plan.from_json(plain["plan"]),
             corrections=Corrections.from_state(plain["corrections"], _under("corrections/", tensors)),
-            survey=Survey.from_json(plain["survey"]),
+            noise_model=NoiseModel.from_json(plain["noise_model"]),
             shared=_under("shared/", tensors),
             **{name: plain[name] for name in _PLAIN},
         )

@@ -6,7 +6,7 @@ import numpy as np
 from zarr.abc.store import Store
 
 from polytomo.geometry import Grid
-from polytomo.pipeline.domain import Domain
+from polytomo.pipeline.field_of_view import Domain
 from polytomo.pipeline.plan import published_bins
 from polytomo.pipeline.prepared import Prepared
 from polytomo.pipeline.solve import loader_for

@@ -8,9 +8,9 @@ import numpy as np
 
 from polytomo.geometry import Geometry, Grid
 from polytomo.methods.parameters import Needs
-from polytomo.pipeline.domain import Domain
+from polytomo.pipeline.field_of_view import Domain
 from polytomo.pipeline.memory import task_memory_mb
-from polytomo.pipeline.reach import Reach, Span
+from polytomo.pipeline.ray_coverage import Reach, Span
 
 THIN_SEAM = 8  # slices
 

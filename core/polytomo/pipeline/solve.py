@@ -14,7 +14,7 @@ from polytomo.pipeline.piece import VOLUME, write_piece
 from polytomo.pipeline.plan import published_bins, used_views
 from polytomo.pipeline.prepare import pins
 from polytomo.pipeline.prepared import Prepared
-from polytomo.pipeline.reach import Span
+from polytomo.pipeline.ray_coverage import Span
 from polytomo.pipeline.stopwatch import Stopwatch
 from polytomo.projection.projector import Projector
 from polytomo.runtime import peak_memory_mb, release_memory
@@ -41,7 +41,7 @@ def solve(
 
 def loader_for(scan: Scan, prepared: Prepared, device: str = "cpu") -> Loader:
     views, plan = used_views(scan, prepared.options), prepared.plan
-    return Loader(scan, views, prepared.corrections, prepared.survey, plan.grid, plan.domain, device)
+    return Loader(scan, views, prepared.corrections, prepared.noise_model, plan.grid, plan.domain, device)
 
 
 def _solved(

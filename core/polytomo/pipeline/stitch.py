@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 from zarr.abc.store import Store
 
+from polytomo.materials import decompose
 from polytomo.monitor import SILENT, Monitor
+from polytomo.noise.roi_mean import mean_noise
 from polytomo.pipeline.piece import VOLUME, Piece
 from polytomo.pipeline.plan import Plan, published_bins, used_views
-from polytomo.pipeline.precision import mean_noise
 from polytomo.pipeline.prepared import Prepared
 from polytomo.pipeline.solve import loader_for
 from polytomo.pipeline.stopwatch import Stopwatch
-from polytomo.pipeline.trust import fit_warnings, seam_warnings
+from polytomo.pipeline.warnings import fit_warnings, seam_warnings
 from polytomo.result import ResultWriter
-from polytomo.result.materials import decompose
 from polytomo.result.metrics import VolumeMetrics
 from polytomo.runtime import peak_memory_mb
 from polytomo.scan import Scan
@@ -97,7 +97,7 @@ def _figures(
 ) -> dict[str, Any]:
     squares, values, weighted, rays = np.sum([piece.figures["fit"] for piece in pieces], axis=0)
     bins, residuals, misfits = published_bins(scan, prepared.options), _root(squares, values), _root(weighted, rays)
-    precision = mean_noise(prepared.survey, loader_for(scan, prepared).sampling, prepared.plan.grid).tolist()
+    precision = mean_noise(prepared.noise_model, loader_for(scan, prepared).sampling, prepared.plan.grid).tolist()
     fits = zip(bins, residuals, misfits, measured["bins"], strict=True)
     warnings = [*prepared.warnings, *fit_warnings(residuals, misfits, bins), *seam_warnings(seam_error)]
     return {

@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 from typing import Any
 
-from polytomo.options import Roi
 from polytomo.result.figures import plain_json
 from polytomo.result.hounsfield import hounsfield_doubts, to_hounsfield, water_per_mm
 from polytomo.result.reader import Result
 from polytomo.result.rois import Region, check_rois, describe_regions
+from polytomo.roi import Roi
 
 
 def measure(result: Result, rois: Mapping[str, Any]) -> dict[str, Any]:

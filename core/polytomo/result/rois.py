@@ -10,7 +10,7 @@ from pydantic import TypeAdapter, ValidationError
 
 from polytomo.errors import InputError, describe
 from polytomo.geometry import Grid
-from polytomo.options import Roi, Rois
+from polytomo.roi import Roi, Rois
 
 _ROUNDING = 1 + 1e-9  # a voxel centre exactly on the sphere is inside, whatever the last bit says
 

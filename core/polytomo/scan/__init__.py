@@ -3,7 +3,7 @@
 from polytomo.scan.checking import ScanReport, check_scan
 from polytomo.scan.opening import open_scan
 from polytomo.scan.scan import Scan
-from polytomo.scan.signal import Readings
+from polytomo.scan.signal import Measurement
 from polytomo.scan.writing import write_scan
 
-__all__ = ["Readings", "Scan", "ScanReport", "check_scan", "open_scan", "write_scan"]
+__all__ = ["Measurement", "Scan", "ScanReport", "check_scan", "open_scan", "write_scan"]

@@ -40,7 +40,7 @@ def check_scan(scan: Scan, monitor: Monitor = SILENT) -> ScanReport:
         faults += _damaged_chunks(scan.arrays["reference"])
     refuse([*faults, *spectrum_faults(scan.attributes)])
     rays = int(np.prod(scan.shape, dtype=np.int64))
-    unusable, pixels = rays - int(usable.sum()), int((~scan.calibration.usable).sum())
+    unusable, pixels = rays - int(usable.sum()), int((~scan.flat_field.usable).sum())
     many = [f"{unusable / rays:.0%} of the rays have no usable value."] if unusable > _MANY_UNUSABLE * rays else []
     report = ScanReport(scan.checksum(), rays, unusable, pixels, (*scan_warnings(scan), *many))
     monitor.progress(1.0, "check")

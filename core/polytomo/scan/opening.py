@@ -18,7 +18,7 @@ from polytomo.scan.consistency import ARRAYS
 from polytomo.scan.files import Files, open_files
 from polytomo.scan.layout import metadata_key, read_json, read_layout
 from polytomo.scan.scan import Scan
-from polytomo.scan.signal import Calibration
+from polytomo.scan.signal import FlatField
 
 
 def open_scan(source: str | os.PathLike[str] | Store) -> Scan:
@@ -76,7 +76,7 @@ def _open(files: Files) -> Scan:
     geometry = _geometry(attributes, shapes["projections"], poses)
     volume = _volume(attributes, geometry, shapes, faults)
     with noting(faults):
-        levels = Calibration.load(attributes, arrays)
+        levels = FlatField.load(attributes, arrays)
         faults += _blind_bins(levels)
     refuse(faults)
     warnings += filter(None, _doubts(files, attributes, arrays, poses))
@@ -162,7 +162,7 @@ def _volume(attributes: Attributes, geometry: Geometry, shapes: consistency.Shap
     return volume
 
 
-def _blind_bins(levels: Calibration) -> Iterator[str]:
+def _blind_bins(levels: FlatField) -> Iterator[str]:
     blind = np.flatnonzero(~levels.usable.any(axis=(1, 2))).tolist()
     if blind:
         cause = "is masked" if levels.open_beam is None else "is masked, or has a flat at or under the dark"

@@ -17,7 +17,7 @@ from polytomo.runtime import MB, in_parallel
 from polytomo.scan.arrays import CACHE_BYTES, StoredArray
 from polytomo.scan.attributes import Attributes, Signal
 from polytomo.scan.files import Files
-from polytomo.scan.signal import Calibration, Readings
+from polytomo.scan.signal import FlatField, Measurement
 
 _SAMPLE_VALUES = 1 << 17
 _BLOCK_VALUES = 1 << 23
@@ -34,7 +34,7 @@ class Scan:
     arrays: dict[str, StoredArray]
     warnings: list[str]
     _files: Files
-    _levels: Calibration
+    _levels: FlatField
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -73,14 +73,14 @@ class Scan:
         return (chunks + 9 * self._levels.usable.size) / MB
 
     @cached_property
-    def calibration(self) -> Calibration:
+    def flat_field(self) -> FlatField:
         views, first_row, rows = self.sample()
         stored = self.arrays["projections"].read_views(views, np.full(len(views), first_row), rows)
         return self._levels.with_floor_from(stored, first_row)
 
     def read(
         self, views: ArrayLike, first_row: ArrayLike = 0, rows: int | None = None, ceiling: float | None = None
-    ) -> Readings:
+    ) -> Measurement:
         """`rows` rows of each view from its `first_row` on. Stored values at or over `ceiling` are left out."""
         picked = np.asarray(views, np.int64).reshape(-1)
         first = np.broadcast_to(np.asarray(first_row, np.int64), picked.shape)
@@ -88,7 +88,7 @@ class Scan:
         rows = row_count - int(first.max(initial=0)) if rows is None else int(rows)
         if ((picked < 0) | (picked >= view_count) | (first < 0) | (first + rows > row_count)).any() or rows < 1:
             raise IndexError(f"the views or rows lie outside the scan's {view_count} views of {row_count} rows")
-        return self.calibration.readings(self.arrays["projections"].read_views(picked, first, rows), first, ceiling)
+        return self.flat_field.readings(self.arrays["projections"].read_views(picked, first, rows), first, ceiling)
 
     def blocks(self, views: ArrayLike, values: int = _BLOCK_VALUES) -> Iterator[tuple[np.ndarray, int, int]]:
         """Arguments for reads of about `values` that cover all rows of these views, and follow the stored chunks."""

@@ -14,7 +14,7 @@ _FRAME_BLOCK_VALUES = 1 << 23
 
 
 @dataclass(frozen=True)
-class Readings:
+class Measurement:
     """Rays as (bin, view, row, column). `values` are float32 line integrals, 0 where not `valid`.
 
     `open_beam` broadcasts to them: the counts expected with no object, or None unless the signal is counts.
@@ -26,7 +26,7 @@ class Readings:
 
 
 @dataclass(frozen=True)
-class Calibration:
+class FlatField:
     """What a scan's values are measured against. The arrays are (bin, row, column), after threshold subtraction.
 
     A value at or under zero is read as `floor`. Whole counts get half a count added, which removes the bias of the
@@ -42,7 +42,7 @@ class Calibration:
     noisy_floor: bool = False
 
     @classmethod
-    def load(cls, attributes: Attributes, arrays: dict[str, StoredArray]) -> "Calibration":
+    def load(cls, attributes: Attributes, arrays: dict[str, StoredArray]) -> "FlatField":
         bins, _, rows, columns = arrays["projections"].shape
         usable = np.ones((bins, rows, columns), bool)
         if "mask" in arrays:
@@ -62,7 +62,7 @@ class Calibration:
         dark = None if dark is None or not dark.any() else np.where(usable, dark, np.float32(0))
         return cls(attributes, usable, np.where(usable, open_beam, np.float32(1)), dark)
 
-    def with_floor_from(self, sample: np.ndarray, first_row: int) -> "Calibration":
+    def with_floor_from(self, sample: np.ndarray, first_row: int) -> "FlatField":
         """Decide once, from a fixed sample of stored values, so that a ray reads the same in any read."""
         if self.attributes.signal == "line_integrals":
             return self
@@ -81,7 +81,7 @@ class Calibration:
             return replace(self, floor=min(max(floor, 1e-3 * level), -float(np.median(net[net < 0]))), noisy_floor=True)
         return replace(self, floor=max(min(floor, 0.5 * float(net[net > 0].min(initial=np.inf))), 1e-9 * level))
 
-    def readings(self, stored: np.ndarray, first_row: np.ndarray, ceiling: float | None = None) -> Readings:
+    def readings(self, stored: np.ndarray, first_row: np.ndarray, ceiling: float | None = None) -> Measurement:
         """Convert stored values in place. Values at or over `ceiling` are saturated, and left out."""
         rows = stored.shape[2]
         valid = np.empty(stored.shape, bool)
@@ -94,7 +94,7 @@ class Calibration:
 
         in_parallel(convert, view_blocks(stored.shape))
         open_beam = None if self.open_beam is None else self.open_beam[row_window(first_row, rows)]
-        return Readings(stored, valid, open_beam)
+        return Measurement(stored, valid, open_beam)
 
     def _convert(self, values: np.ndarray, valid: np.ndarray, window: tuple, ceiling: float | None) -> None:
         if ceiling is not None and not values.max() < ceiling:

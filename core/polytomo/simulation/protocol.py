@@ -10,8 +10,9 @@ import numpy as np
 from pydantic import Field, ValidationError, model_validator
 
 from polytomo.errors import InputError, describe
+from polytomo.fields import Length, Strict
 from polytomo.geometry import Detector, Geometry, Grid, Tile, centred
-from polytomo.options import MOST_BINS, Length, Strict
+from polytomo.options import MOST_BINS
 from polytomo.physics import Energies
 from polytomo.physics.tube import STEP_KEV, tube_spectrum
 

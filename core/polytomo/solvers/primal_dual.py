@@ -10,8 +10,8 @@ decide only how soon the minimiser is reached, never which it is.
 import torch
 from torch import Tensor
 
+from polytomo.noise.sampling import Sampling
 from polytomo.projection.projector import Projector
-from polytomo.solvers.data_term import Sampling
 from polytomo.solvers.penalties import TotalVariation
 
 _RELAXATION = 1.7

@@ -14,7 +14,7 @@ from polytomo.geometry import Geometry, Grid
 from polytomo.methods.problem import Problem
 from polytomo.physics import Energies
 from polytomo.projection.projector import Projector
-from polytomo.scan import Readings
+from polytomo.scan import Measurement
 from polytomo.simulation.acquisition import split_pixels
 from polytomo.simulation.phantoms import limb_phantom, texture_phantom
 from polytomo.simulation.protocol import Protocol
@@ -136,10 +136,10 @@ def _add_strangers(attenuation: Tensor, water: np.ndarray, fine: int, rng: np.ra
         part += contrast.view(-1, 1, 1, 1) * inside
 
 
-def _measure(values: Tensor, open_beam: np.ndarray, rng: np.random.Generator) -> Readings:
+def _measure(values: Tensor, open_beam: np.ndarray, rng: np.random.Generator) -> Measurement:
     """Poisson counts. Some detectors share a little of each pixel's signal with its neighbours, noise and all."""
     open_beam = open_beam[:, None, None, None].astype(np.float32)
     counts = torch.from_numpy(rng.poisson(open_beam * np.exp(-values.numpy())).astype(np.float32))
     if rng.random() < 0.25:
         counts.lerp_(smoothed(counts, (2, 3)), rng.uniform(0.1, 0.6))
-    return Readings(np.log(open_beam / (counts.numpy() + 0.5)), np.ones(values.shape, bool), open_beam)
+    return Measurement(np.log(open_beam / (counts.numpy() + 0.5)), np.ones(values.shape, bool), open_beam)

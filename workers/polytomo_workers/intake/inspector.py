@@ -34,9 +34,9 @@ def verdict(order: dict[str, Any]) -> dict[str, Any]:
 
 
 def _at_uri(order: dict[str, Any]) -> dict[str, Any]:
-    size, stamp = sources.survey(order["uri"])
+    size, stamp = sources.noise_model(order["uri"])
     found = _describe(order["uri"])
-    if sources.survey(order["uri"]) != (size, stamp):
+    if sources.noise_model(order["uri"]) != (size, stamp):
         raise InputError("The scan changed while it was checked: wait until it is written in full.")
     return {**found, "size": size, "stamp": stamp}
 

@@ -13,7 +13,7 @@ from polytomo import runtime
 from polytomo.errors import InputError
 from polytomo_workers.chores import Chore
 from polytomo_workers.crew import memory_share
-from polytomo_workers.ledger import turns, workers
+from polytomo_workers.ledger import scheduling, workers
 from polytomo_workers.ledger.attempts import Attempt, Died, Failed
 from polytomo_workers.ledger.database import Outage
 from polytomo_workers.ledger.workers import Profile
@@ -80,13 +80,13 @@ class Worker:
         settings = self._pool.settings
         with suppress(*Outage):
             with self._pool.database.read() as tx:
-                if not turns.has_work(tx, profile):
+                if not scheduling.has_work(tx, profile):
                     return None
             if not is_reachable(self._pool.storage):
                 warn("cannot reach the store", worker=self._id)
                 return None
             with self._pool.database.write() as tx:
-                return turns.claim(tx, profile, settings.lease_seconds, settings.aging_seconds)
+                return scheduling.claim(tx, profile, settings.lease_seconds, settings.aging_seconds)
         return None
 
     def _revive_child(self) -> bool:

@@ -29,7 +29,7 @@ STACK_CONTRAST = 6  # a stack of slices needs so many times a single one's contr
 
 
 def prepare(overview: Overview, params: Mars, monitor: Monitor) -> Preparation:
-    contrast = float(voxel_contrast(overview.survey, overview.grid, overview.sampling)[0])
+    contrast = float(voxel_contrast(overview.noise_model, overview.grid, overview.sampling)[0])
     rounds = rounds_for(contrast if overview.grid.shape[0] == 1 else contrast / STACK_CONTRAST)
     usual = {"iterations": rounds, "gamma": 1.0, "mix": 0.0 if _has_own_look(params) else 1.0}
     preset = paper.DEFAULTS if params.preset == "paper" else usual

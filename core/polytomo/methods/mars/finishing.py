@@ -26,6 +26,6 @@ def as_voxel_means(x: Tensor, problem: Problem, rounds: int) -> Tensor:
 
 def without_negatives(x: Tensor, problem: Problem, restored: bool) -> Tensor:
     """In place. Where the data have `restored` a value far under zero, as in a fringe of phase contrast, it stays."""
-    for image, level in zip(x, problem.survey.level.tolist(), strict=True):
+    for image, level in zip(x, problem.noise_model.level.tolist(), strict=True):
         image.masked_fill_((image < 0) & (image > -(FRINGE * level if restored else math.inf)), 0)
     return x.mul_(problem.support())

@@ -27,7 +27,7 @@ def refine_each_bin(refinement: Refinement, sirt: Sirt, x: Tensor, turn: int, ti
         pull = (x - estimate).add_(dual)
         sirt.iterate(x, relaxation=BETA).sub_(pull, alpha=BETA * MU)
     estimate.copy_(dual.add_(x))
-    for index, sigma in enumerate(problem.survey.sigma.tolist() if refinement.strength else ()):
+    for index, sigma in enumerate(problem.noise_model.sigma.tolist() if refinement.strength else ()):
         tick(index / len(x))
         own = estimate[index, None, problem.focus]
         with torch.no_grad():

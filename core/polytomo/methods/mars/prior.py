@@ -6,8 +6,9 @@ from torch import Tensor
 
 from polytomo.methods.problem import Problem
 from polytomo.monitor import Monitor
+from polytomo.noise.sampling import Sampling
 from polytomo.projection.projector import Projector
-from polytomo.solvers.data_term import DataTerm, Sampling
+from polytomo.solvers.data_term import DataTerm
 from polytomo.solvers.resampling import doubled, smoothed
 from polytomo.solvers.sirt import Sirt
 
@@ -20,14 +21,14 @@ class Summed:
     """The data of the one bin that an integrating detector would have given."""
 
     def __init__(self, problem: Problem) -> None:
-        survey, self._problem = problem.survey, problem
+        noise_model, self._problem = problem.noise_model, problem
         passed = torch.zeros_like(problem.values[:1])
-        for share, values in zip(survey.share.tolist(), problem.values, strict=True):
+        for share, values in zip(noise_model.share.tolist(), problem.values, strict=True):
             passed.add_(values.clamp(-30, 60).neg_().exp_(), alpha=share)
         self.values = problem.values if len(problem.values) == 1 else passed.log_().neg_()
         self.weights = problem.weights.sum(dim=0, keepdim=True)
         # Each bin's attenuation over the sum's, as far as one number can say it.
-        self.ratios = problem.per_bin(survey.level / np.dot(survey.share, survey.level))
+        self.ratios = problem.per_bin(noise_model.level / np.dot(noise_model.share, noise_model.level))
 
     def reconstruct(self, monitor: Monitor) -> Tensor:
         """A filtered start, corrected on voxels of twice the width, where passes are cheap, and then on the grid."""

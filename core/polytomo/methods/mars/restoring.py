@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from polytomo.methods.anchoring import guided
+from polytomo.methods.data_consistency import guided
 from polytomo.methods.mars.denoiser import AIR, half_size
 from polytomo.methods.mars.refinement import Refinement
 from polytomo.methods.problem import Problem
@@ -70,7 +70,7 @@ def _lacking(problem: Problem, estimate: Tensor, out: Tensor) -> Tensor:
     Under the full weight, data that disagree with each other, as hardened ones do, give other means than `fbp`.
     """
     for bins in problem.data.groups():
-        values = _unbiased(problem, estimate, bins) if problem.survey.few_counts else problem.values[bins]
+        values = _unbiased(problem, estimate, bins) if problem.noise_model.few_counts else problem.values[bins]
         data = DataTerm(problem.projector, values, problem.weights[bins].sqrt(), problem.sampling)
         data.proximal(out[bins].copy_(estimate[bins]), STIFFNESS, PASSES)
     return out.sub_(estimate)

@@ -10,20 +10,22 @@ from torch import Tensor
 
 from polytomo.geometry import Grid
 from polytomo.methods.problem import Problem
-from polytomo.methods.survey import Survey
-from polytomo.solvers.data_term import Sampling
+from polytomo.noise.model import NoiseModel
+from polytomo.noise.sampling import Sampling
 
 FINE_CONTRAST = 1.5  # a voxel's signal over its noise, from which a component is refined at full resolution
 
 
 class Components:
     def __init__(self, problem: Problem) -> None:
-        survey = problem.survey
-        self.scales = problem.per_bin(survey.sigma).flatten()
-        self._to = problem.per_bin(survey.basis / survey.sigma).view(len(survey.sigma), -1)
-        self._from = problem.per_bin(survey.basis.T * survey.sigma[:, None]).view(len(survey.sigma), -1)
-        self.tissue = float(np.linalg.norm(survey.level / survey.sigma))  # its usual value in the first component
-        self.contrast = voxel_contrast(survey, problem.grid, problem.sampling)
+        noise_model = problem.noise_model
+        self.scales = problem.per_bin(noise_model.sigma).flatten()
+        self._to = problem.per_bin(noise_model.basis / noise_model.sigma).view(len(noise_model.sigma), -1)
+        self._from = problem.per_bin(noise_model.basis.T * noise_model.sigma[:, None]).view(len(noise_model.sigma), -1)
+        self.tissue = float(
+            np.linalg.norm(noise_model.level / noise_model.sigma)
+        )  # its usual value in the first component
+        self.contrast = voxel_contrast(noise_model, problem.grid, problem.sampling)
         self.fine = max(2, int(np.max(np.flatnonzero(self.contrast > FINE_CONTRAST), initial=0)) + 1)
 
     def of(self, bins: Tensor) -> Tensor:
@@ -33,9 +35,11 @@ class Components:
         return torch.tensordot(self._from, components, dims=1)
 
 
-def voxel_contrast(survey: Survey, grid: Grid, sampling: Sampling) -> np.ndarray:
+def voxel_contrast(noise_model: NoiseModel, grid: Grid, sampling: Sampling) -> np.ndarray:
     """(component,): about how far its signal stands above the noise in one voxel of a filtered back-projection."""
     voxel = min(grid.voxel_mm[1:])
-    tissue = np.linalg.norm(survey.level / survey.sigma) * voxel * np.sqrt(sampling.rays / 0.37)
-    above_noise = np.sqrt(np.maximum(survey.contrast**2 - 1, 0))  # the survey's smoothed noise reaches about 1
-    return np.r_[tissue, (tissue * 3 * above_noise / max(survey.contrast[0], 1e-9))[1:]]
+    tissue = np.linalg.norm(noise_model.level / noise_model.sigma) * voxel * np.sqrt(sampling.rays / 0.37)
+    above_noise = np.sqrt(
+        np.maximum(noise_model.contrast**2 - 1, 0)
+    )  # the noise model's smoothed noise reaches about 1
+    return np.r_[tissue, (tissue * 3 * above_noise / max(noise_model.contrast[0], 1e-9))[1:]]

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from polytomo.methods.anchoring import guided
+from polytomo.methods.data_consistency import guided
 from polytomo.methods.mixture import Mixture
 from polytomo.methods.problem import Problem
 from polytomo.methods.uconnect.latent import HEADS, LatentFit, heads

@@ -11,7 +11,7 @@ from polytomo.geometry import Geometry, Grid
 from polytomo.projection.astra.facets import facets_of
 from polytomo.projection.astra.planar import PlanarPair, level
 from polytomo.projection.astra.solid import SolidPair
-from polytomo.projection.room import in_smaller_blocks
+from polytomo.projection.out_of_memory import in_smaller_blocks
 
 MOST_VIEWS = 2048  # of ASTRA's in one call: every card's textures are at least so deep
 MOST_RAYS = 2**26

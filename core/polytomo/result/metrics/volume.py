@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from polytomo.geometry import Grid
-from polytomo.options import Roi
 from polytomo.result.figures import plain_json
 from polytomo.result.metrics.fidelity import Fidelity, Reference
 from polytomo.result.metrics.noise import NoisePatches
 from polytomo.result.metrics.sharpness import EdgeProfiles
 from polytomo.result.rois import Region, check_rois, describe_regions
+from polytomo.roi import Roi
 
 _SAMPLED_SLICES = 8
 

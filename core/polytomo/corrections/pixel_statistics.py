@@ -1,0 +1,138 @@
+"""One pass over a job's rays, which gathers all that `pixels` judges by."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from polytomo.corrections.noise import Noise, amplitudes
+from polytomo.corrections.spots import Peaks, confirm_spots
+from polytomo.geometry import Orbit
+from polytomo.monitor import Monitor
+from polytomo.runtime import in_parallel
+from polytomo.scan import Measurement, Scan
+from polytomo.scan.signal import view_blocks
+
+SECTORS = 6
+LEAST_COLUMNS = 8
+_PEAK_SIGMAS = 4.5
+_PEAK_CONTRAST = 0.075  # In amplitude: 15% of the counts.
+_MOST_SPOTS = 1 << 23
+_BLOCK_VALUES = 1 << 21
+
+
+class SectorMeans:
+    """Each pixel's mean line integral in each of several stretches of the orbit."""
+
+    def __init__(self, order: np.ndarray, sectors: int, frame: tuple[int, ...]) -> None:
+        sectors = min(sectors, len(order))
+        self._sector_of = np.zeros(order.max() + 1, int)
+        self._sector_of[order] = np.arange(len(order)) * sectors // len(order)
+        self._sums, self._counts = np.zeros((2, sectors, *frame), np.float32)
+
+    def add(self, readings: Measurement, views: np.ndarray, first_row: int) -> None:
+        rows = slice(first_row, first_row + readings.values.shape[2])
+        sectors = self._sector_of[views]
+        starts = np.flatnonzero(np.diff(sectors, prepend=-1))
+        for start, stop in zip(starts, [*starts[1:], len(views)], strict=True):
+            valid = readings.valid[:, start:stop]
+            self._sums[sectors[start], :, rows] += readings.values[:, start:stop].sum(axis=1)
+            self._counts[sectors[start], :, rows] += stop - start if valid.all() else valid.sum(axis=1, dtype=np.int32)
+
+    def means(self) -> np.ndarray:
+        """(sector, bin, row, column), NaN where a pixel had no value."""
+        with np.errstate(invalid="ignore"):
+            return np.asarray(self._sums / self._counts)
+
+    def counts(self) -> np.ndarray:
+        """(bin, row, column): the views in which a pixel had a value."""
+        return np.asarray(self._counts.sum(axis=0).astype(np.int32))
+
+
+@dataclass(frozen=True)
+class PixelStatistics:
+    """`bright` and `dark` count, for each (bin, row, column), the views in which a pixel stood out from its row."""
+
+    means: np.ndarray
+    counts: np.ndarray
+    bright: np.ndarray
+    dark: np.ndarray
+    spots: np.ndarray
+    noise: Noise
+
+
+def along_orbit(scan: Scan, views: np.ndarray) -> np.ndarray:
+    """The views in an order in which neighbours look alike, however they are stored."""
+    return np.asarray(views[np.argsort(Orbit.of(scan.geometry[views]).order)])
+
+
+def pixel_statistics(scan: Scan, views: np.ndarray, ceiling: float | None, monitor: Monitor) -> PixelStatistics:
+    frame = scan.flat_field.usable.shape
+    order = along_orbit(scan, views)
+    noise, sectors = Noise.measure(scan), SectorMeans(order, SECTORS, frame)
+    bright, dark = np.zeros((2, *frame), np.int32)
+    spots = [np.empty(0, np.int64)]
+    blocks = list(scan.blocks(views, _BLOCK_VALUES))
+    for done, (block, first_row, rows) in enumerate(blocks):
+        monitor.progress(done / len(blocks), "corrections")
+        readings = scan.read(block, first_row, rows, ceiling)
+        sectors.add(readings, block, first_row)
+        parts = [(index, part) for index in range(scan.bins) for part in view_blocks((2, *readings.values.shape[1:]))]
+        peaks = Peaks.join(in_parallel(partial(_find_peaks, readings, block, first_row, noise), parts))
+        for tally, chosen in ((bright, peaks.sigmas > 0), (dark, peaks.sigmas < 0)):
+            np.add.at(tally, (peaks.bins[chosen], peaks.rows[chosen], peaks.columns[chosen]), 1)
+        if sum(map(len, spots)) < _MOST_SPOTS:
+            spots.append(confirm_spots(scan, peaks, order, noise, ceiling))
+    return PixelStatistics(sectors.means(), sectors.counts(), bright, dark, np.unique(np.concatenate(spots)), noise)
+
+
+def _find_peaks(
+    readings: Measurement, views: np.ndarray, first_row: int, noise: Noise, part: tuple[int, slice]
+) -> Peaks:
+    index, block = part
+    amplitude = amplitudes(readings.values[index, block], readings.valid[index, block])
+    factors = noise.factors[index, first_row : first_row + amplitude.shape[1]]
+    with np.errstate(invalid="ignore"):
+        screened = _beyond_flanks(amplitude) > np.float32(_PEAK_SIGMAS * noise.sigmas[index].min()) * factors
+        view, row, column = np.unravel_index(np.flatnonzero(screened), amplitude.shape)
+        sigmas = _standing(
+            amplitude, (view, row, column), lambda level: noise.at(index, level, first_row + row, column)
+        )
+    return Peaks(np.full(len(view), index), views[block][view], first_row + row, column, sigmas).where(sigmas != 0)
+
+
+def _standing(
+    amplitude: np.ndarray, rays: tuple[np.ndarray, ...], sigma_at: Callable[[np.ndarray], np.ndarray]
+) -> np.ndarray:
+    """By how many standard deviations rays lie outside the pixels two and three columns to either side.
+
+    It is 0 for those that the object could explain: by its slope, as a ridge, or as the air at the detector's end.
+    """
+    view, row, column = rays
+    last, steps = amplitude.shape[2] - 1, np.array([[-1], [1], [-3], [-2], [2], [3]])
+    outside = (column + steps < 0) | (column + steps > last)
+    value, beside = amplitude[rays], amplitude[view, row, np.where(outside, column - steps, column + steps)]
+    low, high = np.fmin.reduce(beside[2:]), np.fmax.reduce(beside[2:])
+    level, at_end = np.clip(value, low, high), outside[3:5].any(axis=0)
+    sigma, excess = sigma_at(level), np.abs(value - level)
+    least = np.maximum(_PEAK_SIGMAS * sigma, _PEAK_CONTRAST * level) * np.where(at_end, 2.5, 1)
+    steep = excess > np.maximum(least, np.where(at_end, 6, 1.5) * (high - low - 2 * sigma))
+    ridge = np.fmax.reduce(np.abs(value - beside[:2])) < 0.8 * excess - 2 * sigma
+    air = at_end & (np.abs(value - 1) < least)
+    outshines = (value > 1 + 2 * least) & (value > level + least)
+    return np.where(outshines | (steep & ~ridge & ~air), (value - level) / sigma, 0)
+
+
+def _beyond_flanks(amplitude: np.ndarray) -> np.ndarray:
+    """The dense screen, in few passes: how far a ray lies outside the pair of pixels two columns away."""
+    flat, beyond = amplitude.reshape(-1), np.zeros(amplitude.shape, np.float32)
+    if amplitude.shape[-1] < LEAST_COLUMNS:
+        return beyond
+    inner = beyond.reshape(-1)[2:-2]
+    np.subtract(flat[2:-2], np.fmax(flat[:-4], flat[4:], out=inner), out=inner)
+    below = np.fmin(flat[:-4], flat[4:])
+    np.maximum(inner, np.subtract(below, flat[2:-2], out=below), out=inner)
+    beyond[..., :2] = np.abs(amplitude[..., :2] - amplitude[..., 2:4])
+    beyond[..., -2:] = np.abs(amplitude[..., -2:] - amplitude[..., -4:-2])
+    return beyond

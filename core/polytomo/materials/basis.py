@@ -1,0 +1,123 @@
+"""What one mg/mL of each material attenuates in each bin, and whether the bins can tell the materials apart."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import Field, ValidationError
+
+from polytomo.errors import InputError, describe
+from polytomo.fields import Strict, Text
+from polytomo.physics import Energies, mass_attenuation
+
+MOST_MATERIALS = 8
+
+# A condition number of n turns an error of 1/n in the bins into an error of the size of the answer.
+_REFUSED_CONDITION = 1000
+_DOUBTFUL_CONDITION = 200
+
+
+class BasisFile(Strict):
+    """A measured basis, in 1/mm per mg/mL. Its values are for the scan's `bins`: by default 0, 1, 2 and so on."""
+
+    version: Literal[1] = 1
+    bins: list[int] | None = None
+    materials: Annotated[dict[Text, list[float]], Field(min_length=1)]
+
+    def column(self, material: str, bins: Sequence[int]) -> list[float] | None:
+        values = {name.lower(): values for name, values in self.materials.items()}.get(material.lower())
+        if values is None:
+            return None
+        measured = range(len(values)) if self.bins is None else self.bins
+        if len(measured) != len(values) or not set(bins) <= set(measured):
+            raise InputError(
+                f"The basis gives {len(values)} values for {material!r}, for bins {list(measured)}, "
+                f"but the result has bins {list(bins)}."
+            )
+        return [values[measured.index(index)] for index in bins]
+
+
+@dataclass(frozen=True)
+class Basis:
+    """`matrix` is (bin, material) and `mono` is (energy, material), both in 1/mm per mg/mL."""
+
+    materials: tuple[str, ...]
+    matrix: NDArray[np.float64]
+    tabulated: bool
+    mono_kev: tuple[float, ...]
+    mono: NDArray[np.float64]
+    warnings: tuple[str, ...]
+
+
+def check_materials(
+    energies: Energies,
+    bins: Sequence[int],
+    materials: Sequence[str],
+    basis: Mapping[str, Any] | None = None,
+    mono_kev: Sequence[float] = (),
+) -> Basis:
+    """The basis for the published `bins`, whose `energies` these are. Raises if no decomposition could be right."""
+    _check_count(materials, len(bins))
+    measured = {name: _parse(basis).column(name, bins) if basis is not None else None for name in materials}
+    tabulated = [name for name, column in measured.items() if column is None]
+    matrix = np.array([measured[name] or _tabulated(name, energies, len(bins)) for name in materials]).T
+    warnings = _check_separation(matrix, materials)
+    if tabulated and energies.assumption:
+        warnings.append(energies.assumption)
+    if tabulated and basis is not None:
+        warnings.append(f"The basis does not hold {', '.join(tabulated)}: tabulated attenuation stands in.")
+    mono = np.array([mass_attenuation(name, mono_kev) if len(mono_kev) else [] for name in materials]).T
+    return Basis(tuple(materials), matrix, len(tabulated) == len(materials), tuple(mono_kev), mono, tuple(warnings))
+
+
+def _check_count(materials: Sequence[str], bins: int) -> None:
+    if not 1 <= len(materials) <= MOST_MATERIALS:
+        raise InputError(f"Name from 1 to {MOST_MATERIALS} materials, not {len(materials)}.")
+    if len({name.lower() for name in materials}) < len(materials):
+        raise InputError(f"A material is named twice in {', '.join(materials)}.")
+    if len(materials) > bins:
+        raise InputError(
+            f"{bins} bin{'s' * (bins > 1)} cannot tell {len(materials)} materials apart ({', '.join(materials)}): "
+            "name no more materials than there are bins."
+        )
+
+
+def _parse(basis: Mapping[str, Any]) -> BasisFile:
+    """A basis file's content, or just its table of materials."""
+    bare = isinstance(basis, Mapping) and "materials" not in basis
+    try:
+        return BasisFile.model_validate({"materials": basis} if bare else basis)
+    except ValidationError as error:
+        example = '{"materials": {"iodine": [1/mm per mg/mL in each bin]}}'
+        raise InputError(f"A basis must look like {example}: {describe(error)}.") from None
+
+
+def _tabulated(material: str, energies: Energies, bins: int) -> list[float]:
+    if not energies.known or len(energies.weights()[1]) != bins:
+        raise InputError(
+            f"The bins' energies are not known, so neither is the attenuation of {material!r}. "
+            "Give the scan bins_kev or effective_kev, or give a measured basis."
+        )
+    return list(energies.mass_attenuation(material))
+
+
+def _check_separation(matrix: NDArray[np.float64], materials: Sequence[str]) -> list[str]:
+    """Judge the basis with every bin and material scaled alike, so that units and noise play no part."""
+    for name, column in zip(materials, matrix.T, strict=True):
+        if not column.max() > 0:
+            raise InputError(f"The basis gives {name!r} no attenuation in any bin.")
+    scaled = matrix / np.linalg.norm(matrix, axis=0)
+    scaled /= np.linalg.norm(scaled, axis=1, keepdims=True).clip(min=1e-12)
+    _, singular, directions = np.linalg.svd(scaled / np.linalg.norm(scaled, axis=0), full_matrices=False)
+    condition = singular[0] / max(singular[-1], 1e-12)
+    alike = ", ".join(name for name, part in zip(materials, directions[-1], strict=True) if abs(part) > 0.01)
+    if condition > _REFUSED_CONDITION:
+        raise InputError(
+            f"These bins cannot tell {alike} apart: a mixture of the others attenuates like one of them "
+            f"(condition number {condition:.3g}, limit {_REFUSED_CONDITION}). Leave one of them out."
+        )
+    if condition > _DOUBTFUL_CONDITION:
+        return [f"These bins can hardly tell {alike} apart (condition number {condition:.0f}): check against vials."]
+    return []

@@ -1,5 +1,0 @@
-"""Scans from other programs' files. Each format's reader gives a `Source`; `import_scan` completes and writes it."""
-
-from polytomo.scan.importers.importing import import_scan
-
-__all__ = ["import_scan"]

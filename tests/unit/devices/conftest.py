@@ -1,0 +1,27 @@
+import pytest
+
+from polytomo.projection.devices import why_no_card
+from tests.unit.devices.jobs import write_small_scan
+
+
+@pytest.fixture
+def kernels(monkeypatch):
+    """ASTRA's module of 3-D calls, with kernels that need no card."""
+    experimental = pytest.importorskip("astra.experimental")
+    from tests.unit.devices.host_kernels import ray_driven, voxel_driven
+
+    monkeypatch.setattr(experimental, "do_composite_FP", ray_driven)
+    monkeypatch.setattr(experimental, "do_composite_BP", voxel_driven)
+    return experimental
+
+
+@pytest.fixture(scope="session")
+def card():
+    if reason := why_no_card():
+        pytest.skip(reason)
+    return "cuda:0"
+
+
+@pytest.fixture(scope="session")
+def small_scan(tmp_path_factory):
+    return write_small_scan(tmp_path_factory.mktemp("devices") / "scan.zarr")
