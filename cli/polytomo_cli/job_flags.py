@@ -36,17 +36,31 @@ def _job_options(
     ] = None,
     segments: Annotated[int | None, Option(metavar="N", help="Default: what fits the memory and the pool.")] = None,
     view_step: Annotated[int, Option(metavar="K", help="Use every K-th view.")] = 1,
+    views: Annotated[Path | None, Option(metavar="FILE", help="Use only these views, by index from 0.")] = None,
+    slices: Annotated[str | None, Option(metavar="40:44", help="Only these slices: here 40 to 43.")] = None,
     volume: Annotated[
         str | None, Option(metavar="JSON", help='Another grid: {"shape", "voxel_mm", "center_mm"}, each z, y, x.')
     ] = None,
     bins: Annotated[str | None, Option(metavar="0,2", help="Publish only these bins.")] = None,
     correct: Annotated[
-        str | None, Option(metavar="A,B", help="Of pixels (default), rings, axis, hardening, motion; none; or JSON.")
+        str | None,
+        Option(
+            metavar="A,B",
+            help="Of pixels (default), flux, rings, axis, hardening, motion, metal; none; or JSON. +A adds A.",
+        ),
     ] = None,
+    calibration: Annotated[str | None, Option(metavar="CAL", help="A file from polytomo calibrate.")] = None,
     rois: Annotated[Path | None, Option(metavar="FILE", help="Regions to measure, as JSON.")] = None,
     materials: Annotated[str | None, Option(metavar="A,B", help="Also write maps of these materials.")] = None,
     basis: Annotated[Path | None, Option(metavar="FILE", help="A measured basis for the materials.")] = None,
     mono_kev: Annotated[str | None, Option(metavar="40,70", help="Also write monoenergetic images.")] = None,
+    hold_out: Annotated[
+        float | None, Option(metavar="0.1", help="Hold this share of the views out, and report how they are predicted.")
+    ] = None,
+    backend: Annotated[
+        str | None, Option(metavar="B", help="cpu, triton or astra. Default: the fastest that passes its self-check.")
+    ] = None,
+    deliver: Annotated[str | None, Option(metavar="A,B", help="Names from POLYTOMO_DESTINATIONS.")] = None,
     label: Annotated[str | None, Option(metavar="TEXT", help="Your own name for the job.")] = None,
 ) -> JobOptions:
     in_json = correct is not None and correct.lstrip().startswith("[")
@@ -64,6 +78,12 @@ def _job_options(
             "basis": basis and read_json(basis),
             "mono_kev": mono_kev,
             "label": label,
+            "views": views and read_json(views),
+            "slices": slices,
+            "calibration": calibration,
+            "hold_out": hold_out,
+            "backend": backend,
+            "deliver": deliver,
         }
     )
 

@@ -1,8 +1,10 @@
 """A job's options, the same for the command line, HTTP and Python."""
 
-from collections.abc import Mapping
+import os
+from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, Literal, get_args
 
+import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_serializer, model_validator
 
 from polytomo.errors import InputError, describe, unknown
@@ -13,9 +15,14 @@ from polytomo.roi import Rois
 MOST_BINS = 128
 MOST_ITERATIONS = 100_000
 MOST_SEGMENTS = 4096
+MOST_VIEWS = 10_000_000
 MOST_VOXELS = 8192**3
+USUAL_HOLD_OUT = 0.1  # what `hold_out: true` means: enough views to judge by, and few enough to leave the image alone
 
-CorrectionName = Literal["pixels", "rings", "axis", "hardening", "motion"]
+BackendName = Literal["cpu", "triton", "astra"]
+CorrectionName = Literal["pixels", "flux", "rings", "axis", "hardening", "motion", "metal"]
+DEFAULT_CORRECTIONS = ("pixels",)
+Index = Annotated[int, Field(ge=0, lt=MOST_VIEWS)]
 
 
 class Volume(Strict):
@@ -71,17 +78,34 @@ class JobOptions(Strict):
     params: dict[str, Any] = Field({}, description="The method's own")
     segments: int | None = Field(None, ge=1, le=MOST_SEGMENTS, description="Default: what fits and keeps the pool busy")
     view_step: int = Field(1, ge=1, le=1_000_000, description="Use every K-th view, in stored order")
+    views: tuple[Index, ...] | None = Field(
+        None, min_length=1, description="Use only these views, by index from 0; view_step then counts among them"
+    )
     volume: Volume | None = Field(None, description="Another grid than the scan's")
+    slices: tuple[Index, Index] | None = Field(
+        None, description="Reconstruct only the slices from the first index up to, but not including, the second"
+    )
     bins: tuple[Annotated[int, Field(ge=0, lt=MOST_BINS)], ...] | None = Field(
         None, min_length=1, max_length=MOST_BINS, description="Publish only these bins"
     )
-    corrections: tuple[Correction, ...] = Field((Correction(name="pixels"),), description="Replaces the default")
+    corrections: tuple[Correction, ...] = Field(
+        tuple(Correction(name=name) for name in DEFAULT_CORRECTIONS),
+        description="Replaces the default list; a leading + adds to it instead",
+    )
+    calibration: Annotated[str, Field(min_length=1, max_length=4096, pattern=r"^[^\x00]*$")] | None = Field(
+        None, description="The detector's calibration: an id over HTTP, and a path elsewhere"
+    )
     rois: Rois = Field({}, description="Regions to measure, by name")
     materials: tuple[Text, ...] = Field((), max_length=32, description="Also write maps of these materials")
     basis: dict[str, Any] | None = Field(None, description="A measured basis: the content of a basis file")
     mono_kev: tuple[Annotated[float, Field(ge=1, le=800)], ...] = Field(
         (), max_length=32, description="Also write virtual monoenergetic images at these energies; needs materials"
     )
+    hold_out: float | None = Field(
+        None, gt=0, le=0.5, description="Hold this share of the views out, and report how well the result predicts them"
+    )
+    backend: BackendName | None = Field(None, description="Default: the fastest that passes its self-check")
+    deliver: tuple[Text, ...] = Field((), max_length=32, description="Names of destinations that the operator set up")
     label: Text | None = Field(None, description="Your own name for the job")
 
     @classmethod
@@ -112,15 +136,53 @@ class JobOptions(Strict):
     def _from_grid(cls, given: Any) -> Any:
         return given.to_json() if isinstance(given, Grid) else given
 
-    @field_validator("corrections", "materials", "mono_kev", mode="before")
+    @field_validator("materials", "mono_kev", "deliver", mode="before")
     @classmethod
     def _from_words(cls, given: Any) -> Any:
-        words = [word.strip() for word in given.split(",") if word.strip()] if isinstance(given, str) else given
-        if not isinstance(words, list | tuple) or "none" not in words:
-            return words
-        if len(words) > 1:
-            raise ValueError("'none' cannot stand beside other entries")
-        return ()
+        return _entries(given)
+
+    @field_validator("corrections", mode="before")
+    @classmethod
+    def _with_defaults(cls, given: Any) -> Any:
+        return added_corrections(given, DEFAULT_CORRECTIONS)
+
+    @field_validator("calibration", mode="before")
+    @classmethod
+    def _from_path(cls, given: Any) -> Any:
+        return os.fspath(given) if isinstance(given, os.PathLike) else given
+
+    @field_validator("hold_out", mode="before")
+    @classmethod
+    def _from_switch(cls, given: Any) -> Any:
+        return {True: USUAL_HOLD_OUT, False: None}[given] if isinstance(given, bool) else given
+
+    @field_validator("slices", mode="before")
+    @classmethod
+    def _from_range(cls, given: Any) -> Any:
+        """Takes "40:44", `slice(40, 44)`, `range(40, 44)` and a single index, beside a pair."""
+        if isinstance(given, slice | range) and given.step in (None, 1):
+            given = given.start or 0, given.stop
+        elif isinstance(given, str | int):
+            first, colon, stop = (part.strip() for part in str(given).partition(":"))
+            first = first or ("0" if colon else "")
+            given = (first, stop if colon else int(first) + 1) if first.isdecimal() else ()
+        if not isinstance(given, list | tuple) or len(given) != 2 or not all(str(end).isdecimal() for end in given):
+            raise ValueError("give the first slice and the one after the last, as in 40:44 for slices 40 to 43")
+        if int(given[0]) >= int(given[1]):
+            raise ValueError(f"{given[0]}:{given[1]} holds no slice; the second index is the one after the last")
+        return given
+
+    @field_validator("views", mode="before")
+    @classmethod
+    def _from_array(cls, given: Any) -> Any:
+        return given.tolist() if isinstance(given, np.ndarray) else given
+
+    @field_validator("views")
+    @classmethod
+    def _in_stored_order(cls, views: tuple[int, ...] | None) -> tuple[int, ...] | None:
+        if views and len(views) > 2 and max(views) <= 1:
+            raise ValueError("this looks like a mask of zeros and ones; give the indices of the views to use")
+        return views and tuple(sorted(set(views)))
 
     @model_validator(mode="after")
     def _nothing_twice(self) -> "JobOptions":
@@ -128,6 +190,7 @@ class JobOptions(Strict):
             "bins": self.bins or (),
             "corrections": [c.name for c in self.corrections],
             "materials": self.materials,
+            "deliver": self.deliver,
         }
         for key, items in lists.items():
             if len(set(items)) < len(items):
@@ -135,6 +198,35 @@ class JobOptions(Strict):
         if (self.basis is not None or self.mono_kev) and not self.materials:
             raise ValueError("basis and mono_kev need materials")
         return self
+
+
+def added_corrections(given: Any, base: Sequence[Any]) -> Any:
+    """The corrections `given`; if any is written `+name`, those of `base` that they do not name come first."""
+    entries = _entries(given)
+    if not isinstance(entries, list | tuple) or (plain := [_without_plus(entry) for entry in entries]) == list(entries):
+        return entries
+    named = {Correction.model_validate(entry).name for entry in plain}
+    return [*(entry for entry in base if Correction.model_validate(entry).name not in named), *plain]
+
+
+def _without_plus(entry: Any) -> Any:
+    if isinstance(entry, str):
+        return entry.removeprefix("+")
+    if not isinstance(entry, Mapping):
+        return entry
+    if "name" in entry:
+        return {**entry, "name": _without_plus(entry["name"])}
+    return {_without_plus(name): settings for name, settings in entry.items()}
+
+
+def _entries(given: Any) -> Any:
+    """A list, from a list or from words between commas. The single word `none` is the empty list."""
+    words = [word.strip() for word in given.split(",") if word.strip()] if isinstance(given, str) else given
+    if not isinstance(words, list | tuple) or "none" not in words:
+        return words
+    if len(words) > 1:
+        raise ValueError("'none' cannot stand beside other entries")
+    return ()
 
 
 def is_path(weights: str) -> bool:

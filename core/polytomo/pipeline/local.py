@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from zarr.abc.store import Store
@@ -20,6 +20,9 @@ from polytomo.publish import staged
 from polytomo.result import Result, open_result
 from polytomo.runtime import available_memory_mb, limit_threads
 from polytomo.scan import Scan, open_scan
+
+if TYPE_CHECKING:
+    from polytomo.calibration import Calibration
 
 Location = str | os.PathLike[str]
 
@@ -53,13 +56,18 @@ def run(
 ) -> Result:
     if memory_mb is not None and memory_mb < 1:
         raise InputError(f"memory_mb must be a positive number of megabytes, not {memory_mb}")
+    calibration = None
+    if options.calibration:
+        from polytomo.calibration import load_calibration
+
+        calibration = load_calibration(options.calibration)
     with ExitStack() as stack:
         opened = scan if isinstance(scan, Scan) else stack.enter_context(open_scan(scan))
         draft = None if out is None else stack.enter_context(staged(out, overwrite))
         resources = Resources(memory_mb or int(0.9 * available_memory_mb()))
-        plan(opened, options, resources)  # refuses bad input before torch is loaded
+        plan(opened, options, resources, calibration=calibration)  # refuses bad input before torch is loaded
         store = MemoryStore() if draft is None else LocalStore(draft)
-        _run(opened, options, resources, device, store, draft and draft.parent, monitor)
+        _run(opened, options, resources, device, store, draft and draft.parent, monitor, calibration)
     return open_result(store if out is None else out)
 
 
@@ -71,6 +79,7 @@ def _run(
     out: Store,
     near: Path | None,
     monitor: Monitor,
+    calibration: "Calibration | None",
 ) -> None:
     started = time.time()
     if os.environ.get("POLYTOMO_THREADS"):
@@ -83,7 +92,7 @@ def _run(
     device = choose_device(device)
     check_device(device)
     resources = Resources(resources.memory_mb, device_memory_mb=describe_device(device)["memory_mb"])
-    prepared = prepare(scan, options, resources, monitor.part(0, 0.05), device)
+    prepared = prepare(scan, options, resources, monitor.part(0, 0.05), device, calibration)
     edges = np.cumsum([0, *(task.cost for task in prepared.plan.tasks)])
     edges = 0.05 + 0.9 * edges / edges[-1]
     with _scratch(len(prepared.plan.tasks), prepared.plan.grid.size * scan.bins, near) as pieces:

@@ -3,7 +3,7 @@
 import heapq
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -20,6 +20,9 @@ from polytomo.pipeline.segments import Cutter, Task
 from polytomo.result.rois import check_rois
 from polytomo.result.writer import writer_memory_mb
 from polytomo.scan import Scan
+
+if TYPE_CHECKING:
+    from polytomo.calibration import Calibration
 
 FEWEST_VIEWS = 2
 _TASK_COST = 4.0  # of starting a task and passing on its piece, in the units of `Task.cost`
@@ -65,7 +68,7 @@ class Plan:
 
 
 def used_views(scan: Scan, options: JobOptions) -> np.ndarray:
-    return np.arange(0, scan.geometry.views, options.view_step)
+    return np.array(options.views or range(scan.geometry.views))[:: options.view_step]
 
 
 def published_bins(scan: Scan, options: JobOptions) -> list[int]:
@@ -78,8 +81,13 @@ def plan(
     resources: Resources,
     geometry: Geometry | None = None,
     outline: Outline | None = None,
+    calibration: "Calibration | None" = None,
 ) -> Plan:
     """Raises `InputError` for a job that cannot run. Once the data have been read, `prepare` gives the last two."""
+    if getattr(scan.attributes, "slabs", None):
+        raise InputError("this is a slab scan, which has no angles to reconstruct from: give it to polytomo calibrate")
+    if calibration is not None:
+        calibration.check(scan)
     params = parse_params(options.method, options.params)
     grid = options.volume.grid if options.volume else scan.volume
     _check_options(scan, options, grid)
@@ -96,6 +104,8 @@ def plan(
 
 
 def _check_options(scan: Scan, options: JobOptions, grid: Grid) -> None:
+    if options.views and options.views[-1] >= scan.geometry.views:
+        raise InputError(f"views names view {options.views[-1]}, but the scan has views 0 to {scan.geometry.views - 1}")
     if options.view_step > 1 and len(used_views(scan, options)) < FEWEST_VIEWS:
         raise InputError(f"view_step {options.view_step} leaves one of the scan's {scan.geometry.views} views")
     bins = published_bins(scan, options)

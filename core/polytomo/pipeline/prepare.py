@@ -1,5 +1,7 @@
 """Deciding, once, whatever a job's tasks must agree on. Anything decided a task would show as a seam."""
 
+from typing import TYPE_CHECKING
+
 import polytomo
 from polytomo.corrections import find_corrections
 from polytomo.errors import InputError
@@ -20,6 +22,9 @@ from polytomo.projection.devices import backend_name
 from polytomo.runtime import peak_memory_mb
 from polytomo.scan import Scan
 
+if TYPE_CHECKING:
+    from polytomo.calibration import Calibration
+
 
 def pins(options: JobOptions, device: str = "cpu") -> dict[str, str]:
     weights = parse_params(options.method, options.params).weights()
@@ -28,11 +33,17 @@ def pins(options: JobOptions, device: str = "cpu") -> dict[str, str]:
 
 
 def prepare(
-    scan: Scan, options: JobOptions, resources: Resources, monitor: Monitor = SILENT, device: str = "cpu"
+    scan: Scan,
+    options: JobOptions,
+    resources: Resources,
+    monitor: Monitor = SILENT,
+    device: str = "cpu",
+    calibration: "Calibration | None" = None,
 ) -> Prepared:
     watch, views = Stopwatch(monitor, "prepare"), used_views(scan, options)
-    grid = plan(scan, options, resources).grid
-    corrections = find_corrections(scan, options.corrections, views, watch.part(0, 0.4))
+    grid = plan(scan, options, resources, calibration=calibration).grid
+    calibrated = {} if calibration is None else {"calibration": calibration}
+    corrections = find_corrections(scan, options.corrections, views, watch.part(0, 0.4), **calibrated)
     geometry = corrections.geometry(scan)[views]
     orbit = Orbit.of(geometry)
     sample, outline = look(
@@ -40,7 +51,7 @@ def prepare(
     )
     if not sample.valid.any():
         raise InputError("the scan has no usable ray: all are masked, not finite, or have a flat at or under the dark")
-    final = plan(scan, options, resources, geometry, outline)
+    final = plan(scan, options, resources, geometry, outline, calibration)
     loader = Loader(scan, views, corrections, NoiseModel.of(sample, geometry, grid), grid, final.domain, device)
     preparation = _prepare_method(options, loader, watch.part(0.6, 1))
     return Prepared(
@@ -54,6 +65,7 @@ def prepare(
         scan_checksum=scan.checksum(),
         seconds=watch.seconds(),
         peak_memory_mb=peak_memory_mb(),
+        calibration=calibration,
     )
 
 

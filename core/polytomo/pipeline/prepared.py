@@ -2,7 +2,7 @@
 
 import json
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import safetensors.numpy
@@ -12,6 +12,9 @@ from polytomo.errors import InputError
 from polytomo.noise.model import NoiseModel
 from polytomo.options import JobOptions
 from polytomo.pipeline.plan import Plan
+
+if TYPE_CHECKING:
+    from polytomo.calibration import Calibration
 
 FORMAT_VERSION = 1
 
@@ -28,6 +31,7 @@ class Prepared:
     scan_checksum: str
     seconds: dict[str, float]
     peak_memory_mb: float
+    calibration: "Calibration | None" = None
 
     def to_bytes(self) -> bytes:
         corrections, arrays = self.corrections.state()
@@ -35,6 +39,8 @@ class Prepared:
         plain |= {name: getattr(self, name).to_json() for name in ("options", "plan", "noise_model")}
         tensors = {f"corrections/{name}": array for name, array in arrays.items()}
         tensors |= {f"shared/{name}": array for name, array in self.shared.items()}
+        if self.calibration is not None:
+            tensors["calibration"] = np.frombuffer(self.calibration.to_bytes(), np.uint8)
         tensors["json"] = np.frombuffer(json.dumps(plain).encode(), np.uint8)
         return safetensors.numpy.save({name: np.array(array, order="C") for name, array in tensors.items()})
 
@@ -44,7 +50,13 @@ class Prepared:
         plain: dict[str, Any] = json.loads(tensors["json"].tobytes())
         if plain["version"] > FORMAT_VERSION:
             raise InputError("the job was prepared by a later version of Polytomo: upgrade this worker")
+        calibration = None
+        if "calibration" in tensors:
+            from polytomo.calibration import Calibration
+
+            calibration = Calibration.from_bytes(tensors["calibration"].tobytes())
         return cls(
+            calibration=calibration,
             options=JobOptions.parse(plain["options"]),
             plan=Plan.from_json(plain["plan"]),
             corrections=Corrections.from_state(plain["corrections"], _under("corrections/", tensors)),
