@@ -6,6 +6,7 @@ import numpy as np
 
 from polytomo.corrections import find_corrections
 from polytomo.geometry import Detector, Geometry, Tile
+from polytomo.inspection import inspect_scan
 from polytomo.options import JobOptions
 from polytomo.scan import open_scan, write_scan
 from polytomo.simulation.exact import Cylinder
@@ -71,6 +72,10 @@ def counted(line_integrals, photons, seed=0):
 
 def corrected(scan, *names):
     return find_corrections(scan, JobOptions(corrections=names).corrections, np.arange(scan.shape[1]))
+
+
+def warned(scan, *names):
+    return inspect_scan(scan, np.arange(scan.shape[1]), corrected(scan, *names)).warnings
 
 
 def read_all(scan, corrections):

@@ -1,22 +1,25 @@
 """`axis`: the detector's column offset. Each line is measured from both ends, and the two must agree."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass
 from itertools import islice
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
+from pydantic import Field
 
-from polytomo.corrections.applying import Corrections
 from polytomo.corrections.planes import Plane, Sinogram, planes
-from polytomo.corrections.settings import Axis
-from polytomo.geometry import Orbit
+from polytomo.corrections.step import Fitting, Step
+from polytomo.errors import InputError
+from polytomo.fields import Position, Strict
+from polytomo.geometry import Geometry, Orbit
 from polytomo.scan import Scan
 
 _MOST_VIEWS, _MOST_DIRECTIONS = 720, 180
 _WIDEST_SEAM = np.radians(30)
 _LEAST_OVERLAP = 0.12  # Of the detector's width.
 _CREDIBLE_MISMATCH = 0.5
+_NOT_FOUND = "The axis could not be found, and is left as stated: that needs half a turn of an object."
 _BLUR = np.array([1, 4, 6, 4, 1]) / 16
 
 
@@ -29,19 +32,37 @@ class Estimate(NamedTuple):
     across_seam: bool
 
 
-def correct_axis(scan: Scan, found: Corrections, settings: Axis, views: np.ndarray) -> Corrections:
-    stated = scan.geometry.detector.offset_mm[1]
-    shift = _search(scan, found, views) if settings.offset_mm is None else settings.offset_mm - stated
-    warnings = found.warnings
-    if shift is None:
-        shift = 0.0
-        warnings = [
-            *warnings,
-            "The axis could not be found, and is left as stated: that needs half a turn of an object.",
-        ]
-    pixels = shift / scan.geometry.detector.pixel_mm[1]
-    report = {"offset_mm": stated + shift, "change_mm": shift, "change_pixels": pixels}
-    return replace(found, report={**found.report, "axis": report}, warnings=warnings, axis_shift_mm=shift)
+class AxisSettings(Strict):
+    offset_mm: Position | None = Field(None, description="The detector's column offset, where it is known")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Axis(Step):
+    name = "axis"
+    Settings = AxisSettings
+
+    shift_mm: float  # added to the detector's column offset
+
+    @classmethod
+    def check(cls, scan: Scan, settings: AxisSettings) -> None:
+        detector = scan.geometry.detector
+        if abs(settings.offset_mm or 0) > detector.columns * detector.pixel_mm[1]:
+            raise InputError("corrections: axis.offset_mm is more than the detector's whole width")
+
+    @classmethod
+    def fit(cls, fitting: Fitting, settings: AxisSettings) -> Self:
+        detector = fitting.scan.geometry.detector
+        stated = detector.offset_mm[1]
+        found = _search(fitting) if settings.offset_mm is None else settings.offset_mm - stated
+        shift = found or 0.0
+        report = {"offset_mm": stated + shift, "change_mm": shift, "change_pixels": shift / detector.pixel_mm[1]}
+        return cls(report=report, warnings=[_NOT_FOUND] if found is None else [], shift_mm=shift)
+
+    def apply_to_geometry(self, geometry: Geometry) -> Geometry:
+        return geometry.shifted(self.shift_mm) if self.shift_mm else geometry
+
+
+STEP = Axis
 
 
 def axis_advice(scan: Scan, plane: Plane) -> str | None:
@@ -59,8 +80,9 @@ def axis_advice(scan: Scan, plane: Plane) -> str | None:
     )
 
 
-def _search(scan: Scan, found: Corrections, views: np.ndarray) -> float | None:
+def _search(fitting: Fitting) -> float | None:
     """In a fan a shift is only nearly even across the detector, so the estimate is repeated from where it led."""
+    scan, found, views = fitting.scan, fitting.found, fitting.views
     geometry = scan.geometry[views]
     one_is_exact = geometry.beam == "cone" and not Orbit.of(geometry).helical
     chosen = list(islice(planes(scan, found, views, _MOST_VIEWS), 1 if one_is_exact else 5))

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from polytomo.corrections.applying import Corrections
+from polytomo.corrections.step import Corrections
 from polytomo.geometry import Geometry, Tile
 from polytomo.geometry.detector import axes
 from polytomo.scan import Scan
@@ -32,10 +32,10 @@ def binned(scan: Scan, found: Corrections, views: np.ndarray, factor: int) -> Bi
     )
     step, parts = max(1, _BLOCK_VALUES // scan.flat_field.usable.size), []
     for start in range(0, len(views), step):
-        readings = found.read(scan, views[start : start + step], 0, rows * up)
+        measured = found.read(scan, views[start : start + step], 0, rows * up)
         shape = scan.bins, -1, rows, up, len(columns) // across, across
         total, count = (
-            part[..., columns].reshape(shape).sum(axis=(3, 5)) for part in (readings.values, readings.valid)
+            part[..., columns].reshape(shape).sum(axis=(3, 5)) for part in (measured.values, measured.valid)
         )
         parts.append(np.where(2 * count > up * across, total / np.maximum(count, 1), np.nan).mean(axis=0))
     values = np.concatenate(parts)

@@ -1,53 +1,52 @@
-"""Deciding a job's corrections, each on the data as the ones before it left them."""
+"""Checking a job's corrections, and fitting them in order."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from typing import Any
 
 import numpy as np
+from pydantic import ValidationError
 
-from polytomo.corrections.applying import Corrections
-from polytomo.corrections.axis import axis_advice, correct_axis
-from polytomo.corrections.pixels import correct_pixels
-from polytomo.corrections.planes import planes
-from polytomo.corrections.rings import correct_rings, rings_advice
-from polytomo.corrections.settings import Settings, check_corrections
-from polytomo.corrections.symmetry import spread
+from polytomo.corrections.step import ORDER, Corrections, Fitting, step_class
+from polytomo.errors import InputError, describe
+from polytomo.fields import Strict
 from polytomo.monitor import SILENT, Monitor
 from polytomo.options import Correction
 from polytomo.scan import Scan
-from polytomo.scan.checking import scan_warnings
 
-_ADVICE_VIEWS = 192
+
+def check_corrections(scan: Scan, requested: Sequence[Correction]) -> dict[str, Strict]:
+    """Gives the settings of the requested corrections by name. Raises `InputError` if they do not suit the scan."""
+    settings = {}
+    for entry in requested:
+        kind = step_class(entry.name)
+        try:
+            settings[entry.name] = kind.Settings.model_validate(entry.settings)
+        except ValidationError as error:
+            raise InputError(f"corrections: {entry.name}: {describe(error)}") from None
+        kind.check(scan, settings[entry.name])
+    return settings
 
 
 def find_corrections(
-    scan: Scan, requested: Sequence[Correction], views: np.ndarray, monitor: Monitor = SILENT
+    scan: Scan,
+    requested: Sequence[Correction],
+    views: np.ndarray,
+    monitor: Monitor = SILENT,
+    calibration: Any = None,
+    needed: np.ndarray | None = None,
 ) -> Corrections:
-    """Judged on `views`, the ones that the job uses. The warnings include the scan's own."""
+    """Fits the requested steps to `views`, the ones that the job uses. A calibration adds the step `calibrated`.
+
+    `needed` are those of the views that the job's tasks will read, if not all. Faults of single views are sought there.
+    """
     settings, views = check_corrections(scan, requested), np.asarray(views, np.int64)
-    found = Corrections(warnings=scan_warnings(scan))
-    steps = (monitor.part(step / len(requested), (step + 1) / len(requested)) for step in range(len(requested)))
-    if settings.pixels:
-        found = correct_pixels(scan, found, settings.pixels, views, next(steps))
-    if settings.axis:
-        found = correct_axis(scan, found, settings.axis, views)
-        next(steps).progress(1, "corrections")
-    if settings.rings:
-        found = correct_rings(scan, found, views, next(steps))
-    if settings.hardening:
-        from polytomo.corrections.hardening import correct_hardening
-
-        found = correct_hardening(scan, found, settings.hardening, views)
-        next(steps).progress(1, "corrections")
-    if settings.motion:
-        from polytomo.corrections.motion import correct_motion
-
-        found = correct_motion(scan, found, settings.motion, views, next(steps))
-    return replace(found, warnings=[*found.warnings, *_advice(scan, found, settings, views)])
-
-
-def _advice(scan: Scan, found: Corrections, settings: Settings, views: np.ndarray) -> list[str]:
-    """Warnings of corrections that are off, although the data call for them."""
-    plane = None if settings.axis else next(planes(scan, found, views, _ADVICE_VIEWS), None)
-    rings = None if settings.rings else rings_advice(scan, found, spread(views, 2 * _ADVICE_VIEWS))
-    return list(filter(None, [axis_advice(scan, plane) if plane else None, rings]))
+    needed = views if needed is None else np.asarray(needed, np.int64)
+    if calibration is not None:
+        settings["calibrated"] = step_class("calibrated").Settings()
+    names, found = [name for name in ORDER if name in settings], Corrections()
+    for done, name in enumerate(names):
+        part = monitor.part(done / len(names), (done + 1) / len(names))
+        step = step_class(name).fit(Fitting(scan, views, needed, found, calibration, part), settings[name])
+        found = Corrections((*found.steps, step))
+        part.progress(1, "corrections")
+    return found

@@ -1,167 +1,92 @@
-"""`hardening`: a polynomial a bin that makes line integrals grow in step with thickness. Its slope at zero is 1.
+"""`hardening`: a polynomial per bin that makes line integrals proportional to thickness. Its slope at zero is 1."""
 
-A fit follows Kachelrieß, Sourbelle and Kalender's empirical cupping correction. Reconstruction is linear, so the
-images of p, p² and p³ are made once, and mixed until the object's main material reads the same everywhere.
-"""
-
-from dataclasses import dataclass, replace
-from typing import Self
+from dataclasses import dataclass
+from typing import Annotated, Any, Self
 
 import numpy as np
-from numpy.polynomial import Polynomial
-from scipy import ndimage
+from pydantic import Field, field_validator
 
-from polytomo.corrections.applying import Corrections
-from polytomo.corrections.noise import robust_sigma
-from polytomo.corrections.planes import Plane, Sinogram, planes
-from polytomo.corrections.settings import Hardening
-from polytomo.geometry import Detector, Geometry, Grid, centred
-from polytomo.physics import density, mass_attenuation
-from polytomo.scan import Scan
+from polytomo.corrections.step import Fitting, Step
+from polytomo.errors import InputError
+from polytomo.fields import Strict
+from polytomo.options import MOST_BINS
+from polytomo.scan import Block, Measurement, Scan
 
-_TERMS = 4
-_MOST_VIEWS, _MOST_PIXELS = 360, 128
-_CUT_OFF = 0.1  # Of the deepest shadow: a row that ends on more is truncated, which cups an image by itself.
-_LEAST_PIXELS = 60
-_NEGLIGIBLE = 0.0015  # RMS unevenness, as a share of the material's value.
-_UNCORRECTED = np.eye(_TERMS)[0]
+Coefficients = Annotated[tuple[Annotated[float, Field(ge=-1e3, le=1e3)], ...], Field(min_length=1, max_length=8)]
+_RISING_UP_TO = 2.0  # Any object has line integrals up to here, so a given polynomial must rise that far.
+_NOT_CORRECTED = (
+    "Beam hardening is not corrected: the scan states no spectrum, and shows no whole slice of a mostly "
+    "uniform object to fit to. Give the correction its coefficients."
+)
 
 
-def correct_hardening(scan: Scan, found: Corrections, settings: Hardening, views: np.ndarray) -> Corrections:
-    reach, warnings = None, []
-    if settings.coefficients:
-        longest = max(map(len, settings.coefficients))
-        padded = [[*terms, *[0.0] * (longest - len(terms))] for terms in settings.coefficients]
-        polynomials, sources = np.broadcast_to(padded, (scan.bins, longest)).copy(), ["given"] * scan.bins
-    else:
-        polynomials, reach, sources = _fitted(scan, next(planes(scan, found, views, _MOST_VIEWS), None))
-    if "none" in sources:
-        warnings.append(
-            "Beam hardening is not corrected: the scan states no spectrum, and shows no whole slice of a mostly "
-            "uniform object to fit to. Give the correction its coefficients."
-        )
-    report = {"hardening": {"coefficients": polynomials.tolist(), "source": sources}}
-    return replace(
-        found, report=found.report | report, warnings=found.warnings + warnings, polynomials=polynomials, reach=reach
+class HardeningSettings(Strict):
+    coefficients: tuple[Coefficients, ...] | None = Field(
+        None, min_length=1, max_length=MOST_BINS, description="Of p, p², …: one list for all bins, or one per bin"
     )
 
+    @field_validator("coefficients", mode="before")
+    @classmethod
+    def _one_for_all(cls, given: Any) -> Any:
+        return [given] if isinstance(given, list | tuple) and given and np.isscalar(given[0]) else given
 
-def _fitted(scan: Scan, plane: Plane | None) -> tuple[np.ndarray, np.ndarray, list[str]]:
-    """The spectrum's polynomial for water holds unless the slice speaks clearly against it."""
-    deepest = np.full(scan.bins, 6.0) if plane is None else np.quantile(np.nan_to_num(plane.values), 0.999, axis=(1, 2))
-    reach = np.maximum(deepest, 0.05)
-    stated = scan.energies.known and scan.energies.effective_kev is None
-    of_water = _from_spectrum(scan, 1.5 * reach) if stated else None
-    images = None if plane is None else _Images.of(plane)
-    polynomials, sources = np.tile(_UNCORRECTED, (scan.bins, 1)), ["none"] * scan.bins
-    for index in range(scan.bins):
-        if images is not None:
-            polynomials[index], sources[index] = images.flattening(index, reach[index]), "data"
-        if of_water is not None and (images is None or images.agree(index, of_water[index], polynomials[index])):
-            polynomials[index], sources[index] = of_water[index], "spectrum"
-            reach[index] *= 1.5
-    return polynomials, reach, sources
+    @field_validator("coefficients")
+    @classmethod
+    def _rising(cls, given: tuple[tuple[float, ...], ...] | None) -> Any:
+        for terms in given or ():
+            slope = np.polynomial.Polynomial([0, *terms]).deriv()
+            if slope(np.linspace(0, _RISING_UP_TO, 65)).min() <= 0:
+                raise ValueError(f"{list(terms)} does not rise with p; the list is of p, p², … with no constant term")
+        return given
 
 
-def _from_spectrum(scan: Scan, reach: np.ndarray) -> np.ndarray:
-    """Takes the line integral of any depth of water to that depth times its attenuation over the incident spectrum."""
-    kev, shares = scan.energies.weights()
-    water, polynomials = density("water") * mass_attenuation("water", kev), []
-    for spectrum, most in zip(shares, reach, strict=True):
-        mean = spectrum @ water
-        depths = np.geomspace(1e-3, 50, 600) * most / mean
-        measured = -np.log(np.maximum(np.exp(-depths[:, None] * water) @ spectrum, 1e-300))
-        p = np.linspace(0, most, 65)[1:]
-        ratio = mean * np.interp(p, measured, depths) / p
-        polynomials.append(np.polynomial.polynomial.polyfit(p, ratio, _TERMS - 1, w=np.sqrt(p)))
-    return np.array(polynomials)
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Hardening(Step):
+    name = "hardening"
+    Settings = HardeningSettings
 
-
-@dataclass(frozen=True)
-class _Images:
-    """`samples` (bin, power, pixel): the smoothed images of p, p², … at the pixels of the main material."""
-
-    samples: np.ndarray
+    polynomials: np.ndarray  # (bin, term): the coefficients of p, p², …
+    fitted_up_to: np.ndarray | None = None  # (bin,): the p beyond which a fitted polynomial goes on as its tangent
 
     @classmethod
-    def of(cls, plane: Plane) -> Self | None:
-        bins = len(plane.values)
-        powers = plane.values[:, None] ** np.arange(1, _TERMS + 1).reshape(-1, 1, 1)
-        images = _reconstructed(Sinogram.of(Plane(powers.reshape(-1, *plane.values.shape[1:]), plane.geometry)))
-        if images is None:
-            return None
-        images = images.reshape(bins, _TERMS, *images.shape[1:])
-        inside = _main_material(images[:, 0].mean(axis=0))
-        if inside.sum() < _LEAST_PIXELS:
-            return None
-        blur = np.sqrt(inside.sum()) / 25
-        sums = ndimage.gaussian_filter(images * inside, blur, axes=(2, 3))
-        return cls(sums[..., inside] / ndimage.gaussian_filter(inside.astype(float), blur)[inside])
+    def check(cls, scan: Scan, settings: HardeningSettings) -> None:
+        if (given := settings.coefficients) and len(given) not in (1, scan.bins):
+            raise InputError(f"corrections: hardening has {len(given)} polynomials, but the scan has {scan.bins} bins")
 
-    def flattening(self, index: int, reach: float) -> np.ndarray:
-        """A cubic if it earns its extra term, or else a parabola. It must bend upwards, as hardening demands."""
-        best, depths = _UNCORRECTED, np.linspace(0, reach, 33)
-        for terms in (2, 3):
-            mix = np.pad(_uniform_mix(self.samples[index, :terms]), (0, _TERMS - terms))
-            curve = Polynomial([0, *mix])
-            plausible = mix[1] > 0 and curve.deriv()(depths).min() >= 0.999 and curve(reach) < 2.5 * reach
-            if plausible and not self.agree(index, best, mix, scatters=0.3 if terms == 2 else 1):
-                best = mix
-        return best
+    @classmethod
+    def fit(cls, fitting: Fitting, settings: HardeningSettings) -> Self:
+        from polytomo.corrections.hardening_fit import fit_polynomials  # It loads scipy.
 
-    def agree(self, index: int, mix: np.ndarray, better: np.ndarray, scatters: float = 1) -> bool:
-        """Whether two polynomials' images differ by less than the unevenness that the better one leaves."""
-        first, second = (
-            image / np.median(image) for image in (mix @ self.samples[index], better @ self.samples[index])
+        bins = fitting.scan.bins
+        if settings.coefficients:
+            longest = max(map(len, settings.coefficients))
+            padded = [[*terms, *[0.0] * (longest - len(terms))] for terms in settings.coefficients]
+            polynomials, fitted_up_to, sources = np.broadcast_to(padded, (bins, longest)).copy(), None, ["given"] * bins
+        else:
+            polynomials, fitted_up_to, sources = fit_polynomials(fitting)
+        return cls(
+            report={"coefficients": polynomials.tolist(), "source": sources},
+            warnings=[_NOT_CORRECTED] if "none" in sources else [],
+            polynomials=polynomials,
+            fitted_up_to=fitted_up_to,
         )
-        return bool(np.std(first - second) < max(_NEGLIGIBLE, scatters * robust_sigma(second - 1)))
+
+    def apply_to_line_integrals(self, measured: Measurement, block: Block) -> None:
+        values, limits = measured.values, self.fitted_up_to
+        inside = values if limits is None else np.minimum(values, _per_bin(limits))
+        total = np.zeros_like(values)
+        for term in self.polynomials.T[::-1]:
+            total += _per_bin(term)
+            total *= inside
+        if limits is not None:
+            powers = np.arange(self.polynomials.shape[1])
+            slopes = (self.polynomials * (powers + 1) * limits[:, None] ** powers).sum(axis=1)
+            total += _per_bin(slopes) * (values - inside)
+        values[...] = total
 
 
-def _uniform_mix(samples: np.ndarray) -> np.ndarray:
-    """The mix, with a first term of 1, that is most nearly constant. Other materials lose their say."""
-    weights, samples = np.ones(samples.shape[1]), samples.astype(np.float64)
-    for _ in range(8):
-        mix = np.linalg.lstsq((samples * weights).T, weights, rcond=None)[0]
-        misfit = mix @ samples - 1
-        weights = np.maximum(1 - (misfit / (4 * robust_sigma(misfit) + _NEGLIGIBLE)) ** 2, 0)
-    return mix / mix[0] if mix[0] > 0 else np.zeros_like(mix)
+STEP = Hardening
 
 
-def _main_material(image: np.ndarray) -> np.ndarray:
-    """Pixels near the object's commonest value, clear of every edge."""
-    image = ndimage.gaussian_filter(image, 1)
-    solid = image > 0.15 * np.quantile(image, 0.95)
-    level = np.median(image[solid]) if solid.any() else 0
-    slope = ndimage.gaussian_gradient_magnitude(image, 0.7)
-    alike = (image > 0.75 * level) & (image < 1.35 * level)
-    calm = slope < max(4 * np.median(slope[alike]) if alike.any() else 0, 0.02 * level)
-    return np.asarray(ndimage.binary_erosion(alike, iterations=2) & calm)
-
-
-def _reconstructed(sinogram: Sinogram) -> np.ndarray | None:
-    """(channel, y, x) at a modest size, or None unless every line through the object was measured."""
-    from polytomo.solvers.fbp import fbp
-
-    angles = np.linspace(0, np.pi, int(np.clip(np.pi / sinogram.step, 8, _MOST_VIEWS // 2)), endpoint=False)
-    start, pitch = sinogram.span[0], sinogram.t[1] - sinogram.t[0]
-    factor = int(np.ceil(2 * np.abs(sinogram.t).max() / pitch / _MOST_PIXELS))
-    count = int(2 * np.abs(sinogram.t).max() / pitch / factor)
-    places = (centred(count * factor) * pitch - sinogram.t[0]) / pitch
-    both = np.stack(
-        [_along(sinogram.at(start + angles), places), _along(sinogram.at(start + angles + np.pi), places)[..., ::-1]]
-    )
-    seen = np.isfinite(both).sum(axis=0)
-    rows = (np.nansum(both, axis=0) / np.maximum(seen, 1)).reshape(*seen.shape[:2], count, factor).mean(axis=3)
-    valid = seen.reshape(*rows.shape, factor).all(axis=3)
-    if valid.mean() < 0.9 or rows[0][:, [0, -1]].mean() > _CUT_OFF * rows[0].max():
-        return None
-    geometry = Geometry.orbit("parallel", Detector(1, count, (1.0, 1.0)), np.degrees(angles))
-    images = fbp(rows[:, :, None].astype(np.float32), geometry, Grid((1, count, count), (1, 1, 1)), valid[:, :, None])
-    return np.asarray(images.numpy()[:, 0])
-
-
-def _along(rows: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """Rows at fractional columns, NaN beyond their ends."""
-    before = np.floor(places).astype(int).clip(0, rows.shape[2] - 2)
-    share = np.where(np.abs(places - before - 0.5) <= 1, places - before, np.nan)
-    return np.asarray(rows[..., before] * (1 - share) + rows[..., before + 1] * share)
+def _per_bin(values: np.ndarray) -> np.ndarray:
+    return values.astype(np.float32).reshape(-1, 1, 1, 1)

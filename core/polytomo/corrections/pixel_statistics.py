@@ -8,11 +8,12 @@ import numpy as np
 
 from polytomo.corrections.noise import Noise, amplitudes
 from polytomo.corrections.spots import Peaks, confirm_spots
+from polytomo.corrections.step import Corrections
 from polytomo.geometry import Orbit
 from polytomo.monitor import Monitor
 from polytomo.runtime import in_parallel
 from polytomo.scan import Measurement, Scan
-from polytomo.scan.signal import view_blocks
+from polytomo.scan.measurement import view_parts
 
 SECTORS = 6
 LEAST_COLUMNS = 8
@@ -31,13 +32,13 @@ class SectorMeans:
         self._sector_of[order] = np.arange(len(order)) * sectors // len(order)
         self._sums, self._counts = np.zeros((2, sectors, *frame), np.float32)
 
-    def add(self, readings: Measurement, views: np.ndarray, first_row: int) -> None:
-        rows = slice(first_row, first_row + readings.values.shape[2])
+    def add(self, measured: Measurement, views: np.ndarray, first_row: int) -> None:
+        rows = slice(first_row, first_row + measured.values.shape[2])
         sectors = self._sector_of[views]
         starts = np.flatnonzero(np.diff(sectors, prepend=-1))
         for start, stop in zip(starts, [*starts[1:], len(views)], strict=True):
-            valid = readings.valid[:, start:stop]
-            self._sums[sectors[start], :, rows] += readings.values[:, start:stop].sum(axis=1)
+            valid = measured.valid[:, start:stop]
+            self._sums[sectors[start], :, rows] += measured.values[:, start:stop].sum(axis=1)
             self._counts[sectors[start], :, rows] += stop - start if valid.all() else valid.sum(axis=1, dtype=np.int32)
 
     def means(self) -> np.ndarray:
@@ -67,7 +68,7 @@ def along_orbit(scan: Scan, views: np.ndarray) -> np.ndarray:
     return np.asarray(views[np.argsort(Orbit.of(scan.geometry[views]).order)])
 
 
-def pixel_statistics(scan: Scan, views: np.ndarray, ceiling: float | None, monitor: Monitor) -> PixelStatistics:
+def pixel_statistics(scan: Scan, found: Corrections, views: np.ndarray, monitor: Monitor) -> PixelStatistics:
     frame = scan.flat_field.usable.shape
     order = along_orbit(scan, views)
     noise, sectors = Noise.measure(scan), SectorMeans(order, SECTORS, frame)
@@ -76,22 +77,22 @@ def pixel_statistics(scan: Scan, views: np.ndarray, ceiling: float | None, monit
     blocks = list(scan.blocks(views, _BLOCK_VALUES))
     for done, (block, first_row, rows) in enumerate(blocks):
         monitor.progress(done / len(blocks), "corrections")
-        readings = scan.read(block, first_row, rows, ceiling)
-        sectors.add(readings, block, first_row)
-        parts = [(index, part) for index in range(scan.bins) for part in view_blocks((2, *readings.values.shape[1:]))]
-        peaks = Peaks.join(in_parallel(partial(_find_peaks, readings, block, first_row, noise), parts))
+        measured = found.read(scan, block, first_row, rows)
+        sectors.add(measured, block, first_row)
+        parts = [(index, part) for index in range(scan.bins) for part in view_parts((2, *measured.values.shape[1:]))]
+        peaks = Peaks.join(in_parallel(partial(_find_peaks, measured, block, first_row, noise), parts))
         for tally, chosen in ((bright, peaks.sigmas > 0), (dark, peaks.sigmas < 0)):
             np.add.at(tally, (peaks.bins[chosen], peaks.rows[chosen], peaks.columns[chosen]), 1)
         if sum(map(len, spots)) < _MOST_SPOTS:
-            spots.append(confirm_spots(scan, peaks, order, noise, ceiling))
+            spots.append(confirm_spots(scan, found, peaks, order, noise))
     return PixelStatistics(sectors.means(), sectors.counts(), bright, dark, np.unique(np.concatenate(spots)), noise)
 
 
 def _find_peaks(
-    readings: Measurement, views: np.ndarray, first_row: int, noise: Noise, part: tuple[int, slice]
+    measured: Measurement, views: np.ndarray, first_row: int, noise: Noise, part: tuple[int, slice]
 ) -> Peaks:
     index, block = part
-    amplitude = amplitudes(readings.values[index, block], readings.valid[index, block])
+    amplitude = amplitudes(measured.values[index, block], measured.valid[index, block])
     factors = noise.factors[index, first_row : first_row + amplitude.shape[1]]
     with np.errstate(invalid="ignore"):
         screened = _beyond_flanks(amplitude) > np.float32(_PEAK_SIGMAS * noise.sigmas[index].min()) * factors

@@ -1,223 +1,94 @@
-"""`pixels`: dead, hot, flickering and saturated pixels, and gamma spots. Their rays are left out, never filled in.
+"""`pixels`: dead, hot, flickering and saturated pixels, and gamma spots. Their rays are left out, never filled in."""
 
-A fault stays on its pixel while the object turns. So does whatever is centred on the axis, such as a wire or a tube's
-wall; but that lies on the axis or has a mirror image beyond it, and is spared.
-"""
-
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
+from pydantic import Field
 
-from polytomo.corrections import symmetry
-from polytomo.corrections.applying import Corrections
-from polytomo.corrections.pixel_statistics import LEAST_COLUMNS, PixelStatistics, pixel_statistics
-from polytomo.corrections.settings import Pixels
-from polytomo.geometry import Geometry, Orbit
-from polytomo.monitor import Monitor
-from polytomo.scan import Scan
+from polytomo.corrections.faulty_pixels import find_faulty_pixels
+from polytomo.corrections.pixel_statistics import pixel_statistics
+from polytomo.corrections.step import Corrections, Fitting, Step
+from polytomo.errors import InputError
+from polytomo.fields import Strict
+from polytomo.scan import Block, Scan
 
-_LEAST_VIEWS = 12
-_STEADY_CONTRAST = 0.12  # Smaller errors of gain are for `rings` to correct.
-_STEADY_SIGMAS = 6.0
-_MOST_SECTORS = 0.6
-_MARGIN = 4
-_BRIGHTER_THAN_AIR = -0.25
-_DEAD_DEPTH = 3.5
-_DEAD_JUMP = 2.5
-_LEAST_EVENTS, _LEAST_EVENT_SHARE = 6, 0.02
-_TRACE_ROWS, _TRACE_COLUMNS = 2, 16
-_MANY_FAULTS = 0.05
-_LISTED = 32
+_MANY_FAULTS = 0.05  # Of the pixels. A sound detector has well under 1%.
+_LISTED = 32  # Masked pixels that the report names.
+_SMALLEST_REGISTER = 255
+_PILE_UP = 4  # A clipped value is this many times as common as the one below it, and more.
+_SATURATED_FLAT_SHARE = 0.25
 
 
-def correct_pixels(
-    scan: Scan, found: Corrections, settings: Pixels, views: np.ndarray, monitor: Monitor
-) -> Corrections:
-    ceiling, warnings = (settings.saturation, []) if settings.saturation else _saturation(scan)
-    seen = pixel_statistics(scan, views, ceiling, monitor)
-    usable = scan.flat_field.usable
-    faulty = usable & (seen.counts == 0)
-    if len(views) >= _LEAST_VIEWS and scan.shape[3] >= LEAST_COLUMNS:
-        faulty |= usable & _judge(seen, _Axis.of(scan.geometry[views]), usable, len(views))
-    spots = seen.spots[~faulty.reshape(-1)[seen.spots % faulty.size]]
-    masked = (faulty | _without_flat(scan)).any(axis=0)
-    left_out = int((len(views) - np.where(faulty, 0, seen.counts)).sum(dtype=np.int64)) + len(spots)
-    report = {
-        "masked": int(masked.sum()),
-        "masked_at": np.argwhere(masked)[:_LISTED].tolist(),
-        "spots": len(spots),
-        "rays_left_out": left_out,
-        "share_left_out": left_out / (len(views) * usable.size),
-    }
-    if faulty.mean() > _MANY_FAULTS:
-        warnings.append(f"{faulty.mean():.0%} of the detector's pixels seem faulty, and were left out.")
-    return replace(
-        found,
-        report={**found.report, "pixels": report},
-        warnings=[*found.warnings, *warnings],
-        ceiling=ceiling,
-        faulty=faulty if faulty.any() else None,
-        spots=spots if len(spots) else None,
-    )
+class PixelsSettings(Strict):
+    saturation: float | None = Field(None, gt=0, description="The stored count at which a pixel saturates")
 
 
-@dataclass(frozen=True)
-class _Axis:
-    """Where a real thing can stay on one column: within `reach` pixels of the axis, more so on a short arc."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Pixels(Step):
+    name = "pixels"
+    Settings = PixelsSettings
 
-    distances: np.ndarray
-    reach: float
-    helical: bool
+    frame: list[int]  # the detector's (bin, row, column)
+    saturation: float | None = None  # the stored count at which pixels saturate
+    faulty: np.ndarray | None = None  # (bin, row, column): pixels to leave out in every view
+    spots: np.ndarray | None = None  # single rays to leave out: sorted flat indices into (view, bin, row, column)
 
     @classmethod
-    def of(cls, geometry: Geometry) -> "_Axis":
-        orbit = Orbit.of(geometry)
-        arc = max(orbit.arc, 0.02)
-        reach = 1.5 if arc > 0.9 * 2 * np.pi else 1.5 + 3 / (1 - np.cos(arc / 2))
-        return cls(symmetry.from_axis(geometry), reach, orbit.helical)
+    def check(cls, scan: Scan, settings: PixelsSettings) -> None:
+        if settings.saturation and scan.signal != "counts":
+            raise InputError(f"corrections: pixels.saturation needs a signal of counts, not {scan.signal}")
 
-    def explains(self, strength: np.ndarray) -> np.ndarray:
-        """Where an object could be the cause of `strength` (row, column), which is not negative."""
-        centred = (np.abs(self.distances) <= self.reach) | (symmetry.at_mirror(strength, self.distances) > strength / 4)
-        if len(strength) < 3:
-            return centred
-        padded = np.pad(strength, ((1, 1), (0, 0)), mode="reflect")
-        lone = np.maximum(padded[:-2], padded[2:]) < strength / 8
-        bead = (np.abs(self.distances) <= 1) & (not self.helical)
-        return np.asarray(centred & (bead | ~lone))
+    @classmethod
+    def fit(cls, fitting: Fitting, settings: PixelsSettings) -> Self:
+        scan, views, usable = fitting.scan, fitting.views, fitting.scan.flat_field.usable
+        saturation, warnings = (settings.saturation, []) if settings.saturation else _saturation(scan)
+        unsaturated = Corrections((cls(frame=list(usable.shape), saturation=saturation),))
+        seen = pixel_statistics(scan, unsaturated, views, fitting.monitor)
+        faulty = find_faulty_pixels(seen, scan.geometry[views], usable)
+        spots = seen.spots[~faulty.reshape(-1)[seen.spots % faulty.size]]
+        masked = (faulty | _without_flat(scan)).any(axis=0)
+        left_out = int((len(views) - np.where(faulty, 0, seen.counts)).sum(dtype=np.int64)) + len(spots)
+        if faulty.mean() > _MANY_FAULTS:
+            warnings.append(f"{faulty.mean():.0%} of the detector's pixels seem faulty, and were left out.")
+        return cls(
+            report={
+                "masked": int(masked.sum()),
+                "masked_at": np.argwhere(masked)[:_LISTED].tolist(),
+                "spots": len(spots),
+                "rays_left_out": left_out,
+                "share_left_out": left_out / (len(views) * usable.size),
+            },
+            warnings=warnings,
+            frame=list(usable.shape),
+            saturation=saturation,
+            faulty=faulty if faulty.any() else None,
+            spots=spots if len(spots) else None,
+        )
 
-    def may_be_wall(self, mean: np.ndarray) -> np.ndarray:
-        """Where the detector misses the mirror image, a tube's wall shows by the tail that it has towards the axis."""
-        unmirrored = (symmetry.mirrors(self.distances) < 0).all(axis=0)
-        padded, outward = np.pad(mean, ((0, 0), (1, 1)), mode="edge"), self.distances * np.diff(self.distances[:2]) > 0
-        inner, outer = np.where(outward, [padded[:, :-2], padded[:, 2:]], [padded[:, 2:], padded[:, :-2]])
-        return np.asarray(unmirrored & (inner - outer > (mean - inner) / 6))
+    @property
+    def ceiling(self) -> float | None:
+        return self.saturation
 
-
-def _judge(seen: PixelStatistics, axis: _Axis, usable: np.ndarray, views: int) -> np.ndarray:
-    faulty = np.zeros(usable.shape, bool)
-    lost = np.where(usable, views - seen.counts, 0)
-    for index in range(len(faulty)):
-        means = seen.means[:, index]
-        with np.errstate(invalid="ignore", over="ignore"):
-            dead = _dead_stretches(means, axis)
-            faulty[index] = dead | _steady(np.where(dead, np.nan, means), _mean_noise(seen, index, views), axis)
-        beside = np.pad(lost[index], ((0, 0), (2, 2)), mode="edge")
-        faulty[index] |= lost[index] - np.maximum(beside[:, :-4], beside[:, 4:]) > views / 2
-        bright, dark = (np.where(faulty[index], 0, n) for n in (seen.bright[index], seen.dark[index] + lost[index]))
-        walls = axis.may_be_wall(means.mean(axis=0)) & (seen.dark[index] > views / 2)
-        erratic = _erratic(bright, views, axis) | (_erratic(dark, views, axis) & ~_widened(walls, 1))
-        faulty[index] |= erratic & ~_widened(faulty[index] & (seen.bright[index] + seen.dark[index] > views / 2), 3)
-    return faulty
-
-
-def _widened(chosen: np.ndarray, columns: int) -> np.ndarray:
-    """What stands out this near to a fault may only do so against it."""
-    padded = np.pad(chosen, ((0, 0), (columns, columns)))
-    return np.asarray(np.lib.stride_tricks.sliding_window_view(padded, 2 * columns + 1, axis=1).any(axis=2))
-
-
-def _mean_noise(seen: PixelStatistics, index: int, views: int) -> np.ndarray:
-    """(row, column): the standard deviation of each pixel's mean line integral over all views."""
-    level = np.exp(-np.fmax.reduce(seen.means[:, index]).clip(-20, 20) / 2)
-    rows, columns = np.indices(level.shape, sparse=True)
-    return np.asarray(2 * seen.noise.at(index, level, rows, columns) / (level * np.sqrt(views)))
+    def mask(self, valid: np.ndarray, block: Block) -> None:
+        if self.faulty is not None:
+            valid &= ~block.per_pixel(self.faulty)
+        if self.spots is None:
+            return
+        size = int(np.prod(self.frame))
+        starts, stops = np.searchsorted(self.spots, [block.views * size, (block.views + 1) * size])
+        for at in np.flatnonzero(stops > starts):
+            bins, rows, columns = np.unravel_index(self.spots[starts[at] : stops[at]] % size, self.frame)
+            rows = rows - block.first_row[at]
+            inside = (rows >= 0) & (rows < block.rows)
+            valid[bins[inside], at, rows[inside], columns[inside]] = False
 
 
-def _steady(means: np.ndarray, sigma: np.ndarray, axis: _Axis) -> np.ndarray:
-    """Up to three adjacent pixels that stand out from their row all along the orbit: hot, weak or stuck."""
-    faulty = np.zeros(means.shape[1:], bool)
-    least = np.maximum(_STEADY_CONTRAST, _STEADY_SIGMAS * sigma)
-    padded = _continued(means)
-    relief = np.nan_to_num(means - np.clip(means, *_flanks(padded, 3, 3)))
-    near = np.nan_to_num(means - np.clip(means, *_flanks(padded, 1, 1)))
-    relief = np.where(np.abs(near) > np.abs(relief), near, relief)
-    rows, columns = np.nonzero((np.abs(relief) > least).mean(axis=0) > _MOST_SECTORS)
-    windows = padded[:, rows[:, None], columns[:, None] + np.arange(2 * _MARGIN + 1)]
-    suspect = np.zeros_like(faulty)
-    suspect[rows, columns] = _stands_out(windows, sigma[rows, columns], least[rows, columns])
-    suspect[:, [0, 1, -2, -1]] &= ~(np.abs(means[..., [0, 1, -2, -1]]) < _STEADY_CONTRAST).all(axis=0)  # Air.
-    if suspect.any():
-        mean = relief.mean(axis=0)
-        faulty = suspect & ~np.where(mean > 0, axis.explains(mean.clip(0)), axis.explains((-mean).clip(0)))
-        faulty &= ~((mean > 0) & axis.may_be_wall(means.mean(axis=0)))
-        faulty |= suspect & (np.fmax.reduce(means) < _BRIGHTER_THAN_AIR)
-    return faulty
-
-
-def _continued(means: np.ndarray) -> np.ndarray:
-    """Rows with a margin at each end that continues their trend, whatever one faulty pixel there reads."""
-
-    def margin(end: np.ndarray) -> np.ndarray:
-        level, slope = np.sort(end[..., :5])[..., 2:3], np.sort(np.diff(end[..., :6]))[..., 2:3]
-        return np.asarray(level - slope * np.arange(_MARGIN + 2, 2, -1, dtype=np.float32))
-
-    return np.concatenate([margin(means), means, margin(means[..., ::-1])[..., ::-1]], axis=-1)
-
-
-def _flanks(padded: np.ndarray, before: int, after: int) -> tuple[np.ndarray, np.ndarray]:
-    """The lower and the higher of each pixel's two neighbours at these distances."""
-    left, right = (padded[..., _MARGIN + step : padded.shape[-1] - _MARGIN + step] for step in (-before, after))
-    return np.minimum(left, right), np.maximum(left, right)
-
-
-def _stands_out(windows: np.ndarray, sigma: np.ndarray, least: np.ndarray) -> np.ndarray:
-    """Whether the middle of each window (sector, suspect, column) is far off two flanks that agree with each other.
-
-    It must be far off the window's median too, which spares a sound pixel between two faulty ones, and a smooth ridge.
-    """
-    steps = np.sort(np.nan_to_num(np.diff(windows)))
-    windows = windows - steps[..., _MARGIN - 1 : _MARGIN + 1].mean(axis=2, keepdims=True) * np.arange(windows.shape[2])
-    own, margin = windows[..., _MARGIN], np.zeros(windows.shape[:2])
-    for before, after in ((1, 1), (1, 2), (2, 1), (2, 2), (1, 3), (3, 1)):
-        low, high = (flank[..., 0] for flank in _flanks(windows, before, after))
-        uneven = 2 * np.fmax(high - low - 5 * sigma, 0)
-        margin = np.fmax(margin, np.abs(own - np.clip(own, low, high)) - uneven)
-    ordered, middle = np.sort(windows), np.isfinite(windows).sum(axis=2, keepdims=True) // 2
-    below, median, above = (np.take_along_axis(ordered, (middle + step).clip(0), 2)[..., 0] for step in (-1, 0, 1))
-    apart = np.abs(own - median)
-    return np.asarray(((margin > least) & (apart > margin / 2) & (apart > above - below)).mean(axis=0) > _MOST_SECTORS)
-
-
-def _dead_stretches(means: np.ndarray, axis: _Axis) -> np.ndarray:
-    """Runs of any length that are black in every view and end in a jump. Metal that does so is centred on the axis."""
-    least, most = np.fmin.reduce(means), np.fmax.reduce(means)
-    faulty = np.zeros(least.shape, bool)
-    if not (least > _DEAD_DEPTH).any():
-        return faulty
-    edges = np.argwhere(np.diff(~(least <= _DEAD_DEPTH), prepend=False, append=False, axis=1))
-    for (row, start), (_, stop) in zip(edges[::2], edges[1::2], strict=True):
-        outside = [column for column in (start - 1, stop) if 0 <= column < least.shape[1]]
-        other_rows = [other for other in (row - 1, row + 1) if 0 <= other < len(least)]
-        beside = most[row, outside] if outside else np.fmin.reduce(most[other_rows], axis=1)
-        centred = len(outside) == 2 and abs(axis.distances[[start, stop - 1]].sum()) <= 2 * axis.reach
-        jumps = np.fmin.reduce(least[row, start:stop]) - beside > _DEAD_JUMP
-        faulty[row, start:stop] = len(jumps) > 0 and jumps.all() and not centred
-    return faulty
-
-
-def _erratic(events: np.ndarray, views: int, axis: _Axis) -> np.ndarray:
-    """Pixels that stand out in some of the views. A wire lingers on one too, but leaves a trace on its way there."""
-    least = max(_LEAST_EVENTS, _LEAST_EVENT_SHARE * views)
-    faulty = np.zeros(events.shape, bool)
-    if events.max() < least:
-        return faulty
-    events = np.maximum(events - np.median(events, axis=1, keepdims=True), 0)
-    rows, columns = np.nonzero((events >= least) & ~axis.explains(events))
-    padded = np.pad(events, ((_TRACE_ROWS,) * 2, (_TRACE_COLUMNS,) * 2))
-    steps = np.flatnonzero(np.abs(np.arange(2 * _TRACE_COLUMNS + 1) - _TRACE_COLUMNS) > 1)
-    own, trace, rivals = events[rows, columns], np.zeros(len(rows)), np.zeros(len(rows))
-    for row_step in range(2 * _TRACE_ROWS + 1):
-        near = padded[rows[:, None] + row_step, columns[:, None] + steps]
-        strong = near >= np.maximum(own / 4, least)[:, None]
-        trace += np.where(strong, 0, near).sum(axis=1)
-        rivals = np.maximum(rivals, strong.sum(axis=1))
-    faulty[rows, columns] = (trace < own / 4) & (rivals <= 2)
-    return faulty
+STEP = Pixels
 
 
 def _without_flat(scan: Scan) -> np.ndarray:
-    """Pixels that the flat shows to be dead, apart from those that the scan masks itself."""
+    """Finds the pixels that the flat shows to be dead, apart from those that the scan masks itself."""
     unusable = ~scan.flat_field.usable
     if "mask" not in scan.arrays:
         return unusable
@@ -225,19 +96,21 @@ def _without_flat(scan: Scan) -> np.ndarray:
 
 
 def _saturation(scan: Scan) -> tuple[float | None, list[str]]:
-    """The count at which the detector clips: its type's largest, or a full register that many rays read exactly."""
+    """Finds the count at which the detector clips: its type's largest, or a full register that many rays read."""
     flat_field, projections = scan.flat_field, scan.arrays["projections"]
     if not flat_field.whole or flat_field.open_beam is None:
         return None, []
     views, first_row, rows = scan.sample()
     sample = projections.read_views(views, np.full(len(views), first_row), rows)
     top = float(np.fmax.reduce(sample, axis=None))
-    piled = top >= 255 and np.log2(top + 1) % 1 == 0 and (sample == top).sum() > 4 * (sample == top - 1).sum() + 4
+    full_register = top >= _SMALLEST_REGISTER and np.log2(top + 1) % 1 == 0
+    piled = full_register and (sample == top).sum() > _PILE_UP * ((sample == top - 1).sum() + 1)
     if not piled and (projections.dtype.kind == "f" or projections.dtype.itemsize > 2):
         return None, []
     ceiling = top if piled else float(np.iinfo(projections.dtype).max)
-    flat = flat_field.open_beam / scan.attributes.flat_scale + (0 if flat_field.dark is None else flat_field.dark)
+    flat = flat_field.open_beam / scan.attributes.median_flat_scale
+    flat = flat if flat_field.dark is None else flat + flat_field.dark
     flat = flat.sum(axis=0) if scan.attributes.counters == "thresholds" else flat
-    if (np.abs(flat - ceiling) < 0.5).mean() > 0.25 and (sample == ceiling).any():
+    if (np.abs(flat - ceiling) < 0.5).mean() > _SATURATED_FLAT_SHARE and (sample == ceiling).any():
         return None, [f"The flat reads {ceiling:g}, at which the detector may saturate. If it does, values read low."]
     return ceiling, []

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from polytomo.corrections.applying import Corrections
 from polytomo.corrections.noise import robust_sigma
+from polytomo.corrections.step import Corrections
 from polytomo.corrections.symmetry import spread
 from polytomo.geometry import Geometry
 from polytomo.geometry.orbit import TURN, wrapped
@@ -101,11 +101,11 @@ def _at_height(scan: Scan, found: Corrections, views: np.ndarray, geometry: Geom
     first = np.floor(row.min(axis=1) - _HALF_WIDTH_ROWS + 1).astype(int).clip(0, geometry.rows - rows)
     parts = []
     for block in (slice(start, start + _VIEWS_AT_ONCE) for start in range(0, len(views), _VIEWS_AT_ONCE)):
-        readings = found.read(scan, views[block], first[block], rows)
+        measured = found.read(scan, views[block], first[block], rows)
         apart = np.abs((first[block, None] + np.arange(rows))[..., None] - row[block, None])
-        weights = readings.valid * np.maximum(_HALF_WIDTH_ROWS - apart, 0).astype(np.float32)
+        weights = measured.valid * np.maximum(_HALF_WIDTH_ROWS - apart, 0).astype(np.float32)
         with np.errstate(invalid="ignore", over="ignore"):
-            parts.append((weights * readings.values).sum(axis=2) / weights.sum(axis=2))
+            parts.append((weights * measured.values).sum(axis=2) / weights.sum(axis=2))
     return np.concatenate(parts, axis=1).clip(-1e6, 1e6)
 
 

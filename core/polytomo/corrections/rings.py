@@ -1,15 +1,16 @@
 """`rings`: errors of gain that the flat missed. Each adds a constant to its pixel's line integrals."""
 
-from dataclasses import replace
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from polytomo.corrections import symmetry
-from polytomo.corrections.applying import Corrections
 from polytomo.corrections.noise import robust_sigma
 from polytomo.corrections.pixel_statistics import LEAST_COLUMNS, SECTORS, SectorMeans, along_orbit
-from polytomo.monitor import Monitor
-from polytomo.scan import Scan
+from polytomo.corrections.step import Corrections, Fitting, Step
+from polytomo.fields import Strict
+from polytomo.scan import Block, Measurement, PhotonCounts, Scan
 
 _MOST_SECTORS, _SECTOR_VALUES = 24, 1 << 23
 _VISIBLE_GAIN = 0.008
@@ -17,27 +18,59 @@ _MANY_SPIKES = 0.004
 _ADVICE_PIXELS = 4096
 
 
-def correct_rings(scan: Scan, found: Corrections, views: np.ndarray, monitor: Monitor) -> Corrections:
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Rings(Step):
+    """The errors correct the flat if they were fitted to plain logarithms of counts, and else the line integrals."""
+
+    name = "rings"
+
+    gains: np.ndarray  # (bin, row, column): what each pixel's gain error adds to a line integral
+    corrects_flat: bool
+
+    @classmethod
+    def fit(cls, fitting: Fitting, settings: Strict) -> Self:
+        gains = _gain_errors(fitting)
+        return cls(
+            report={
+                "rms_gain_error": float(np.sqrt(np.mean(gains**2))),
+                "largest_gain_error": float(np.abs(gains).max()),
+            },
+            gains=gains,
+            corrects_flat=fitting.scan.signal == "counts" and fitting.calibration is None,
+        )
+
+    def apply_to_counts(self, measured: PhotonCounts, block: Block) -> None:
+        if self.corrects_flat:
+            measured.flat = measured.flat * np.exp(-block.per_pixel(self.gains))
+
+    def apply_to_line_integrals(self, measured: Measurement, block: Block) -> None:
+        if self.corrects_flat:
+            return
+        measured.values -= block.per_pixel(self.gains)
+        if measured.open_beam is not None:  # So that a method that fits the counts loses the rings too.
+            measured.open_beam = measured.open_beam * np.exp(-block.per_pixel(self.gains))
+
+
+STEP = Rings
+
+
+def _gain_errors(fitting: Fitting) -> np.ndarray:
     from polytomo.corrections.gains import estimate_gains  # It loads scipy, which most jobs can do without.
 
+    scan, found, views, monitor = fitting.scan, fitting.found, fitting.views, fitting.monitor
     frame = scan.flat_field.usable.shape
-    sectors = SectorMeans(
-        along_orbit(scan, views), int(np.clip(_SECTOR_VALUES // np.prod(frame), SECTORS, _MOST_SECTORS)), frame
-    )
+    count = int(np.clip(_SECTOR_VALUES // np.prod(frame), SECTORS, _MOST_SECTORS))
+    sectors = SectorMeans(along_orbit(scan, views), count, frame)
     blocks = list(scan.blocks(views))
     for done, (block, first_row, rows) in enumerate(blocks):
         monitor.progress(done / len(blocks), "corrections")
         sectors.add(found.read(scan, block, first_row, rows), block, first_row)
-    means, distances, gains = (
-        sectors.means(),
-        symmetry.from_axis(found.geometry(scan)[views]),
-        np.zeros(frame, np.float32),
-    )
+    means, distances = sectors.means(), symmetry.from_axis(found.geometry(scan)[views])
+    gains = np.zeros(frame, np.float32)
     for index in range(scan.bins if frame[2] >= 2 * LEAST_COLUMNS else 0):
         monitor.progress(1, "corrections")
         gains[index] = estimate_gains(means[:, index], distances)
-    report = {"rms_gain_error": float(np.sqrt(np.mean(gains**2))), "largest_gain_error": float(np.abs(gains).max())}
-    return replace(found, report={**found.report, "rings": report}, gains=gains)
+    return gains
 
 
 def rings_advice(scan: Scan, found: Corrections, views: np.ndarray) -> str | None:

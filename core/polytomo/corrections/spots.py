@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from polytomo.corrections.noise import Noise, amplitudes
+from polytomo.corrections.step import Corrections
 from polytomo.scan import Scan
 
 _SIGMAS = 5.5
@@ -31,16 +32,16 @@ class Peaks(NamedTuple):
         return Peaks(*(field[chosen] for field in self))
 
 
-def confirm_spots(scan: Scan, peaks: Peaks, order: np.ndarray, noise: Noise, ceiling: float | None) -> np.ndarray:
-    """The rays of those bright peaks that the views before and after do not show, as `Corrections.spots`."""
+def confirm_spots(scan: Scan, found: Corrections, peaks: Peaks, order: np.ndarray, noise: Noise) -> np.ndarray:
+    """The rays of those bright peaks that the views before and after do not show, as `Pixels.spots`."""
     bright = peaks.where(peaks.sigmas > _SIGMAS)
     views = np.unique(bright.views)
-    found = [np.empty(0, np.int64)]
+    spots = [np.empty(0, np.int64)]
     step = max(_VIEWS_AT_ONCE, (1 << 20) // scan.flat_field.usable.size)
     for start in range(0, len(views) if len(order) > 2 else 0, step):
         some = bright.where(np.isin(bright.views, views[start : start + step]))
-        found.append(_spot_rays(scan, some, _patches(scan, some, order, ceiling), noise))
-    return np.concatenate(found)
+        spots.append(_spot_rays(scan, some, _patches(scan, found, some, order), noise))
+    return np.concatenate(spots)
 
 
 def _around(peaks: Peaks) -> tuple[np.ndarray, np.ndarray]:
@@ -48,7 +49,7 @@ def _around(peaks: Peaks) -> tuple[np.ndarray, np.ndarray]:
     return peaks.rows[:, None, None] + steps[:, None], peaks.columns[:, None, None] + steps
 
 
-def _patches(scan: Scan, peaks: Peaks, order: np.ndarray, ceiling: float | None) -> np.ndarray:
+def _patches(scan: Scan, found: Corrections, peaks: Peaks, order: np.ndarray) -> np.ndarray:
     """Amplitudes (before | own | after, peak, row, column) about each peak; 0 where there is none."""
     position = np.zeros(order.max() + 1, int)
     position[order] = np.arange(len(order))
@@ -56,7 +57,7 @@ def _patches(scan: Scan, peaks: Peaks, order: np.ndarray, ceiling: float | None)
     views, which = np.unique(order[np.minimum(beside, 2 * (len(order) - 1) - beside)], return_inverse=True)
     rows, columns = _around(peaks)
     low, high = max(0, rows.min()), min(scan.shape[2], rows.max() + 1)
-    readings = scan.read(views, low, high - low, ceiling)
+    measured = found.read(scan, views, low, high - low)
     ray = (
         peaks.bins[:, None, None],
         which.reshape(3, -1, 1, 1),
@@ -64,7 +65,7 @@ def _patches(scan: Scan, peaks: Peaks, order: np.ndarray, ceiling: float | None)
         columns.clip(0, scan.shape[3] - 1),
     )
     inside = (rows >= low) & (rows < high) & (columns >= 0) & (columns < scan.shape[3])
-    return np.nan_to_num(amplitudes(readings.values[ray], readings.valid[ray] & inside), posinf=1e30)
+    return np.nan_to_num(amplitudes(measured.values[ray], measured.valid[ray] & inside), posinf=1e30)
 
 
 def _spot_rays(scan: Scan, peaks: Peaks, patches: np.ndarray, noise: Noise) -> np.ndarray:

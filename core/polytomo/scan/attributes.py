@@ -2,11 +2,13 @@
 
 import re
 from collections.abc import Iterator, Mapping
+from datetime import datetime
 from difflib import get_close_matches
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+import numpy as np
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Discriminator, Field, Tag, ValidationError, model_validator
 
 from polytomo.errors import InputError
 from polytomo.geometry import Grid
@@ -15,6 +17,12 @@ from polytomo.scan import limits
 
 VERSION = 1
 _UID = re.compile(r"(0|[1-9][0-9]*)(\.(0|[1-9][0-9]*))+")
+_TIME = re.compile(r"([01][0-9]|2[0-3])([0-5][0-9]([0-5][0-9](\.[0-9]{1,6})?)?)?")
+_ACCESSION_CHARACTERS, _DESCRIPTION_CHARACTERS = 16, 64  # DICOM's limits
+# These keys were added after scans of this version had been stored. A console's own key may resemble one by chance.
+_LATER_KEYS = (
+    "slabs", "frames", "accession_number", "study_date", "study_time", "birth_date", "sex", "study_description",
+)  # fmt: skip
 Signal = Literal["counts", "transmission", "line_integrals"]
 Position = Literal[
     "HFS", "HFP", "HFDR", "HFDL", "FFS", "FFP", "FFDR", "FFDL",
@@ -33,6 +41,10 @@ Number = Annotated[float, Field(ge=-limits.LENGTH_MM, le=limits.LENGTH_MM), _NUM
 Length = Annotated[float, Field(gt=0, ge=1e-7, le=limits.LENGTH_MM), _NUMBER]
 Energy = Annotated[float, Field(ge=0, le=1e5), _NUMBER]
 Scale = Annotated[float, Field(gt=0, ge=1e-9, le=1e9), _NUMBER]
+Scales = Annotated[
+    Annotated[Scale, Tag("")] | Annotated[tuple[Scale, ...], Tag("views")],
+    Discriminator(lambda given: "views" if isinstance(given, list | tuple) else ""),
+]
 Side = Annotated[int, Field(ge=1, le=limits.VOLUME_SIDE), _NUMBER]
 Text = Annotated[str, Field(max_length=256)]
 
@@ -91,19 +103,50 @@ class Spectrum(_Part):
     filters_mm: Annotated[dict[Text, Annotated[Number, Field(ge=0)]], Field(max_length=32)] = {}
 
 
+class Layer(_Part):
+    """One layer of a stack of slabs. Without `mg_ml` the material has its usual density."""
+
+    material: Text
+    mm: Annotated[Number, Field(ge=0)]
+    mg_ml: Annotated[Number, Field(ge=0)] | None = None
+
+
 class Subject(_Part):
     patient_id: Text | None = None
     patient_name: Text | None = None
     study_uid: Text | None = None
     position: Position | None = None
     laterality: Text | None = None
+    accession_number: Text | None = None
+    study_date: Text | None = None
+    study_time: Text | None = None
+    birth_date: Text | None = None
+    sex: Text | None = None
+    study_description: Text | None = None
 
     def doubts(self) -> Iterator[str]:
-        """What only an export will stumble on is no reason to refuse a reconstruction."""
+        """Warns of values that a DICOM export cannot take. They are no reason to refuse a reconstruction."""
         if self.study_uid and not (len(self.study_uid) <= 64 and _UID.fullmatch(self.study_uid)):
             yield "subject.study_uid is not a DICOM UID, which a DICOM export needs."
         if self.laterality and self.laterality not in ("L", "R", "B", "U"):
             yield "subject.laterality is not L, R, B or U, which a DICOM export needs."
+        for key in ("study_date", "birth_date"):
+            if (date := getattr(self, key)) and not _is_date(date):
+                yield f"subject.{key} is not a date as YYYYMMDD, which a DICOM export needs."
+        if self.study_time and not _TIME.fullmatch(self.study_time):
+            yield "subject.study_time is not a time as HHMMSS, which a DICOM export needs."
+        if self.sex and self.sex not in ("M", "F", "O"):
+            yield "subject.sex is not M, F or O, which a DICOM export needs."
+        for key, most in (("accession_number", _ACCESSION_CHARACTERS), ("study_description", _DESCRIPTION_CHARACTERS)):
+            if len(getattr(self, key) or "") > most:
+                yield f"subject.{key} is longer than the {most} characters that a DICOM export can hold."
+
+
+def _is_date(text: str) -> bool:
+    try:
+        return datetime.strptime(text, "%Y%m%d").strftime("%Y%m%d") == text
+    except ValueError:
+        return False
 
 
 class Attributes(_Part):
@@ -115,12 +158,26 @@ class Attributes(_Part):
     counters: Literal["bins", "thresholds"] = "bins"
     geometry: Scanner
     volume: Volume | None = None
-    flat_scale: Scale = 1.0
+    flat_scale: Scales = 1.0
     subject: Subject = Subject()
+    slabs: tuple[Annotated[tuple[Layer, ...], Field(max_length=limits.LAYERS)], ...] | None = None
+    frames: Annotated[int, Field(ge=1), _NUMBER] = 1
+
+    @model_validator(mode="before")
+    @classmethod
+    def _frames_only_with_slabs(cls, given: Any) -> Any:
+        """Drops `frames` from any other scan, where it is a console's own key."""
+        if isinstance(given, dict) and given.get("slabs") is None:
+            return {key: value for key, value in given.items() if key != "frames"}
+        return given
+
+    @property
+    def median_flat_scale(self) -> float:
+        return float(np.median(self.flat_scale))
 
     @property
     def energies(self) -> Energies:
-        """A threshold counter's bin ends where the next one starts, whatever its own upper edge says."""
+        """The bins' energies. A threshold counter's bin ends where the next starts, whatever its upper edge says."""
         edges = self.bins_kev
         if edges and self.counters == "thresholds":
             edges = (*((low, min(high, above[0])) for (low, high), above in pairwise(edges)), edges[-1])
@@ -147,10 +204,10 @@ def stray_keys(given: Any, model: type[BaseModel] = Attributes, place: str = "")
     """Each unknown key, and the absent one that it seems to be a slip for."""
     for key, value in given.items() if isinstance(given, Mapping) else ():
         if key in _PARTS and key in model.model_fields:
-            for part in value[:64] if isinstance(value, list) else [value]:
+            for part in _tables_in(value):
                 yield from stray_keys(part, _PARTS[key], f"{place}{key}.")
         elif key not in model.model_fields:
-            absent = [name for name in model.model_fields if name not in given]
+            absent = [name for name in model.model_fields if name not in given and name not in _LATER_KEYS]
             without_unit = [name for name in absent if name.rsplit("_", 1)[0] == key.lower()]
             close = get_close_matches(key.lower()[:60], absent, n=1, cutoff=0.85) or without_unit
             yield place + key[:60], close[0] if close else None
@@ -159,7 +216,15 @@ def stray_keys(given: Any, model: type[BaseModel] = Attributes, place: str = "")
 def dotted_keys(model: type[BaseModel] = Attributes, place: str = "") -> Iterator[str]:
     """Every value's key, as `geometry.detector.pixel_mm`."""
     for key in model.model_fields:
-        yield from dotted_keys(_PARTS[key], f"{place}{key}.") if key in _PARTS and key != "tiles" else [place + key]
+        is_table = key in _PARTS and key not in ("tiles", "slabs")
+        yield from dotted_keys(_PARTS[key], f"{place}{key}.") if is_table else [place + key]
+
+
+def _tables_in(value: Any, depth: int = 2) -> list[Any]:
+    """Lists a table, or the first tables of a list or of a list of lists."""
+    if not isinstance(value, list) or not depth:
+        return [value]
+    return [table for item in value[:64] for table in _tables_in(item, depth - 1)]
 
 
 _PARTS: dict[str, type[BaseModel]] = {
@@ -169,6 +234,7 @@ _PARTS: dict[str, type[BaseModel]] = {
     "volume": Volume,
     "spectrum": Spectrum,
     "subject": Subject,
+    "slabs": Layer,
 }
 
 
@@ -185,7 +251,7 @@ def _check_version(given: Mapping[str, Any]) -> None:
 
 
 def _finding(item: Mapping[str, Any]) -> str:
-    place = ".".join(str(part)[:60] for part in item["loc"])
+    place = ".".join(str(part)[:60] for part in item["loc"] if part not in ("", "views"))
     if item["type"] == "missing":
         return f"{place} is missing"
     message = item["msg"].removeprefix("Value error, ").replace("Input should", "it should")

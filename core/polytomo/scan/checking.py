@@ -7,7 +7,7 @@ import numpy as np
 
 from polytomo.monitor import SILENT, Monitor
 from polytomo.scan.arrays import StoredArray
-from polytomo.scan.consistency import spectrum_faults
+from polytomo.scan.consistency import material_faults, spectrum_faults
 from polytomo.scan.opening import noting, refuse
 from polytomo.scan.scan import Scan
 
@@ -38,7 +38,7 @@ def check_scan(scan: Scan, monitor: Monitor = SILENT) -> ScanReport:
         faults.append(f"projections has no usable value in bin {', '.join(map(str, np.flatnonzero(usable == 0)))}")
     if scan.has_reference:
         faults += _damaged_chunks(scan.arrays["reference"])
-    refuse([*faults, *spectrum_faults(scan.attributes)])
+    refuse([*faults, *spectrum_faults(scan.attributes), *material_faults(scan.attributes)])
     rays = int(np.prod(scan.shape, dtype=np.int64))
     unusable, pixels = rays - int(usable.sum()), int((~scan.flat_field.usable).sum())
     many = [f"{unusable / rays:.0%} of the rays have no usable value."] if unusable > _MANY_UNUSABLE * rays else []

@@ -7,11 +7,14 @@ from itertools import pairwise
 import numpy as np
 
 from polytomo.errors import InputError
+from polytomo.physics import density, mass_attenuation
 from polytomo.scan import limits
 from polytomo.scan.attributes import Attributes, Scanner
 
 Shapes = Mapping[str, tuple[int, ...]]
 ARRAYS = ("projections", "angles_deg", "z_mm", "flat", "dark", "mask", "vectors", "reference")
+_ANY_KEV = 60.0
+_POSES = ("angles_deg", "z_mm", "vectors")
 
 
 def projection_faults(shape: tuple[int, ...] | None) -> Iterator[str]:
@@ -37,8 +40,6 @@ def projection_faults(shape: tuple[int, ...] | None) -> Iterator[str]:
 def shape_faults(shapes: Shapes) -> Iterator[str]:
     """The other arrays against sound `projections`."""
     bins, views, rows, columns = shapes["projections"]
-    if "angles_deg" not in shapes and "vectors" not in shapes:
-        yield "the array angles_deg is missing (or vectors, for free poses)"
     for name, noun in (("angles_deg", "angles"), ("z_mm", "heights")):
         if len(shapes.get(name, ())) == 1 and shapes[name] != (views,):
             yield f"{name} has {shapes[name][0]:,} {noun}, but projections has {views:,} views"
@@ -70,13 +71,21 @@ def attribute_faults(attributes: Attributes, shapes: Shapes) -> Iterator[str]:
         yield "effective_kev and spectrum are both given: keep one of them"
     if attributes.volume and attributes.volume.grid.size > limits.VOXELS:
         yield f"volume.shape {list(attributes.volume.shape)} is over the limit of 8192³ voxels"
+    if attributes.slabs is not None:
+        yield from _slab_faults(attributes, shapes)
+    elif "angles_deg" not in shapes and "vectors" not in shapes:
+        yield "the array angles_deg is missing (or vectors, for free poses)"
     yield from _edge_faults(attributes)
     yield from _distance_faults(attributes.geometry, posed="vectors" in shapes)
 
 
 def fit_faults(attributes: Attributes, shape: tuple[int, ...]) -> Iterator[str]:
     """The attributes against sound `projections`."""
-    bins, _, _, columns = shape
+    bins, views, _, columns = shape
+    if attributes.slabs is not None and len(attributes.slabs) != views:
+        yield f"slabs lists {len(attributes.slabs):,} stacks, but projections has {views:,}"
+    if isinstance(attributes.flat_scale, tuple) and len(attributes.flat_scale) != views:
+        yield f"flat_scale has {len(attributes.flat_scale):,} values, but projections has {views:,} views"
     for name in ("bins_kev", "effective_kev"):
         if (given := getattr(attributes, name)) is not None and len(given) != bins:
             yield f"{name} has {len(given)} entries, but projections has {bins} bins"
@@ -98,6 +107,16 @@ def spectrum_faults(attributes: Attributes) -> Iterator[str]:
             yield f"spectrum: {error}"
 
 
+def material_faults(attributes: Attributes) -> Iterator[str]:
+    """Slabs of an unknown material or density. This loads the attenuation tables, like `spectrum_faults`."""
+    for index, stack in enumerate(attributes.slabs or ()):
+        for layer in stack:
+            try:
+                density(layer.material) if layer.mg_ml is None else mass_attenuation(layer.material, _ANY_KEV)
+            except InputError as error:
+                yield f"slabs, stack {index}: {error}"
+
+
 def pose_faults(poses: Mapping[str, np.ndarray]) -> Iterator[str]:
     """The values of `vectors`, or of `angles_deg` and `z_mm`."""
     for name, values in poses.items():
@@ -115,8 +134,18 @@ def pose_faults(poses: Mapping[str, np.ndarray]) -> Iterator[str]:
                 f"vectors is no pose at view {flat.argmax()}: a step is zero, the two steps are parallel, "
                 "or the source lies in the detector's plane"
             )
-    elif len(angles := poses["angles_deg"]) > 1 and np.ptp(angles) == 0:
+    elif len(angles := poses.get("angles_deg", ())) > 1 and np.ptp(angles) == 0:
         yield f"angles_deg holds the same angle, {angles[0]:g}°, for all {len(angles)} views: too few angles"
+
+
+def _slab_faults(attributes: Attributes, shapes: Shapes) -> Iterator[str]:
+    if attributes.signal != "counts":
+        yield f"slabs needs a signal of counts, not {attributes.signal}"
+    for name in ("bins_kev", "spectrum"):
+        if getattr(attributes, name) is None:
+            yield f"{name} is missing: a slab scan needs it"
+    if poses := [name for name in _POSES if name in shapes]:
+        yield f"slabs makes this a slab scan, which has no {' or '.join(poses)}: the slabs do not turn"
 
 
 def _edge_faults(attributes: Attributes) -> Iterator[str]:

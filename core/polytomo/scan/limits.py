@@ -14,5 +14,6 @@ ZIP_GROWTH = 200
 ZIP_FREE_BYTES = 128 << 20  # A zip that unpacks to less may grow by any factor.
 LENGTH_MM = 1e9
 FRAMES = 100_000
+LAYERS = 64  # In one stack of a slab scan.
 VOLUME_SIDE = 65_536
 VOXELS = 8192**3

@@ -16,9 +16,9 @@ from polytomo.scan.arrays import StoredArray
 from polytomo.scan.attributes import Attributes, parse_attributes, stray_keys
 from polytomo.scan.consistency import ARRAYS
 from polytomo.scan.files import Files, open_files
+from polytomo.scan.flat_field import FlatField
 from polytomo.scan.layout import metadata_key, read_json, read_layout
 from polytomo.scan.scan import Scan
-from polytomo.scan.signal import FlatField
 
 
 def open_scan(source: str | os.PathLike[str] | Store) -> Scan:
@@ -142,7 +142,8 @@ def _geometry(attributes: Attributes, shape: tuple[int, ...], poses: dict[str, n
     if "vectors" in poses:
         return Geometry.from_vectors(detector, poses["vectors"])
     distances = scanner.source_axis_mm, scanner.source_detector_mm
-    return Geometry.orbit(scanner.beam, detector, poses["angles_deg"], poses.get("z_mm"), *distances)
+    angles_deg = np.zeros(shape[1]) if attributes.slabs is not None else poses["angles_deg"]
+    return Geometry.orbit(scanner.beam, detector, angles_deg, poses.get("z_mm"), *distances)
 
 
 def _volume(attributes: Attributes, geometry: Geometry, shapes: consistency.Shapes, faults: list[str]) -> Grid:
@@ -175,15 +176,18 @@ def _doubts(
 ) -> Iterator[str | None]:
     if "angles_deg" in poses:
         yield units.angle_doubt(poses["angles_deg"], helical=bool(np.ptp(poses.get("z_mm", 0))))
-        yield units.length_doubt(attributes, arrays["projections"].shape[3])
         if arrays["angles_deg"].chunk[0] > 2 and not arrays["angles_deg"].present[:-1].all():
             yield "A chunk of angles_deg is not stored, so all its views read one angle. Was the scan copied whole?"
+    if "vectors" not in poses:
+        yield units.length_doubt(attributes, arrays["projections"].shape[3])
     yield units.energy_doubt(attributes)
     yield from attributes.subject.doubts()
     if attributes.spectrum and not attributes.bins_kev and arrays["projections"].shape[0] > 1:
         yield "The scan gives a spectrum but no bins_kev, so the bins' energies are not known."
     if attributes.signal != "counts" and (unused := [name for name in ("flat", "dark") if name in arrays]):
         yield f"The signal is {attributes.signal}, so {' and '.join(unused)} is ignored."
+    if attributes.signal != "counts" and attributes.flat_scale != 1:
+        yield f"The signal is {attributes.signal}, so flat_scale is ignored."
     absent = [name for name in ARRAYS if name not in arrays]
     for name in sorted(_folders(files) - set(ARRAYS))[:8]:
         close = get_close_matches(name.lower()[:60], absent, n=1, cutoff=0.7)

@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -17,7 +17,9 @@ from polytomo.runtime import MB, in_parallel
 from polytomo.scan.arrays import CACHE_BYTES, StoredArray
 from polytomo.scan.attributes import Attributes, Signal
 from polytomo.scan.files import Files
-from polytomo.scan.signal import FlatField, Measurement
+from polytomo.scan.flat_field import FlatField
+from polytomo.scan.measurement import Block, Measurement, PhotonCounts
+from polytomo.scan.reading import RayCorrection, to_measurement
 
 _SAMPLE_VALUES = 1 << 17
 _BLOCK_VALUES = 1 << 23
@@ -51,7 +53,7 @@ class Scan:
 
     @property
     def energies(self) -> Energies:
-        """A spectrum alone says nothing of how several bins share it."""
+        """The bins' energies. They are unknown if several bins state only a spectrum, and not how they share it."""
         energies = self.attributes.energies
         return Energies() if energies.spectrum and not energies.bins_kev and self.bins > 1 else energies
 
@@ -62,33 +64,49 @@ class Scan:
         return subject.model_dump(include=set(type(subject).model_fields), exclude_none=True)
 
     @property
+    def is_slab_scan(self) -> bool:
+        """Whether its views are stacks of slabs, for a calibration, and not directions through an object."""
+        return self.attributes.slabs is not None
+
+    @property
     def has_reference(self) -> bool:
         return "reference" in self.arrays
 
     @property
     def read_memory_mb(self) -> float:
-        """What an open scan holds at most, beside the answer of a read."""
+        """The most memory that an open scan holds, beside the arrays that a read returns."""
         projections = self.arrays["projections"]
         chunks = min(CACHE_BYTES, projections.chunk_bytes * math.prod(projections.grid)) + 3 * projections.chunk_bytes
         return (chunks + 9 * self._levels.usable.size) / MB
 
     @cached_property
     def flat_field(self) -> FlatField:
-        views, first_row, rows = self.sample()
-        stored = self.arrays["projections"].read_views(views, np.full(len(views), first_row), rows)
-        return self._levels.with_floor_from(stored, first_row)
+        block = self._block(*self.sample())
+        return self._levels.with_floor_from(self._stored(block), block)
+
+    def measure(
+        self, views: ArrayLike, first_row: ArrayLike = 0, rows: int | None = None, ceiling: float | None = None
+    ) -> PhotonCounts:
+        """Reads counts, flat and validity before the logarithm, with no correction. The arguments are `read`'s."""
+        if self.signal != "counts":
+            raise InputError(f"This needs a scan of counts, but the signal is {self.signal}.")
+        block = self._block(views, first_row, rows)
+        with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
+            return self.flat_field.counts(self._stored(block), block, ceiling)
 
     def read(
-        self, views: ArrayLike, first_row: ArrayLike = 0, rows: int | None = None, ceiling: float | None = None
+        self,
+        views: ArrayLike,
+        first_row: ArrayLike = 0,
+        rows: int | None = None,
+        ceiling: float | None = None,
+        *,
+        corrections: Sequence[RayCorrection] = (),
+        keep_counts: bool = False,
     ) -> Measurement:
-        """`rows` rows of each view from its `first_row` on. Stored values at or over `ceiling` are left out."""
-        picked = np.asarray(views, np.int64).reshape(-1)
-        first = np.broadcast_to(np.asarray(first_row, np.int64), picked.shape)
-        _, view_count, row_count, _ = self.shape
-        rows = row_count - int(first.max(initial=0)) if rows is None else int(rows)
-        if ((picked < 0) | (picked >= view_count) | (first < 0) | (first + rows > row_count)).any() or rows < 1:
-            raise IndexError(f"the views or rows lie outside the scan's {view_count} views of {row_count} rows")
-        return self.flat_field.readings(self.arrays["projections"].read_views(picked, first, rows), first, ceiling)
+        """Reads `rows` rows of each view, from its `first_row` on. Stored values at or over `ceiling` are left out."""
+        block = self._block(views, first_row, rows)
+        return to_measurement(self._stored(block), block, self.flat_field, corrections, ceiling, keep_counts)
 
     def blocks(self, views: ArrayLike, values: int = _BLOCK_VALUES) -> Iterator[tuple[np.ndarray, int, int]]:
         """Arguments for reads of about `values` that cover all rows of these views, and follow the stored chunks."""
@@ -141,6 +159,18 @@ class Scan:
 
     def __repr__(self) -> str:
         return f"Scan({self.signal}, {self.geometry.beam} beam, (bin, view, row, column) = {self.shape})"
+
+    def _block(self, views: ArrayLike, first_row: ArrayLike, rows: int | None) -> Block:
+        picked = np.asarray(views, np.int64).reshape(-1)
+        first = np.broadcast_to(np.asarray(first_row, np.int64), picked.shape)
+        _, view_count, row_count, _ = self.shape
+        rows = row_count - int(first.max(initial=0)) if rows is None else int(rows)
+        if ((picked < 0) | (picked >= view_count) | (first < 0) | (first + rows > row_count)).any() or rows < 1:
+            raise IndexError(f"the views or rows lie outside the scan's {view_count} views of {row_count} rows")
+        return Block(picked, first, rows)
+
+    def _stored(self, block: Block) -> np.ndarray:
+        return self.arrays["projections"].read_views(block.views, block.first_row, block.rows)
 
     @cached_property
     def _checksum(self) -> str:

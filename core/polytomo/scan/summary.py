@@ -9,19 +9,18 @@ from polytomo.scan.scan import Scan
 
 
 def summarize(scan: Scan, report: ScanReport) -> str:
-    stored, volume = scan.arrays["projections"], scan.volume
+    stored = scan.arrays["projections"]
     counters = ", from threshold counters" * (scan.attributes.counters == "thresholds")
+    axes = f"(bin, {'stack' if scan.is_slab_scan else 'view'}, row, column)"
     lines = {
-        "projections": f"{' × '.join(map(str, scan.shape))} (bin, view, row, column) of {stored.dtype.name}",
+        "projections": f"{' × '.join(map(str, scan.shape))} {axes} of {stored.dtype.name}",
         "signal": scan.signal + counters,
         "energies": _energies(scan),
         "beam": _beam(scan),
         "detector": _detector(scan),
-        "orbit": _orbit(scan),
-        "volume": f"{_by(volume.shape)} voxels of {_by(volume.voxel_mm)} mm (z, y, x)"
-        + ", the whole field of view" * (scan.attributes.volume is None),
+        **({"slabs": _slabs(scan)} if scan.is_slab_scan else _orbit_and_volume(scan)),
         "arrays": ", ".join(scan.arrays),
-        "unusable": f"{report.unusable_rays:,} of {report.rays:,} rays; {report.unusable_pixels:,} pixels of a bin",
+        "unusable": f"{report.unusable_rays:,} of {report.rays:,} rays; {report.unusable_pixels:,} pixels in all bins",
         "checksum": report.checksum,
     }
     table = [f"  {name:<12} {text}" for name, text in lines.items()]
@@ -57,9 +56,21 @@ def _detector(scan: Scan) -> str:
     return f"{detector.shape}{tiles}, pixels of {_by(detector.pixel_mm)} mm, offset by {row:g} and {column:g} mm"
 
 
+def _slabs(scan: Scan) -> str:
+    stacks = scan.attributes.slabs or ()
+    materials = ", ".join(dict.fromkeys(layer.material for stack in stacks for layer in stack)) or "air"
+    return f"{len(stacks)} stacks of {materials}; frames averaged: {scan.attributes.frames}"
+
+
+def _orbit_and_volume(scan: Scan) -> dict[str, str]:
+    whole_field = ", the whole field of view" * (scan.attributes.volume is None)
+    voxels = f"{_by(scan.volume.shape)} voxels of {_by(scan.volume.voxel_mm)} mm (z, y, x)"
+    return {"orbit": _orbit(scan), "volume": voxels + whole_field}
+
+
 def _orbit(scan: Scan) -> str:
     if "vectors" in scan.arrays:
-        return "a free pose a view"
+        return "a free pose per view"
     angles, heights = scan.arrays["angles_deg"].read(dtype=np.float64), scan.geometry.z_mm
     rise = f", heights {heights.min():.5g} to {heights.max():.5g} mm" if heights.any() else ""
     return f"angles {angles.min():.6g}° to {angles.max():.6g}°{rise}"

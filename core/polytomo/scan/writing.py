@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import zarr
 from numpy.typing import ArrayLike
+from pydantic import BaseModel
 from zarr.codecs import BloscCodec, Crc32cCodec
 
 from polytomo.errors import InputError, unknown
@@ -45,7 +46,7 @@ def write_scan(
     """Write a scan as a folder, or as a zip if `path` ends in `.zip`. All names are those of the scan format.
 
     `projections` is (bin, view, row, column). It may be any lazy array with `shape`, `dtype` and slicing, such as an
-    HDF5 dataset or a memory map, and is copied a few views at a time.
+    HDF5 dataset or a memory map, and is copied a few views at a time. A slab scan gives `slabs` and no angles.
     """
     given = dict(projections=projections, flat=flat, dark=dark, reference=reference)  # noqa: C408
     small = dict(angles_deg=angles_deg, z_mm=z_mm, vectors=vectors, mask=mask)  # noqa: C408
@@ -89,6 +90,8 @@ def _plain(value: Any) -> Any:
         return value.to_json()
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
+    if isinstance(value, BaseModel):
+        return value.model_dump(exclude_none=True)
     if isinstance(value, Mapping):
         return dict(value)
     raise TypeError(f"one is a {type(value).__name__}")

@@ -5,7 +5,7 @@ import pytest
 
 from polytomo.scan import open_scan
 from polytomo.simulation.exact import ExactPhantom, asymmetric_phantom
-from tests.support.faulty_scans import Setup, corrected, counted, rod
+from tests.support.faulty_scans import Setup, corrected, counted, rod, warned
 
 LIMB = asymmetric_phantom(36, bins=2, height_mm=20)
 SETUPS = {
@@ -32,8 +32,8 @@ def test_the_offset_is_found_and_warned_of_only_when_wrong(tmp_path, name, shift
     found = corrected(scan, "axis")
     assert found.report["axis"]["offset_mm"] / setup.pixel[1] == pytest.approx(setup.offset + shift, abs=0.25)
     assert found.geometry(scan).detector.offset_mm[1] == pytest.approx(found.report["axis"]["offset_mm"])
-    assert found.warnings == []
-    assert ["`axis`" in warning for warning in corrected(scan).warnings] == [True] * bool(shift)
+    assert warned(scan, "axis") == []
+    assert ["`axis`" in warning for warning in warned(scan)] == [True] * bool(shift)
 
 
 def test_shuffled_views_give_the_same_offset(tmp_path):
@@ -60,7 +60,7 @@ def test_a_given_offset_replaces_the_stated_one(tmp_path):
 @pytest.mark.parametrize(("name", "pixels"), [("tooth", 23.5), ("rods", 6), ("quail", 0.3)])
 def test_real_scans_with_their_offset_zeroed(shared, name, pixels):
     scan = open_scan(shared / f"scans/{name}.zarr.zip")
-    assert not any("axis" in warning for warning in corrected(scan, "pixels").warnings)
+    assert not any("axis" in warning for warning in warned(scan, "pixels"))
     zeroed = replace(scan, geometry=scan.geometry.shifted(-scan.geometry.detector.offset_mm[1]))
     assert corrected(zeroed, "axis").report["axis"]["change_pixels"] == pytest.approx(pixels, abs=0.5)
-    assert any("axis" in warning for warning in corrected(zeroed, "pixels").warnings) == (pixels > 1)
+    assert any("axis" in warning for warning in warned(zeroed, "pixels")) == (pixels > 1)

@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from polytomo.corrections.applying import following
+from polytomo.corrections.motion import Motion
+from polytomo.corrections.poses import following
 from polytomo.geometry import Grid
 from polytomo.simulation.exact import Ellipsoid, ExactPhantom, asymmetric_phantom
 from polytomo.solvers.fbp import fbp
@@ -43,7 +44,7 @@ def test_most_of_what_a_millimetre_of_drift_costs_is_won_back(tmp_path, name):
 @pytest.mark.parametrize("name", ["fan", "helix"])
 def test_a_still_object_is_left_still(tmp_path, name):
     scan, _ = drifting(tmp_path, SETUPS[name], np.zeros(6))
-    assert corrected(scan, "motion").poses is None
+    assert corrected(scan, "motion").step(Motion).poses is None
 
 
 def test_too_short_an_arc_warns(tmp_path):

@@ -3,6 +3,7 @@ import pytest
 from scipy.ndimage import binary_dilation
 
 from polytomo.corrections import Corrections
+from polytomo.corrections.pixels import Pixels
 from polytomo.scan import open_scan
 from polytomo.simulation.exact import Ellipsoid, ExactPhantom, asymmetric_phantom
 from tests.support.faulty_scans import Setup, corrected, counted, read_all, rod
@@ -80,8 +81,8 @@ def test_each_kind_of_faulty_pixel_is_masked_and_no_other(tmp_path, limb, photon
     plant(0, 10, every, lambda n: 0)
     scan = Setup().write(tmp_path, counts.astype(np.uint16), photons)
     found = corrected(scan, "pixels")
-    assert found.faulty[planted].all()
-    assert not (found.faulty & ~binary_dilation(planted, np.ones((1, 1, 5)))).any()
+    assert found.step(Pixels).faulty[planted].all()
+    assert not (found.step(Pixels).faulty & ~binary_dilation(planted, np.ones((1, 1, 5)))).any()
     assert found.report["pixels"]["masked"] <= planted.any(axis=0).sum() + 3
     assert not read_all(scan, found).valid.any(axis=1)[planted].any()
 

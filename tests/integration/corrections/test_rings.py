@@ -1,10 +1,11 @@
 import numpy as np
 import pytest
 
+from polytomo.corrections.rings import Rings
 from polytomo.geometry import Grid
 from polytomo.simulation.exact import ExactPhantom, asymmetric_phantom
 from polytomo.solvers.fbp import fbp
-from tests.support.faulty_scans import Setup, corrected, counted, read_all, rod
+from tests.support.faulty_scans import Setup, corrected, counted, read_all, rod, warned
 
 GRID = Grid((4, 80, 80), (1, 1, 1))
 LIMB = asymmetric_phantom(40, height_mm=30)
@@ -38,7 +39,7 @@ def test_errors_of_gain_are_warned_of_and_mostly_removed(tmp_path, name, kind):
         before, after = (np.sqrt(np.mean((image(scan, corrections) - truth) ** 2)) for corrections in (plain, found))
         left.append(after / before)
         if seed == 5:
-            assert ["`rings`" in warning for warning in plain.warnings] == [True] and found.warnings == []
+            assert ["`rings`" in warning for warning in warned(scan)] == [True] and warned(scan, "rings") == []
     # Lone faults that crowd together, or lie on the object's outline, are partly left.
     assert max(left) < (0.4 if kind == "all pixels" else 0.8)
     assert np.median(left) < 0.45
@@ -55,5 +56,5 @@ def test_what_is_centred_on_the_axis_is_not_taken_for_rings(tmp_path, inner, row
     setup = Setup("fan", rows=rows, views=96)
     exact = ExactPhantom([rod(0, 0, 36, 0.02), rod(22, 5, 5, 0.02), *inner]).project(setup.geometry())
     scan = setup.write(tmp_path, exact if photons is None else counted(exact, photons), photons)
-    assert corrected(scan).warnings == []
-    assert np.abs(corrected(scan, "rings").gains).max() < (0.002 if photons is None else 0.02)
+    assert warned(scan) == []
+    assert np.abs(corrected(scan, "rings").step(Rings).gains).max() < (0.002 if photons is None else 0.02)

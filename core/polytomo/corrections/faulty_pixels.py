@@ -1,0 +1,187 @@
+"""Telling dead, hot and flickering pixels from the object.
+
+A fault stays on its pixel while the object turns. So does whatever is centred on the axis, such as a wire or a tube's
+wall; but that lies on the axis or has a mirror image beyond it, and is spared.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from polytomo.corrections import symmetry
+from polytomo.corrections.pixel_statistics import LEAST_COLUMNS, PixelStatistics
+from polytomo.geometry import Geometry, Orbit
+
+_LEAST_VIEWS = 12
+_STEADY_CONTRAST = 0.12  # Smaller errors of gain are for `rings` to correct.
+_STEADY_SIGMAS = 6.0
+_MOST_SECTORS = 0.6
+_MARGIN = 4
+_BRIGHTER_THAN_AIR = -0.25
+_DEAD_DEPTH = 3.5
+_DEAD_JUMP = 2.5
+_LEAST_EVENTS, _LEAST_EVENT_SHARE = 6, 0.02
+_TRACE_ROWS, _TRACE_COLUMNS = 2, 16
+
+
+def find_faulty_pixels(seen: PixelStatistics, geometry: Geometry, usable: np.ndarray) -> np.ndarray:
+    """Marks the faulty ones among the usable pixels, as (bin, row, column)."""
+    faulty = usable & (seen.counts == 0)
+    if geometry.views >= _LEAST_VIEWS and usable.shape[2] >= LEAST_COLUMNS:
+        faulty |= usable & _judge(seen, _Axis.of(geometry), usable, geometry.views)
+    return faulty
+
+
+@dataclass(frozen=True)
+class _Axis:
+    """Where a real thing can stay on one column: within `reach` pixels of the axis, more so on a short arc."""
+
+    distances: np.ndarray
+    reach: float
+    helical: bool
+
+    @classmethod
+    def of(cls, geometry: Geometry) -> "_Axis":
+        orbit = Orbit.of(geometry)
+        arc = max(orbit.arc, 0.02)
+        reach = 1.5 if arc > 0.9 * 2 * np.pi else 1.5 + 3 / (1 - np.cos(arc / 2))
+        return cls(symmetry.from_axis(geometry), reach, orbit.helical)
+
+    def explains(self, strength: np.ndarray) -> np.ndarray:
+        """Where an object could be the cause of `strength` (row, column), which is not negative."""
+        centred = (np.abs(self.distances) <= self.reach) | (symmetry.at_mirror(strength, self.distances) > strength / 4)
+        if len(strength) < 3:
+            return centred
+        padded = np.pad(strength, ((1, 1), (0, 0)), mode="reflect")
+        lone = np.maximum(padded[:-2], padded[2:]) < strength / 8
+        bead = (np.abs(self.distances) <= 1) & (not self.helical)
+        return np.asarray(centred & (bead | ~lone))
+
+    def may_be_wall(self, mean: np.ndarray) -> np.ndarray:
+        """Where the detector misses the mirror image, a tube's wall shows by the tail that it has towards the axis."""
+        unmirrored = (symmetry.mirrors(self.distances) < 0).all(axis=0)
+        padded, outward = np.pad(mean, ((0, 0), (1, 1)), mode="edge"), self.distances * np.diff(self.distances[:2]) > 0
+        inner, outer = np.where(outward, [padded[:, :-2], padded[:, 2:]], [padded[:, 2:], padded[:, :-2]])
+        return np.asarray(unmirrored & (inner - outer > (mean - inner) / 6))
+
+
+def _judge(seen: PixelStatistics, axis: _Axis, usable: np.ndarray, views: int) -> np.ndarray:
+    faulty = np.zeros(usable.shape, bool)
+    lost = np.where(usable, views - seen.counts, 0)
+    for index in range(len(faulty)):
+        means = seen.means[:, index]
+        with np.errstate(invalid="ignore", over="ignore"):
+            dead = _dead_stretches(means, axis)
+            faulty[index] = dead | _steady(np.where(dead, np.nan, means), _mean_noise(seen, index, views), axis)
+        beside = np.pad(lost[index], ((0, 0), (2, 2)), mode="edge")
+        faulty[index] |= lost[index] - np.maximum(beside[:, :-4], beside[:, 4:]) > views / 2
+        bright, dark = (np.where(faulty[index], 0, n) for n in (seen.bright[index], seen.dark[index] + lost[index]))
+        walls = axis.may_be_wall(means.mean(axis=0)) & (seen.dark[index] > views / 2)
+        erratic = _erratic(bright, views, axis) | (_erratic(dark, views, axis) & ~_widened(walls, 1))
+        faulty[index] |= erratic & ~_widened(faulty[index] & (seen.bright[index] + seen.dark[index] > views / 2), 3)
+    return faulty
+
+
+def _widened(chosen: np.ndarray, columns: int) -> np.ndarray:
+    """What stands out this near to a fault may only do so against it."""
+    padded = np.pad(chosen, ((0, 0), (columns, columns)))
+    return np.asarray(np.lib.stride_tricks.sliding_window_view(padded, 2 * columns + 1, axis=1).any(axis=2))
+
+
+def _mean_noise(seen: PixelStatistics, index: int, views: int) -> np.ndarray:
+    """(row, column): the standard deviation of each pixel's mean line integral over all views."""
+    level = np.exp(-np.fmax.reduce(seen.means[:, index]).clip(-20, 20) / 2)
+    rows, columns = np.indices(level.shape, sparse=True)
+    return np.asarray(2 * seen.noise.at(index, level, rows, columns) / (level * np.sqrt(views)))
+
+
+def _steady(means: np.ndarray, sigma: np.ndarray, axis: _Axis) -> np.ndarray:
+    """Up to three adjacent pixels that stand out from their row all along the orbit: hot, weak or stuck."""
+    faulty = np.zeros(means.shape[1:], bool)
+    least = np.maximum(_STEADY_CONTRAST, _STEADY_SIGMAS * sigma)
+    padded = _continued(means)
+    relief = np.nan_to_num(means - np.clip(means, *_flanks(padded, 3, 3)))
+    near = np.nan_to_num(means - np.clip(means, *_flanks(padded, 1, 1)))
+    relief = np.where(np.abs(near) > np.abs(relief), near, relief)
+    rows, columns = np.nonzero((np.abs(relief) > least).mean(axis=0) > _MOST_SECTORS)
+    windows = padded[:, rows[:, None], columns[:, None] + np.arange(2 * _MARGIN + 1)]
+    suspect = np.zeros_like(faulty)
+    suspect[rows, columns] = _stands_out(windows, sigma[rows, columns], least[rows, columns])
+    suspect[:, [0, 1, -2, -1]] &= ~(np.abs(means[..., [0, 1, -2, -1]]) < _STEADY_CONTRAST).all(axis=0)  # Air.
+    if suspect.any():
+        mean = relief.mean(axis=0)
+        faulty = suspect & ~np.where(mean > 0, axis.explains(mean.clip(0)), axis.explains((-mean).clip(0)))
+        faulty &= ~((mean > 0) & axis.may_be_wall(means.mean(axis=0)))
+        faulty |= suspect & (np.fmax.reduce(means) < _BRIGHTER_THAN_AIR)
+    return faulty
+
+
+def _continued(means: np.ndarray) -> np.ndarray:
+    """Rows with a margin at each end that continues their trend, whatever one faulty pixel there reads."""
+
+    def margin(end: np.ndarray) -> np.ndarray:
+        level, slope = np.sort(end[..., :5])[..., 2:3], np.sort(np.diff(end[..., :6]))[..., 2:3]
+        return np.asarray(level - slope * np.arange(_MARGIN + 2, 2, -1, dtype=np.float32))
+
+    return np.concatenate([margin(means), means, margin(means[..., ::-1])[..., ::-1]], axis=-1)
+
+
+def _flanks(padded: np.ndarray, before: int, after: int) -> tuple[np.ndarray, np.ndarray]:
+    """The lower and the higher of each pixel's two neighbours at these distances."""
+    left, right = (padded[..., _MARGIN + step : padded.shape[-1] - _MARGIN + step] for step in (-before, after))
+    return np.minimum(left, right), np.maximum(left, right)
+
+
+def _stands_out(windows: np.ndarray, sigma: np.ndarray, least: np.ndarray) -> np.ndarray:
+    """Whether the middle of each window (sector, suspect, column) is far off two flanks that agree with each other.
+
+    It must be far off the window's median too, which spares a sound pixel between two faulty ones, and a smooth ridge.
+    """
+    steps = np.sort(np.nan_to_num(np.diff(windows)))
+    windows = windows - steps[..., _MARGIN - 1 : _MARGIN + 1].mean(axis=2, keepdims=True) * np.arange(windows.shape[2])
+    own, margin = windows[..., _MARGIN], np.zeros(windows.shape[:2])
+    for before, after in ((1, 1), (1, 2), (2, 1), (2, 2), (1, 3), (3, 1)):
+        low, high = (flank[..., 0] for flank in _flanks(windows, before, after))
+        uneven = 2 * np.fmax(high - low - 5 * sigma, 0)
+        margin = np.fmax(margin, np.abs(own - np.clip(own, low, high)) - uneven)
+    ordered, middle = np.sort(windows), np.isfinite(windows).sum(axis=2, keepdims=True) // 2
+    below, median, above = (np.take_along_axis(ordered, (middle + step).clip(0), 2)[..., 0] for step in (-1, 0, 1))
+    apart = np.abs(own - median)
+    return np.asarray(((margin > least) & (apart > margin / 2) & (apart > above - below)).mean(axis=0) > _MOST_SECTORS)
+
+
+def _dead_stretches(means: np.ndarray, axis: _Axis) -> np.ndarray:
+    """Runs of any length that are black in every view and end in a jump. Metal that does so is centred on the axis."""
+    least, most = np.fmin.reduce(means), np.fmax.reduce(means)
+    faulty = np.zeros(least.shape, bool)
+    if not (least > _DEAD_DEPTH).any():
+        return faulty
+    edges = np.argwhere(np.diff(~(least <= _DEAD_DEPTH), prepend=False, append=False, axis=1))
+    for (row, start), (_, stop) in zip(edges[::2], edges[1::2], strict=True):
+        outside = [column for column in (start - 1, stop) if 0 <= column < least.shape[1]]
+        other_rows = [other for other in (row - 1, row + 1) if 0 <= other < len(least)]
+        beside = most[row, outside] if outside else np.fmin.reduce(most[other_rows], axis=1)
+        centred = len(outside) == 2 and abs(axis.distances[[start, stop - 1]].sum()) <= 2 * axis.reach
+        jumps = np.fmin.reduce(least[row, start:stop]) - beside > _DEAD_JUMP
+        faulty[row, start:stop] = len(jumps) > 0 and jumps.all() and not centred
+    return faulty
+
+
+def _erratic(events: np.ndarray, views: int, axis: _Axis) -> np.ndarray:
+    """Pixels that stand out in some of the views. A wire lingers on one too, but leaves a trace on its way there."""
+    least = max(_LEAST_EVENTS, _LEAST_EVENT_SHARE * views)
+    faulty = np.zeros(events.shape, bool)
+    if events.max() < least:
+        return faulty
+    events = np.maximum(events - np.median(events, axis=1, keepdims=True), 0)
+    rows, columns = np.nonzero((events >= least) & ~axis.explains(events))
+    padded = np.pad(events, ((_TRACE_ROWS,) * 2, (_TRACE_COLUMNS,) * 2))
+    steps = np.flatnonzero(np.abs(np.arange(2 * _TRACE_COLUMNS + 1) - _TRACE_COLUMNS) > 1)
+    own, trace, rivals = events[rows, columns], np.zeros(len(rows)), np.zeros(len(rows))
+    for row_step in range(2 * _TRACE_ROWS + 1):
+        near = padded[rows[:, None] + row_step, columns[:, None] + steps]
+        strong = near >= np.maximum(own / 4, least)[:, None]
+        trace += np.where(strong, 0, near).sum(axis=1)
+        rivals = np.maximum(rivals, strong.sum(axis=1))
+    faulty[rows, columns] = (trace < own / 4) & (rivals <= 2)
+    return faulty
