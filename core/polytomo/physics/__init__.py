@@ -2,5 +2,6 @@
 
 from polytomo.physics.energies import Energies
 from polytomo.physics.materials import density, mass_attenuation
+from polytomo.physics.spectral import SpectralModel
 
-__all__ = ["Energies", "density", "mass_attenuation"]
+__all__ = ["Energies", "SpectralModel", "density", "mass_attenuation"]

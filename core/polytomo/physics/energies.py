@@ -1,7 +1,7 @@
 """What a scan says about its bins' energies, and the attenuation that follows from it."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
 import numpy as np
@@ -21,13 +21,15 @@ class Energies:
     """The scan's `bins_kev`, `effective_kev` and `spectrum`, any of which may be absent.
 
     A `spectrum` with no `bins_kev` describes a single bin that counts every photon. `typical_kvp` is set by `select`,
-    so that a part of the bins keeps the tube that was assumed for all of them.
+    so that a part of the bins keeps the tube that was assumed for all of them. `calibrated` holds a calibration's
+    open-beam spectra, as `{"kev": [...], "spectra": [[...] for each bin]}`, and overrules the rest.
     """
 
     bins_kev: Sequence[Sequence[float]] | None = None
     effective_kev: Sequence[float] | None = None
     spectrum: Mapping[str, Any] | None = None
     typical_kvp: float | None = None
+    calibrated: Mapping[str, Any] | None = None
 
     def __post_init__(self) -> None:
         if self.bins_kev is not None:
@@ -41,12 +43,12 @@ class Energies:
     @property
     def known(self) -> bool:
         """Whether attenuation can be worked out at all, if only for an assumed tube."""
-        return any(given is not None for given in (self.bins_kev, self.effective_kev, self.spectrum))
+        return any(given is not None for given in (self.bins_kev, self.effective_kev, self.spectrum, self.calibrated))
 
     @property
     def assumed(self) -> bool:
         """Whether only the bins' edges are known, so that a typical tube stands in."""
-        return self.bins_kev is not None and self.effective_kev is None and self.spectrum is None
+        return self.bins_kev is not None and not (self.effective_kev or self.spectrum or self.calibrated)
 
     @property
     def assumption(self) -> str | None:
@@ -59,6 +61,11 @@ class Energies:
             f"{self._assumed_kvp():g} kV behind {filters}."
         )
 
+    @property
+    def tube(self) -> Mapping[str, Any]:
+        """The stated `spectrum`, or the typical tube that stands in for it."""
+        return self.spectrum or {"kvp": self._assumed_kvp(), "filters_mm": TYPICAL_FILTERS_MM}
+
     def select(self, bins: Sequence[int]) -> Self:
         """The energies of some of the bins, in the order given."""
         return replace(
@@ -66,6 +73,8 @@ class Energies:
             bins_kev=self.bins_kev and [self.bins_kev[index] for index in bins],
             effective_kev=self.effective_kev and [self.effective_kev[index] for index in bins],
             typical_kvp=self._assumed_kvp() if self.assumed else None,
+            calibrated=self.calibrated
+            and {**self.calibrated, "spectra": [self.calibrated["spectra"][i] for i in bins]},
         )
 
     def to_json(self) -> dict[str, Any]:
@@ -75,13 +84,14 @@ class Energies:
             "effective_kev": self.effective_kev and list(self.effective_kev),
             "spectrum": self.spectrum and dict(self.spectrum),
             "typical_kvp": self.typical_kvp,
+            "calibrated": self.calibrated and dict(self.calibrated),
         }
         return {name: value for name, value in values.items() if value is not None}
 
     @classmethod
     def from_json(cls, values: Mapping[str, Any]) -> Self:
         """The inverse of `to_json`. Other keys are ignored, so a scan's attributes will do."""
-        return cls(*(values.get(name) for name in ("bins_kev", "effective_kev", "spectrum", "typical_kvp")))
+        return cls(**{field.name: values.get(field.name) for field in fields(cls)})
 
     def weights(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         """Energies (E,) and each bin's incident spectrum over them (bin, E), with rows that sum to 1."""
@@ -105,9 +115,11 @@ class Energies:
     def _photons(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         if not self.known:
             raise InputError("The bins' energies are not known: the scan needs effective_kev, spectrum or bins_kev.")
+        if self.calibrated is not None:
+            return np.array(self.calibrated["kev"]), np.array(self.calibrated["spectra"])
         if self.effective_kev is not None:
             return np.array(self.effective_kev), np.eye(len(self.effective_kev))
-        tube = self.spectrum or {"kvp": self._assumed_kvp(), "filters_mm": TYPICAL_FILTERS_MM}
+        tube = self.tube
         kev, emitted = tube_spectrum(tube["kvp"], tube.get("filters_mm") or {})
         edges = np.array(self.bins_kev or [(0.0, np.inf)])
         overlap = np.minimum(edges[:, 1:], kev + STEP_KEV / 2) - np.maximum(edges[:, :1], kev - STEP_KEV / 2)

@@ -35,6 +35,7 @@ MATERIALS = {
     "pmma": Material("C5H8O2", 1190.0),
     "polyethylene": Material("C2H4", 940.0),
     "ptfe": Material("C2F4", 2200.0),
+    "pvc": Material("C2H3Cl", 1400.0),
     "steel": Material({"Fe": 0.655, "Cr": 0.17, "Ni": 0.13, "Mo": 0.025, "Mn": 0.02}, 8000.0),
     "aluminium": Material("Al", 2700.0),
 }
