@@ -1,5 +1,6 @@
 """`polytomo simulate`"""
 
+import json
 from pathlib import Path
 from typing import Annotated
 
@@ -10,7 +11,11 @@ from polytomo.errors import InputError
 from polytomo.monitor import Callback
 from polytomo_cli.display import progress_bar
 
-PHANTOMS = "wrist, hand, fingers, forearm, ankle, knee, thigh, trunk, heap, specimen or machined."
+PHANTOMS = (
+    "wrist, hand, fingers, forearm, ankle, knee, thigh, trunk, heap, specimen or machined;"
+    " for calibration and QA: slabs, vials or water."
+)
+_FILLED = 0.9  # of the volume's width, by a vial phantom
 
 
 def register(app: typer.Typer) -> None:
@@ -32,29 +37,56 @@ def simulate(
     rows: Annotated[int, Option(help="Detector rows of a helix, which advances by them in each turn.")] = 16,
     detector: Annotated[str, Option(help="flat, arc, or tiled: chips with gaps of two pixels.")] = "flat",
     chips: Annotated[int, Option(help="Of a tiled detector.")] = 3,
-    views: Annotated[int, Option(help="Views a turn.")] = 120,
+    views: Annotated[int, Option(help="Views per turn.")] = 120,
     bins: int = 5,
     edges_kev: Annotated[str | None, Option(help="The bins' edges, as 20,33.2,50.2,118. Replaces --bins.")] = None,
     photons: Annotated[float, Option(help="The open beam's count in a pixel, over all bins.")] = 1500,
     hardening: Annotated[bool, Option(help="Without it, each bin attenuates exactly as the truth does.")] = True,
+    response: Annotated[
+        str, Option(help="ideal, or realistic: with charge sharing, K escape, unequal pixels and pile-up.")
+    ] = "ideal",
+    detector_seed: Annotated[int, Option(help="Of the differences between a realistic detector's pixels.")] = 0,
+    diameter_mm: Annotated[float | None, Option(min=1e-6, help="Of vials or water. Default: 90% of the width.")] = None,
+    vials: Annotated[
+        Path | None, Option(metavar="FILE", help="Write the places and contents of the vials, for --vials.")
+    ] = None,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace SCAN if it exists.")] = False,
 ) -> None:
-    """Write a photon-counting scan of a random phantom, with its truth."""
+    """Write a photon-counting scan of a phantom with its truth, or a slab scan."""
     from polytomo.simulation.protocol import Protocol
 
     volume = {"size": size, "slices": slices, "voxel_mm": voxel_mm}
     scanner = {"beam": beam, "helix": helix, "rows": rows, "detector": detector, "chips": chips, "views": views}
     edges = None if edges_kev is None else edges_kev.split(",")
-    protocol = Protocol.parse(
-        volume | scanner | {"bins": bins, "edges_kev": edges, "photons": photons, "hardening": hardening}
-    )
-    if scan.exists() and not overwrite and (scan.is_file() or any(scan.iterdir())):
-        raise InputError(f"{scan} already exists. Choose another name, or pass --overwrite.")
+    counting = {"bins": bins, "edges_kev": edges, "photons": photons, "hardening": hardening}
+    protocol = Protocol.parse(volume | scanner | counting | {"response": response, "detector_seed": detector_seed})
+    for path in filter(None, (scan, vials)):
+        if path.exists() and not overwrite and (path.is_file() or any(path.iterdir())):
+            raise InputError(f"{path} already exists. Choose another name, or pass --overwrite.")
+    if (vials or diameter_mm) and phantom not in ("vials", "water"):
+        raise InputError("--vials and --diameter-mm need --phantom vials or --phantom water.")
 
-    from polytomo.simulation.acquisition import expose
+    from polytomo.publish import staged
+    from polytomo.simulation.acquisition import Exposure, expose
+    from polytomo.simulation.detectors import detector_of
+    from polytomo.simulation.slabs import usual_stacks, write_slab_scan
+    from polytomo.simulation.vial_phantom import VialPhantom, usual_contents
 
     names = [name.strip() for name in agents.split(",") if name.strip() not in ("", "none")]
+    if phantom == "slabs":
+        stacks = usual_stacks(size * voxel_mm, names)
+        write_slab_scan(scan, protocol, detector_of(protocol), stacks, seed, overwrite=overwrite)
+        print(f"{scan}: a slab scan of {len(stacks)} stacks")
+        return
     with progress_bar() as show:
-        exposure = expose(protocol, phantom, seed, names, metal, Callback(show))
+        if phantom in ("vials", "water"):
+            contents = usual_contents(names) if phantom == "vials" else {}
+            cylinder = VialPhantom.in_a_ring(diameter_mm or _FILLED * size * voxel_mm, contents, pin=metal)
+            exposure = Exposure.of(cylinder, protocol, Callback(show))
+        else:
+            exposure = expose(protocol, phantom, seed, names, metal, Callback(show))
         exposure.write(scan, seed, overwrite=overwrite)
+    if vials:
+        with staged(vials, overwrite) as draft:
+            draft.write_text(json.dumps(cylinder.description(), indent=2) + "\n")
     print("{}: {} bins, {} views of {} × {} pixels".format(scan, *exposure.line_integrals.shape))

@@ -6,23 +6,23 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from polytomo.errors import InputError, unknown
 from polytomo.geometry import Geometry
 from polytomo.monitor import SILENT, Monitor
-from polytomo.physics import Energies, mass_attenuation
-from polytomo.projection.projector import Projector
+from polytomo.physics import Energies
 from polytomo.runtime import MB, available_memory_mb
 from polytomo.scan import write_scan
 from polytomo.simulation.anatomy.limb import LAYOUTS
 from polytomo.simulation.anatomy.texture import STYLES
+from polytomo.simulation.detectors import Detector, IdealDetector, Split, detector_of
 from polytomo.simulation.phantoms import Phantom, limb_phantom, oversampled, texture_phantom
 from polytomo.simulation.protocol import Protocol
+from polytomo.simulation.vial_phantom import VialPhantom
 
 OVERSAMPLE = 2
-_BAND_KEV = 2.0
-_BLOCK_RAYS = 2**20
+_EXACT_RAYS = 4  # across each pixel, for a phantom of exact shapes
+_PROJECTED_RAYS, _DETECTED_RAYS = 2**20, 2**17  # at once; the detector takes some fifty energies for each ray
 _PAINTING_BYTES = 100  # for each voxel of a phantom while it is painted
 
 
@@ -33,15 +33,29 @@ class Exposure:
     protocol: Protocol
     line_integrals: np.ndarray  # (bin, view, row, column)
     reference: np.ndarray  # (bin, z, y, x)
+    detector: Detector | None = None  # where it is not the protocol's own
 
     @classmethod
-    def of(cls, phantom: Phantom, protocol: Protocol, monitor: Monitor = SILENT) -> "Exposure":
-        """`phantom` lies on `oversampled(protocol.object_grid, OVERSAMPLE)`."""
-        energies, start = protocol.energies, protocol.margin
-        split = OVERSAMPLE if protocol.object_grid.shape[0] > 1 else 1, OVERSAMPLE
-        values = line_integrals(phantom, protocol.geometry, energies, protocol.hardening, split, monitor)
-        truth = phantom.averaged(protocol.object_grid).attenuation(energies)
-        return cls(protocol, values, truth[:, start : start + protocol.slices].copy())
+    def of(
+        cls,
+        phantom: Phantom | VialPhantom,
+        protocol: Protocol,
+        monitor: Monitor = SILENT,
+        detector: Detector | None = None,
+    ) -> "Exposure":
+        """A phantom of voxels lies on `oversampled(protocol.object_grid, OVERSAMPLE)`.
+
+        `detector` replaces the protocol's own.
+        """
+        detector, start = detector or detector_of(protocol), protocol.margin
+        if isinstance(phantom, VialPhantom):  # nothing changes along z, so the rows need no splitting
+            split, truth = (1, _EXACT_RAYS), phantom.voxelized(protocol.object_grid)
+        else:
+            split = OVERSAMPLE if protocol.object_grid.shape[0] > 1 else 1, OVERSAMPLE
+            truth = phantom.averaged(protocol.object_grid)
+        values = _detected(phantom, protocol.geometry, detector, split, monitor)
+        reference = truth.attenuation(detector.true_energies)[:, start : start + protocol.slices]
+        return cls(protocol, values, reference.copy(), detector)
 
     def write(
         self, path: str | os.PathLike[str], seed: int, photons: float | None = None, overwrite: bool = False
@@ -59,7 +73,7 @@ class Exposure:
     ) -> None:
         """As `write`, with `draw` to turn each bin's expected counts into counts."""
         protocol = self.protocol
-        open_beam = photons * protocol.energies.flux()
+        open_beam = photons * (self.detector or detector_of(protocol)).open_beam
         counts = np.empty(self.line_integrals.shape, np.uint16 if open_beam.max() < 60_000 else np.uint32)
         for index, expected in enumerate(open_beam):
             counts[index] = draw(expected * np.exp(-self.line_integrals[index]))
@@ -70,7 +84,7 @@ class Exposure:
             signal="counts",
             angles_deg=protocol.angles_deg,
             z_mm=protocol.z_mm,
-            flat=open_beam[:, None, None] * np.ones(counts.shape[2:]),
+            flat=open_beam * np.ones(counts.shape[2:]),
             reference=self.reference,
             volume=protocol.grid,
             overwrite=overwrite,
@@ -98,48 +112,29 @@ def line_integrals(
     geometry: Geometry,
     energies: Energies,
     hardening: bool = True,
-    split: tuple[int, int] = (1, 1),
+    split: Split = (1, 1),
     monitor: Monitor = SILENT,
 ) -> np.ndarray:
     """−ln of each bin's expected transmission, (bin, view, row, column), with `split` rays (row, column) a pixel.
 
     Without `hardening` they are the line integrals of `phantom.attenuation(energies)`, averaged over each pixel.
     """
-    maps = torch.from_numpy(np.stack(list(phantom.concentrations.values())))
-    bands = _bands(energies, list(phantom.concentrations))
+    return _detected(phantom, geometry, IdealDetector(energies, hardening), split, monitor)
+
+
+def _detected(
+    phantom: Phantom | VialPhantom, geometry: Geometry, detector: Detector, split: Split, monitor: Monitor
+) -> np.ndarray:
     fine = split_pixels(geometry, *split)
-    values = torch.empty(len(bands), *geometry.shape)
-    step = max(1, _BLOCK_RAYS // (fine.rows * fine.detector.columns))
+    values = torch.empty(len(detector.open_beam), *geometry.shape)
+    per_view = fine.rows * fine.detector.columns
+    step, views_at_once = max(1, _PROJECTED_RAYS // per_view), max(1, _DETECTED_RAYS // per_view)
     for start in range(0, geometry.views, step):
         monitor.progress(start / geometry.views, "projecting")
-        masses = Projector(fine[start : start + step], phantom.grid).forward(maps)
-        for index, (shares, attenuation) in enumerate(bands):
-            values[index, start : start + step] = _detect(masses, shares, attenuation, hardening, split)
+        paths = phantom.paths(fine[start : start + step]).split(views_at_once, dim=1)
+        detected = [detector.line_integrals(part, phantom.materials, split) for part in paths]
+        values[:, start : start + step] = torch.cat(detected, dim=1)
     return values.numpy()
-
-
-def _bands(energies: Energies, materials: Sequence[str]) -> list[tuple[Tensor, Tensor]]:
-    """For each bin, the photons' shares (band,) in narrow bands, and the bands' mean attenuation (band, material)."""
-    kev, spectra = energies.weights()
-    attenuation = np.stack([mass_attenuation(material, kev) for material in materials], axis=1)
-    member = kev // _BAND_KEV == np.unique(kev // _BAND_KEV)[:, None]
-    bands = []
-    for spectrum in spectra:
-        weights = member * spectrum
-        weights = weights[weights.sum(axis=1) > 1e-9]
-        shares = weights.sum(axis=1)
-        bands.append((torch.tensor(shares).float(), torch.tensor(weights @ attenuation / shares[:, None]).float()))
-    return bands
-
-
-def _detect(masses: Tensor, shares: Tensor, attenuation: Tensor, hardening: bool, split: tuple[int, int]) -> Tensor:
-    pool = torch.nn.functional.avg_pool2d
-    if not hardening:
-        return pool(torch.tensordot(shares @ attenuation, masses, dims=1), split)
-    passed = torch.zeros(masses.shape[1:])
-    for share, band in zip(shares.tolist(), attenuation, strict=True):
-        passed.add_(torch.tensordot(-band, masses, dims=1).clamp_(min=-60).exp_(), alpha=share)
-    return pool(passed, split).log_().neg_()
 
 
 def split_pixels(geometry: Geometry, rows: int, columns: int) -> Geometry:

@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from polytomo.errors import InputError, unknown
-from polytomo.geometry import Grid
+from polytomo.geometry import Geometry, Grid
 from polytomo.physics import Energies
+from polytomo.projection.projector import Projector
 from polytomo.simulation.anatomy import things
 from polytomo.simulation.anatomy.canvas import Canvas
 from polytomo.simulation.anatomy.limb import LAYOUTS, paint_limb
@@ -26,6 +27,14 @@ class Phantom:
 
     grid: Grid
     concentrations: Mapping[str, np.ndarray]
+
+    @property
+    def materials(self) -> list[str]:
+        return list(self.concentrations)
+
+    def paths(self, geometry: Geometry) -> Tensor:
+        """(material, view, row, column): each ray's path through each material, in mm · mg/mL."""
+        return Projector(geometry, self.grid).forward(torch.from_numpy(np.stack(list(self.concentrations.values()))))
 
     def attenuation(self, energies: Energies) -> np.ndarray:
         """float32 (bin, z, y, x) in 1/mm: the attenuation averaged over each bin's incident spectrum."""

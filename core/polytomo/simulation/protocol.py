@@ -19,6 +19,9 @@ from polytomo.physics.tube import STEP_KEV, tube_spectrum
 KVP = 118.0
 FILTERS_MM = {"Al": 2.0, "Cu": 0.4}
 _CLINICAL_EDGES_KEV = (7.0, 40.0, 50.0, 60.0, 70.0, KVP)
+# A realistic detector needs photons and a threshold on both sides of the K edges of iodine and gadolinium.
+_K_EDGE_FILTERS_MM = {"Al": 3.0}
+_K_EDGE_EDGES_KEV = (20.0, 33.0, 42.0, 50.0, 70.0, KVP)
 _SOURCE_WIDTHS = 3.125  # from the source to the axis, in widths of the volume
 _MAGNIFICATION = 1.5
 _GAP_PIXELS = 2
@@ -36,11 +39,13 @@ class Protocol(Strict):
     rows: int = Field(16, ge=1, le=4096, description="Of a helix, which advances by them in each turn")
     detector: Literal["flat", "arc", "tiled"] = "flat"
     chips: int = Field(3, ge=2, le=8, description="Of a tiled detector")
-    views: int = Field(120, ge=2, le=100_000, description="A turn")
+    views: int = Field(120, ge=2, le=100_000, description="Per turn")
     bins: int = Field(5, ge=1, le=MOST_BINS)
     edges_kev: tuple[float, ...] | None = Field(None, min_length=2, max_length=MOST_BINS + 1, description="Sets bins")
     photons: float = Field(1500, ge=1, le=1e9, description="The open beam's count in a pixel, over all bins")
     hardening: bool = True
+    response: Literal["ideal", "realistic"] = "ideal"
+    detector_seed: int = Field(0, ge=0, description="Of the differences between a realistic detector's pixels")
 
     @classmethod
     def parse(cls, given: Mapping[str, Any]) -> Self:
@@ -55,6 +60,8 @@ class Protocol(Strict):
             raise ValueError(f"edges_kev must rise from 0 or more, and all but the last lie under {KVP:g} keV")
         if self.beam == "parallel" and self.detector == "arc":
             raise ValueError("a parallel beam has no source for an arc to bend about")
+        if self.response == "realistic" and not self.hardening:
+            raise ValueError("a realistic detector cannot be simulated without beam hardening")
         return self
 
     @property
@@ -77,7 +84,7 @@ class Protocol(Strict):
 
     @property
     def energies(self) -> Energies:
-        return Energies(list(pairwise(self._edges())), spectrum={"kvp": KVP, "filters_mm": FILTERS_MM})
+        return Energies(list(pairwise(self._edges())), spectrum={"kvp": KVP, "filters_mm": self._filters_mm()})
 
     @property
     def z_mm(self) -> np.ndarray:
@@ -137,10 +144,14 @@ class Protocol(Strict):
             for turn in (u / radius for u in along)
         )
 
+    def _filters_mm(self) -> dict[str, float]:
+        return FILTERS_MM if self.response == "ideal" else _K_EDGE_FILTERS_MM
+
     def _edges(self) -> tuple[float, ...]:
         """Five bins get a clinical scanner's thresholds, and any other number equal shares of the photons."""
-        if self.edges_kev or self.bins == len(_CLINICAL_EDGES_KEV) - 1:
-            return self.edges_kev or _CLINICAL_EDGES_KEV
-        kev, shares = tube_spectrum(KVP, FILTERS_MM)
+        usual = _CLINICAL_EDGES_KEV if self.response == "ideal" else _K_EDGE_EDGES_KEV
+        if self.edges_kev or self.bins == len(usual) - 1:
+            return self.edges_kev or usual
+        kev, shares = tube_spectrum(KVP, self._filters_mm())
         inner = np.interp(np.arange(1, self.bins) / self.bins, shares.cumsum(), kev + STEP_KEV / 2)
-        return _CLINICAL_EDGES_KEV[0], *inner.round(3).tolist(), KVP
+        return usual[0], *inner.round(3).tolist(), KVP
