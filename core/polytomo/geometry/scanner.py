@@ -13,6 +13,8 @@ from polytomo.geometry.grid import Grid
 Beam = Literal["cone", "fan", "parallel"]
 Views = slice | np.ndarray | list[int]
 ALL = slice(None)
+CIRCLE_TRAVEL = 0.25  # of one view's coverage: a source that travels less along z is on a circle, not a helix
+_SECTOR_DEG = 15.0  # half a turn counts as swept once each of its sectors of this width has a view
 
 
 class Columns(NamedTuple):
@@ -29,8 +31,9 @@ class Columns(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Geometry:
-    """Build one with `orbit` or `from_vectors`. `geometry[views]` picks views and `window` picks rows.
+    """The rays of a scan.
 
+    Build one with `orbit` or `from_vectors`. `geometry[views]` picks views and `window` picks rows.
     A point (u, w, h) of the detector lies at `center + (u, w, h) @ frame`. In a parallel beam, rays run along
     −`frame[:, 1]` and `source` only marks the upstream side.
     """
@@ -85,7 +88,7 @@ class Geometry:
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        """(view, row, column)"""
+        """The number of views, rows and columns."""
         return self.views, self.rows, self.detector.columns
 
     def __getitem__(self, views: Views) -> "Geometry":
@@ -140,6 +143,42 @@ class Geometry:
         return self.source[:, 2]
 
     @cached_property
+    def rotation_axis(self) -> np.ndarray:
+        """(x, y): the origin, unless free poses clearly put the centre of the sources' circle beside it."""
+        points = self.source[:, :2]
+        radius = np.hypot(*points.T)
+        if self.beam == "parallel" or np.ptp(radius) < 0.01 * radius.mean():
+            return np.zeros(2)
+        fit, _, rank, _ = np.linalg.lstsq(np.c_[2 * points, np.ones(len(points))], radius**2, rcond=None)
+        fitted = np.hypot(*(points - fit[:2]).T)
+        between = fitted.mean() < 2 * np.linalg.norm(self.source - self.center, axis=1).mean()  # not so on a line
+        return fit[:2] if rank == 3 and between and np.ptp(fitted) < 0.5 * np.ptp(radius) else np.zeros(2)
+
+    def about_axis(self) -> "Geometry":
+        """Move the scanner so that its axis of rotation is the z axis."""
+        return self.moved([*-self.rotation_axis, 0]) if self.rotation_axis.any() else self
+
+    def towards_source(self, point: np.ndarray, level: bool = False) -> np.ndarray:
+        """Return (view, xyz): unit vectors back along the rays through `point`; with `level`, their part in x and y."""
+        way = self.frame[:, 1] if self.beam == "parallel" else self.source - point
+        way = way * [1, 1, self.beam != "fan" and not level]
+        return way / np.maximum(np.linalg.norm(way, axis=1, keepdims=True), 1e-12)
+
+    def sees(self, point: np.ndarray, slack_mm: float = 0.0) -> np.ndarray:
+        """Return (view,): whether `point`, or one within `slack_mm` above or below it, is cast onto the detector."""
+        to_detector, centres = np.linalg.inv(self.frame), self.detector.centres
+        source, local = (np.einsum("vi,via->av", place - self.center, to_detector) for place in (self.source, point))
+        u, scale = local[0], np.ones(self.views)
+        for _ in range(0 if self.beam == "parallel" else 3):  # a curved detector's depth depends on where the ray lands
+            scale = (source[1] - np.interp(u, centres[:, 0], centres[:, 1])) / np.maximum(source[1] - local[1], 1e-12)
+            u = source[0] + scale * (local[0] - source[0])
+        rise, (row_mm, column_mm) = scale if self.beam == "cone" else 1, self.detector.pixel_mm
+        height = source[2] + rise * (local[2] - source[2]) - np.interp(u, centres[:, 0], centres[:, 2])
+        middle = (self.first_row + (self.rows - self.detector.rows) / 2) * row_mm
+        across = (centres[:, 0].min() - column_mm / 2 <= u) & (u <= centres[:, 0].max() + column_mm / 2)
+        return across & (np.abs(height - middle) <= self.rows * row_mm / 2 + rise * slack_mm)
+
+    @cached_property
     def upright(self) -> bool:
         """Whether every column stands along z, to within a hundredth of a pixel from end to end."""
         steps = np.unique(self.detector.row_steps, axis=0) @ self.frame
@@ -148,13 +187,15 @@ class Geometry:
 
     @cached_property
     def magnification(self) -> float:
-        """Of the axis onto the detector, across the beam."""
+        """The magnification of the axis onto the detector, across the beam."""
         if self.beam == "parallel":
             return 1.0
         to_detector = np.abs(np.sum((self.source - self.center) * self.frame[:, 1], axis=1))
         if self.detector.shape == "tiled":
             to_detector = to_detector - self.detector.centres[np.abs(self.detector.centres[:, 0]).argmin(), 1]
-        return float(np.median(to_detector) / max(np.median(np.hypot(*self.source[:, :2].T)), 1e-9))
+        return float(
+            np.median(to_detector) / max(np.median(np.hypot(*(self.source[:, :2] - self.rotation_axis).T)), 1e-9)
+        )
 
     @cached_property
     def pixel_at_axis_mm(self) -> tuple[float, float]:
@@ -173,18 +214,17 @@ class Geometry:
 
     @cached_property
     def field_radius_mm(self) -> float:
-        """The radius about the z axis out to which rays pass, on the detector's longer side."""
-        reach = np.abs(self.axis_distances(columns=[0, -1])).max(axis=1)
-        return float(np.median(reach) + self.pixel_at_axis_mm[1] / 2)
+        """The radius about the axis of rotation out to which rays pass, on the detector's longer side."""
+        outermost = np.abs(self.about_axis().axis_distances(columns=[0, -1])).max(axis=1)
+        return float(np.median(outermost) + self.pixel_at_axis_mm[1] / 2)
 
     def default_grid(self) -> Grid:
         """The whole field of view, with voxels of one pixel as seen at the axis."""
         height, width = self.pixel_at_axis_mm
         across = max(1, round(2 * self.field_radius_mm / width))
         low, high = self.seen_heights()
-        return Grid(
-            (max(1, round((high - low) / height)), across, across), (height, width, width), ((low + high) / 2, 0, 0)
-        )
+        shape, (x, y) = (max(1, round((high - low) / height)), across, across), self.rotation_axis
+        return Grid(shape, (height, width, width), ((low + high) / 2, y, x))
 
     def axis_heights(self) -> tuple[np.ndarray, np.ndarray]:
         """Each (view,): the stretch of the z axis that a view sees, to the outer edges of its rows."""
@@ -203,14 +243,19 @@ class Geometry:
 
     def seen_heights(self) -> tuple[float, float]:
         """The stretch of the axis that is seen from at least half a turn; all that is seen if there is none."""
-        low, high = self.axis_heights()
-        if np.ptp(low) < 0.25 * np.median(high - low):
+        centred = self.about_axis()
+        low, high = centred.axis_heights()
+        if np.ptp(low) < CIRCLE_TRAVEL * np.median(high - low):
             return float(np.median(low)), float(np.median(high))
-        inner = _after_half_turn(low, self.angles_deg), -_after_half_turn(-high, self.angles_deg)
+        inner = _after_half_turn(low, centred.angles_deg), -_after_half_turn(-high, centred.angles_deg)
         return inner if inner[0] < inner[1] else (float(low.min()), float(high.max()))
 
 
 def _after_half_turn(edges: np.ndarray, angles_deg: np.ndarray) -> float:
-    """The lowest height that lies above the `edges` of views from all twelve directions of half a turn."""
-    sector = (angles_deg % 180 // 15).astype(int)
-    return float(max(edges[sector == s].min() for s in np.unique(sector)))
+    """Return the lowest height above the `edges` of views that sweep half a turn; infinity if none do."""
+    order = np.argsort(edges, kind="stable")
+    swept = np.unwrap(angles_deg[order], period=360)
+    sector = np.floor(np.round(swept / _SECTOR_DEG, 6))
+    per_view = max(1, np.ceil(np.round(np.median(np.abs(np.diff(swept))) / _SECTOR_DEG, 6)))
+    enough = np.maximum.accumulate(sector) - np.minimum.accumulate(sector) + per_view >= 180 / _SECTOR_DEG
+    return float(edges[order[enough.argmax()]]) if enough.any() else np.inf
