@@ -32,7 +32,7 @@ def doctor(
     versions = [("polytomo", polytomo.__version__), ("Python", platform.python_version())]
     print_table(["package", "version"], versions + [(name, _version(name)) for name in _PACKAGES])
     print(f"\nHost: {machine()}, {WIDTH} floats a vector, {available_memory_mb()} MB of memory free")
-    if reason := devices.why_no_card():
+    if reason := devices.why_no_gpu():
         print(f"No GPU: {reason}")
     faults = []
     for name in chosen:
@@ -58,10 +58,6 @@ def _examine(device: str) -> None:
 
     about = devices.describe_device(device)
     print(f"\n{device}: {about['name']}" + (f", {about['memory_mb']} MB for tasks" if about["memory_mb"] else ""))
-    if found := devices.self_check(device):
-        rows = [(each.case, f"{each.forward:.2%}", f"{each.adjoint:.2%}") for each in found]
-        print_table(["difference from the CPU", "forward", "back"], rows)
-    devices.check_device(device)
     scene = Scene(2)
     pair, updates = time_pair(scene, scene.geometry, device=device, repeats=2), BINS * scene.grid.size / 1e9
     forward, back = (updates * scene.geometry.views / time for time in (pair.forward, pair.back))

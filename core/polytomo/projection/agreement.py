@@ -1,7 +1,10 @@
-"""The self-check: a card's projector against the CPU's, on a small phantom in every kind of geometry."""
+"""A back end against the CPU's, on a small phantom in every kind of geometry.
 
-from collections.abc import Callable
-from typing import NamedTuple
+`self_check` runs it as a program, with the back end and the device as arguments.
+"""
+
+import json
+import sys
 
 import numpy as np
 import torch
@@ -9,36 +12,31 @@ from torch import Tensor
 from torch.nn.functional import avg_pool3d
 
 from polytomo.geometry import Detector, Geometry, Grid, Tile
-from polytomo.projection.backend import Backend, CpuBackend
+from polytomo.projection.backend import Backend
+from polytomo.projection.registry import BACKENDS, CPU
+from polytomo.projection.self_check import Agreement
 
-FORWARD_TOLERANCE = 0.02
-ADJOINT_TOLERANCE = 0.10  # what ASTRA's own tests allow its back-projector
 GRID = Grid((14, 36, 44), (1.3, 1.0, 0.8), (101.0, 1.5, -2.0))  # nothing in it can be swapped or mirrored unnoticed
+HOST = torch.device("cpu")
 
 
-class Agreement(NamedTuple):
-    """Relative L2 differences."""
-
-    case: str
-    forward: float
-    adjoint: float
-
-    @property
-    def holds(self) -> bool:
-        return self.forward <= FORWARD_TOLERANCE and self.adjoint <= ADJOINT_TOLERANCE  # false for NaN
+def agreements(backend: Backend, device: torch.device) -> list[Agreement]:
+    cases = {case: geometry for case, geometry in _cases().items() if backend.supports(geometry)}
+    return [compare(case, backend, device, geometry, GRID, _phantom()) for case, geometry in cases.items()]
 
 
-def agreements(make: Callable[[Geometry, Grid], Backend], device: str) -> list[Agreement]:
-    volume, cases = _phantom(), _cases().items()
-    return [compare(case, make(rays, GRID), CpuBackend(rays, GRID), volume, device) for case, rays in cases]
-
-
-def compare(case: str, other: Backend, reference: Backend, volume: Tensor, device: str) -> Agreement:
-    """Back-projections are compared in means of 3 × 3 × 3, since a matched one ripples from voxel to voxel."""
-    rays, box = reference.forward(volume), [min(3, count) for count in volume.shape[1:]]
-    backs = other.adjoint(rays.to(device)).cpu(), reference.adjoint(rays)
-    forward = _difference(other.forward(volume.to(device)).cpu(), rays)
-    return Agreement(case, forward, _difference(*(avg_pool3d(back, box, stride=1) for back in backs)))
+def compare(
+    case: str, backend: Backend, device: torch.device, geometry: Geometry, grid: Grid, volume: Tensor
+) -> Agreement:
+    """Projects `volume` and back-projects its projections, with the back end and on the CPU."""
+    pair, reference = backend.pair(geometry, grid, device), CPU.pair(geometry, grid, HOST)
+    rays = reference.forward(volume)
+    forward, back = pair.forward(volume.to(device)).cpu(), pair.adjoint(rays.to(device)).cpu()
+    adjoint = _difference((back.double() * volume).sum(), (forward.double() * rays).sum())
+    backs = [back, reference.adjoint(rays)]
+    if not backend.matched:  # a matched back-projection ripples from voxel to voxel, and a voxel-driven one does not
+        backs = [avg_pool3d(each, [min(3, count) for count in grid.shape], stride=1) for each in backs]
+    return Agreement(case, _difference(forward, rays), _difference(*backs), adjoint)
 
 
 def _cases() -> dict[str, Geometry]:
@@ -71,3 +69,7 @@ def _phantom() -> Tensor:
 
 def _difference(found: Tensor, wanted: Tensor) -> float:
     return float((found - wanted).norm() / wanted.norm())
+
+
+if __name__ == "__main__":
+    print(json.dumps(agreements(BACKENDS[sys.argv[1]], torch.device(sys.argv[2]))))

@@ -8,8 +8,9 @@ from torch import Tensor
 
 from polytomo.errors import InputError
 from polytomo.geometry import Geometry, Grid
-from polytomo.projection import devices
-from polytomo.projection.backend import Backend
+from polytomo.projection.backend import Pair
+from polytomo.projection.registry import CPU
+from polytomo.projection.selection import backend_for, record_use
 
 Map = Callable[[Tensor], Tensor]
 
@@ -22,24 +23,28 @@ class Projector:
 
     def __init__(self, geometry: Geometry, volume: Grid) -> None:
         self.geometry, self.volume = geometry, volume
-        self._backends: dict[torch.device, Backend] = {}
+        self._pairs: dict[tuple[str, torch.device], Pair] = {}
 
     def forward(self, x: Tensor) -> Tensor:
-        """(bin, z, y, x) in 1/mm to (bin, view, row, column)."""
+        """Projects (bin, z, y, x) in 1/mm to (bin, view, row, column)."""
         x = _checked(x, self.volume.shape, "(bin, z, y, x)")
-        backend = self._backend(x.device)
-        return _Linear.apply(x, backend.forward, backend.adjoint)
+        pair = self._pair(x.device)
+        return _Linear.apply(x, pair.forward, pair.adjoint)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        """(bin, view, row, column) to (bin, z, y, x)."""
+        """Back-projects (bin, view, row, column) to (bin, z, y, x)."""
         y = _checked(y, self.geometry.shape, "(bin, view, row, column)")
-        backend = self._backend(y.device)
-        return _Linear.apply(y, backend.adjoint, backend.forward)
+        pair = self._pair(y.device)
+        return _Linear.apply(y, pair.adjoint, pair.forward)
 
-    def _backend(self, device: torch.device) -> Backend:
-        if device not in self._backends:
-            self._backends[device] = devices.backend_for(device, self.geometry, self.volume)
-        return self._backends[device]
+    def _pair(self, device: torch.device) -> Pair:
+        backend = backend_for(device)
+        if not backend.supports(self.geometry):
+            backend = CPU
+        if (backend.name, device) not in self._pairs:
+            self._pairs[backend.name, device] = backend.pair(self.geometry, self.volume, device)
+        record_use(backend)
+        return self._pairs[backend.name, device]
 
 
 class _Linear(torch.autograd.Function):
@@ -54,7 +59,7 @@ class _Linear(torch.autograd.Function):
 
 
 def _checked(values: Tensor, shape: tuple[int, ...], axes: str) -> Tensor:
-    """The kernels check no bounds, so nothing of another shape may reach them."""
+    """Returns the values as float32, and refuses another shape, since the kernels check no bounds."""
     values = torch.as_tensor(values)
     if values.ndim != 4 or tuple(values.shape[1:]) != shape or len(values) == 0:
         raise InputError(f"expected {axes} = (any, {', '.join(map(str, shape))}), not {tuple(values.shape)}")

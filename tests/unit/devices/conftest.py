@@ -1,6 +1,6 @@
 import pytest
 
-from polytomo.projection.devices import why_no_card
+from polytomo.projection.devices import why_no_gpu
 from tests.unit.devices.jobs import write_small_scan
 
 
@@ -17,7 +17,7 @@ def kernels(monkeypatch):
 
 @pytest.fixture(scope="session")
 def card():
-    if reason := why_no_card():
+    if reason := why_no_gpu():
         pytest.skip(reason)
     return "cuda:0"
 

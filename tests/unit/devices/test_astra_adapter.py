@@ -6,13 +6,14 @@ import torch
 
 from polytomo.geometry import Detector, Geometry, Grid, Tile
 from polytomo.projection.agreement import agreements
-from polytomo.projection.backend import CpuBackend
+from polytomo.projection.cpu.pair import CpuPair
+from polytomo.projection.registry import BACKENDS
 from tests.support.scanners import PHANTOM, SCANNERS
 
 astra = pytest.importorskip("astra")
 
 from polytomo.projection import astra as adapter  # noqa: E402
-from polytomo.projection.astra import AstraBackend, calls  # noqa: E402
+from polytomo.projection.astra import AstraPair, calls  # noqa: E402
 from polytomo.projection.astra.facets import ARC_ERROR, facets_of  # noqa: E402
 from polytomo.projection.astra.solid import SolidPair  # noqa: E402
 
@@ -58,15 +59,15 @@ def test_astra_puts_points_of_our_rays_on_our_pixels(name):
 
 
 def test_the_self_check_passes_in_every_kind_of_geometry(kernels):
-    found = agreements(AstraBackend, "cpu")
+    found = agreements(BACKENDS["astra"], torch.device("cpu"))
     assert len(found) == 8
-    assert all(each.forward < 0.012 and each.adjoint < 0.04 for each in found), found
+    assert all(each.forward < 0.012 and each.back < 0.04 for each in found), found
 
 
 @pytest.mark.parametrize("name", ["fan", "one slice", "fan on an arc", "fan helix"])
 def test_fans_through_astras_cpu_code(name):
     geometry, grid, volume = thinned(name, 5)
-    ours, theirs = CpuBackend(geometry, grid), AstraBackend(geometry, grid)
+    ours, theirs = CpuPair(geometry, grid), AstraPair(geometry, grid)
     rays = ours.forward(volume)
     assert difference(theirs.forward(volume), rays) < 0.02
     assert difference((theirs.adjoint(rays) * volume).sum(), (theirs.forward(volume) * rays).sum()) < 1e-4
@@ -75,11 +76,11 @@ def test_fans_through_astras_cpu_code(name):
 @pytest.mark.parametrize("name", ["shuffled helix", "posed helix", "rolled chips", "shifted poses", "wide cone"])
 def test_blocks_lose_no_slice_that_a_view_sees(name, kernels):
     geometry, grid, volume = thinned(name, 37)
-    blocked, whole = AstraBackend(geometry, grid), SolidPair(geometry, grid, *facets_of(geometry.detector))
+    blocked, whole = AstraPair(geometry, grid), SolidPair(geometry, grid, *facets_of(geometry.detector))
     rays = whole.forward(volume[0])
     assert difference(blocked.forward(volume)[0], rays) < 1e-5
     assert difference(blocked.adjoint(rays[None])[0], whole.adjoint(rays)) < 1e-5
-    assert difference(rays, CpuBackend(geometry, grid).forward(volume)[0]) < 0.03  # a few views, on coarse voxels
+    assert difference(rays, CpuPair(geometry, grid).forward(volume)[0]) < 0.03  # a few views, on coarse voxels
 
 
 def test_a_long_helix_is_sent_in_blocks_that_fit_a_texture(kernels, monkeypatch):
@@ -89,7 +90,7 @@ def test_a_long_helix_is_sent_in_blocks_that_fit_a_texture(kernels, monkeypatch)
     )
     steps = np.arange(20_000)
     geometry = Geometry.orbit("cone", SCANNERS["gap on the axis"].detector, steps * 0.3, steps * 0.02 - 200, 200, 300)
-    AstraBackend(geometry, Grid((400, 8, 8), (1, 8, 8))).forward(torch.zeros(1, 400, 8, 8))
+    AstraPair(geometry, Grid((400, 8, 8), (1, 8, 8))).forward(torch.zeros(1, 400, 8, 8))
     assert sum(rays[1] for _, rays in sizes) == 4 * 20_000
     assert max(rays[1] for _, rays in sizes) <= adapter.MOST_VIEWS
     assert max(volume[0] for volume, _ in sizes) < 60
@@ -97,7 +98,7 @@ def test_a_long_helix_is_sent_in_blocks_that_fit_a_texture(kernels, monkeypatch)
 
 def test_running_out_of_memory_gives_the_same_in_smaller_blocks(kernels, monkeypatch):
     geometry, grid, volume = thinned("chips")
-    wanted, run, failures = AstraBackend(geometry, grid).forward(volume), kernels.do_composite_FP, []
+    wanted, run, failures = AstraPair(geometry, grid).forward(volume), kernels.do_composite_FP, []
 
     def tight(projector, volumes, rays):
         if astra.data3d.dimensions(*volumes)[0] > 3:
@@ -106,7 +107,7 @@ def test_running_out_of_memory_gives_the_same_in_smaller_blocks(kernels, monkeyp
         run(projector, volumes, rays)
 
     monkeypatch.setattr(kernels, "do_composite_FP", tight)
-    backend = AstraBackend(geometry, grid)
+    backend = AstraPair(geometry, grid)
     assert max(difference(backend.forward(volume), wanted) for _ in range(2)) < 1e-5
     assert len(failures) == 2  # all in the first call
     with pytest.raises(calls.AstraError):
@@ -121,7 +122,7 @@ def test_a_failure_is_never_returned_as_zeros(message, error, kernels, monkeypat
     geometry, grid, _ = thinned("cone")
     monkeypatch.setattr(kernels, "do_composite_BP", fail)
     with pytest.raises(error):
-        AstraBackend(geometry, grid).adjoint(torch.ones(1, *geometry.shape))
+        AstraPair(geometry, grid).adjoint(torch.ones(1, *geometry.shape))
 
 
 def test_fans_that_lean_are_left_to_the_host():

@@ -5,8 +5,8 @@ import pytest
 import torch
 
 from polytomo.methods.registry import METHODS
-from polytomo.projection import devices
-from polytomo.projection.backend import CpuBackend
+from polytomo.projection.cpu.pair import CpuPair
+from polytomo.projection.registry import CPU
 from polytomo.solvers.resampling import smoothed
 from tests.unit.devices.fake_card import CARD, FakeCard
 from tests.unit.devices.jobs import PHANTOM, SCANNER, briefly, difference, solved
@@ -40,7 +40,7 @@ def test_no_method_mixes_the_hosts_tensors_with_a_cards(method, options, small_s
     assert difference(found, solved(small_scan, method, "cpu", **options)) < 0.03  # the host may use bfloat16
 
 
-class Unmatched(CpuBackend):
+class Unmatched(CpuPair):
     """Blurred, as a voxel-driven back-projector is, and off by a tenth: in scale, and from side to side."""
 
     gain = 1.0
@@ -56,7 +56,7 @@ def test_solvers_bear_an_unmatched_back_projector(method, iterations, gain, smal
     truth, params = PHANTOM.voxelize(SCANNER.grid, 2), {"iterations": iterations}
     matched = solved(small_scan, method, "cpu", params=params)
     monkeypatch.setattr(Unmatched, "gain", gain)
-    monkeypatch.setattr(devices, "backend_for", lambda device, *scene: Unmatched(*scene))
+    monkeypatch.setattr(CPU, "pair", lambda geometry, grid, device: Unmatched(geometry, grid))
     found, tissue = solved(small_scan, method, "cpu", params=params), PHANTOM.region(SCANNER.grid, margin=1)
     assert difference(found, truth) < 1.15 * difference(matched, truth)
     np.testing.assert_allclose(found[:, tissue].mean(axis=1), matched[:, tissue].mean(axis=1), rtol=0.01)

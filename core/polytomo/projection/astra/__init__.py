@@ -25,7 +25,7 @@ def describes(geometry: Geometry) -> bool:
     return geometry.beam == "cone" or geometry.detector.shape != "arc"
 
 
-class AstraBackend:
+class AstraPair:
     """Works in blocks of views, each with the slices that it sees. It keeps blocks that it had to shrink small."""
 
     def __init__(self, geometry: Geometry, grid: Grid) -> None:

@@ -5,10 +5,10 @@ import torch
 from torch import Tensor
 
 from polytomo.geometry import Geometry, Grid, Orbit
-from polytomo.projection.backend import host_tensor
 from polytomo.projection.cpu import voxel_driven
 from polytomo.projection.cpu.lanes import WIDTH
 from polytomo.projection.cpu.layout import lines, padded, shares, transpose
+from polytomo.projection.cpu.pair import host_tensor
 from polytomo.projection.cpu.voxel_driven import TILE, Setting
 from polytomo.projection.footprint import WORKSPACE
 from polytomo.runtime import in_parallel
