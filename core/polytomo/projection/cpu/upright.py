@@ -14,6 +14,8 @@ from polytomo.projection.cpu.layout import lines, padded, shares, transpose
 from polytomo.projection.footprint import WORKSPACE, row_aperture, slice_weights, strip_side
 from polytomo.runtime import in_parallel, threads
 
+SOURCE_CLEARANCE = 1 / 16  # in steps: a ray starts this far from the source, where all its rows meet
+
 
 class UprightPair:
     def __init__(self, geometry: Geometry, grid: Grid) -> None:
@@ -151,9 +153,9 @@ def _describe(geometry: Geometry, grid: Grid, views: slice) -> tuple[list[np.nda
     slope, climb = np.where(along_x, dy, dx) / run, dz / run
     across = other - main * slope
     first, last = _within(across, slope, width, steps)
-    if geometry.beam != "parallel":  # nothing behind the source, or so near that the rows meet
-        first = np.where(run > 0, np.maximum(first, np.ceil(main + 0.02 * run)), first)
-        last = np.where(run < 0, np.minimum(last, np.floor(main + 0.02 * run) + 1), last)
+    if geometry.beam != "parallel":
+        first = np.where(run > 0, np.maximum(first, np.ceil(main + SOURCE_CLEARANCE)), first)
+        last = np.where(run < 0, np.minimum(last, np.floor(main - SOURCE_CLEARANCE) + 1), last)
     fan = (pixel_step - source_step)[..., 2]
     spread = fan / voxel[2] / run
     pitch = source_step[..., 2] / voxel[2] - main * spread
