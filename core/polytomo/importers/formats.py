@@ -9,7 +9,7 @@ from polytomo.importers import images
 from polytomo.importers.nikon import read_nikon
 from polytomo.importers.settings import DESCRIPTIONS, read_description
 from polytomo.importers.source import Request, Source
-from polytomo.scan.archive import ROOT_MARKERS
+from polytomo.scan.folder import ROOT_MARKERS
 
 _HDF5 = (".h5", ".hdf5", ".hdf", ".nxs", ".nx", ".nx5")
 

@@ -10,7 +10,7 @@ import tifffile
 
 from polytomo.errors import InputError
 from polytomo.importers.source import Frames, Request, Source
-from polytomo.scan.archive import is_litter
+from polytomo.scan.folder import is_litter
 
 TIFFS = (".tif", ".tiff")
 _ROLES = {

@@ -17,13 +17,12 @@ from typing import IO
 from polytomo.errors import InputError
 from polytomo.publish import staged
 from polytomo.scan import limits
+from polytomo.scan.folder import ROOT_MARKERS, FolderFiles, folders_of, is_litter
 
-ROOT_MARKERS = ("zarr.json", ".zgroup")
-_LITTER = {"__MACOSX", ".DS_Store", "Thumbs.db", "desktop.ini"}
 _DAMAGE = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, struct.error, NotImplementedError, ValueError)
 _LOCAL_HEADER = struct.Struct("<4s22xHH")
 _COPY_BYTES = 1 << 20
-_INFLATED_ONCE_BYTES = 1 << 16
+_INFLATED_ONCE_BYTES = 1 << 16  # a smaller entry is quicker to inflate again than to keep
 
 
 class ZipFiles:
@@ -81,7 +80,7 @@ class ZipFiles:
             self._spill.close()
 
     def _read_inflated(self, key: str, start: int, stop: int) -> bytes:
-        """A large deflated shard is inflated once, into a temporary file, and not again for each of its chunks."""
+        """Read a range of a deflated entry, which is inflated once into a temporary file and not once per chunk."""
         with self._lock:
             self._spill = self._spill or tempfile.TemporaryFile()  # noqa: SIM115
             if key not in self._spilled_at:
@@ -93,7 +92,7 @@ class ZipFiles:
             return self._spill.read(stop - start)
 
     def _read_in_place(self, entry: zipfile.ZipInfo, start: int, stop: int) -> bytes:
-        """zipfile seeks by reading all that comes before, which is too slow for parts of large shards."""
+        """Read a range of a stored entry directly, since zipfile seeks by reading all that comes before."""
         with self._path.open("rb") as file:
             file.seek(entry.header_offset)
             magic, name_length, extra_length = _LOCAL_HEADER.unpack(file.read(_LOCAL_HEADER.size))
@@ -124,8 +123,6 @@ def unpack_scan(zip_path: str | os.PathLike[str], folder: str | os.PathLike[str]
 
 def pack_scan(folder: str | os.PathLike[str], zip_path: str | os.PathLike[str]) -> None:
     """Zip a folder's files, uncompressed. The same files give the same bytes, so that an upload can resume."""
-    from polytomo.scan.files import FolderFiles
-
     root = Path(folder)
     keys = sorted(FolderFiles(root).keys)
     with staged(zip_path, overwrite=True, scan=True) as staging, zipfile.ZipFile(staging, "w") as archive:
@@ -135,11 +132,6 @@ def pack_scan(folder: str | os.PathLike[str], zip_path: str | os.PathLike[str]) 
             entry.external_attr = (stat.S_IFREG | 0o644) << 16
             with (root / key).open("rb") as source, archive.open(entry, "w") as sink:
                 shutil.copyfileobj(source, sink, _COPY_BYTES)
-
-
-def is_litter(key: str) -> bool:
-    """Whether a file manager left this file, as it does in folders and zips that people have opened."""
-    return any(part in _LITTER or part.startswith("._") for part in key.split("/"))
 
 
 @contextmanager
@@ -162,8 +154,7 @@ def _scan_entries(entries: list[zipfile.ZipInfo]) -> dict[str, zipfile.ZipInfo]:
     }
     top = _top_folder(files)
     keyed = {name.removeprefix(top): entry for name, entry in files.items() if name.startswith(top)}
-    folders = {key[:at] for key in keyed for at, letter in enumerate(key) if letter == "/"}
-    if clashes := folders & keyed.keys():
+    if clashes := folders_of(keyed) & keyed.keys():
         raise InputError(f"The zip holds {min(clashes)!r} both as a file and as a folder.")
     return keyed
 

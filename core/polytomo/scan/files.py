@@ -1,25 +1,27 @@
 """The files of a scan, wherever they lie: in a folder, in a zip or in any Zarr store."""
 
 import os
-import zlib
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
+from functools import partial
 from pathlib import Path
 from typing import Protocol
 
 from zarr.abc.store import OffsetByteRequest, RangeByteRequest, Store
 from zarr.core.buffer import default_buffer_prototype
 from zarr.core.sync import collect_aiterator, sync
-from zarr.storage import LocalStore, ZipStore
+from zarr.storage import LocalStore, ObjectStore, ZipStore
 
 from polytomo.errors import InputError
 from polytomo.scan import limits
-from polytomo.scan.archive import ROOT_MARKERS, ZipFiles, is_litter
+from polytomo.scan.archive import ZipFiles
+from polytomo.scan.folder import FolderFiles, crc_in_pieces, folders_of, is_litter
 
-_PIECE_BYTES = 1 << 22
+_FOLDER_MARKERS = ("/", "_$folder$")  # how S3's console and Hadoop end the key of an object that stands for a folder
+_IMPORTABLE = (".h5", ".hdf5", ".nxs", ".nx", ".mat", ".tif", ".tiff", ".png", ".dcm", ".npy", ".xtekct", ".log")
 
 
 class Files(Protocol):
-    """Keys are paths from the scan's top, with forward slashes. They are listed once, when the scan is opened."""
+    """Read access to a scan's files. Keys are paths from its top, with forward slashes, and are listed once."""
 
     @property
     def keys(self) -> Collection[str]: ...
@@ -32,7 +34,7 @@ class Files(Protocol):
         """The CRC-32 of the file's bytes, which a zip knows without reading them."""
 
     def stamp(self, key: str) -> str:
-        """Something cheap that changes when the file does."""
+        """A value that is cheap to get and changes when the file does."""
 
     def close(self) -> None: ...
 
@@ -50,83 +52,21 @@ def open_files(source: str | os.PathLike[str] | Store) -> Files:
         return FolderFiles(path)
     if not path.is_file():
         raise InputError(f"There is no scan at {os.fspath(source)}: no such folder or file.")
-    if path.suffix.lower() in (".h5", ".hdf5", ".nxs", ".nx", ".mat", ".tif", ".tiff", ".npy", ".xtekct"):
+    if path.suffix.lower() in _IMPORTABLE:
         raise InputError(f"{path.name} is not a Zarr folder or zip. `polytomo import` makes a scan of it.")
     return ZipFiles(path)
 
 
-class FolderFiles:
-    """A folder. A symbolic link may lead to a file inside the scan, and nowhere else."""
-
-    def __init__(self, root: Path) -> None:
-        self._root = root.resolve()
-        if not any(os.path.lexists(self._root / marker) for marker in ROOT_MARKERS):
-            raise InputError(f"The folder {root.name} is not a Zarr group: it has neither zarr.json nor .zgroup.")
-        self._sizes: dict[str, int] = {}
-        try:
-            for key, size in self._walk():
-                self._sizes[key] = size
-                if len(self._sizes) > limits.FILES:
-                    raise InputError(f"The scan holds more than {limits.FILES:,} files.")
-        except OSError as error:
-            raise InputError(f"The scan's folder cannot be listed: {error.strerror}.") from None
-        self.keys = self._sizes.keys()
-
-    def size(self, key: str) -> int:
-        return self._sizes[key]
-
-    def read(self, key: str, start: int = 0, stop: int | None = None) -> bytes:
-        try:
-            with self._inside(key).open("rb") as file:
-                file.seek(start)
-                return file.read((self._sizes[key] if stop is None else stop) - start)
-        except FileNotFoundError:
-            raise InputError(f"{key} has gone missing since the scan was opened.") from None
-        except PermissionError:
-            raise InputError(f"{key} cannot be read: permission denied.") from None
-
-    def crc(self, key: str) -> int:
-        return _crc_in_pieces(self, key)
-
-    def stamp(self, key: str) -> str:
-        return str(self._inside(key).stat().st_mtime_ns)
-
-    def close(self) -> None:
-        """No file is held open."""
-
-    def _walk(self) -> Iterator[tuple[str, int]]:
-        folders = [""]
-        while folders:
-            prefix = folders.pop()
-            with os.scandir(self._root / prefix) as entries:
-                for entry in entries:
-                    key = prefix + entry.name
-                    if is_litter(entry.name):
-                        continue
-                    if entry.is_dir(follow_symlinks=False):
-                        folders.append(key + "/")
-                    elif entry.is_file(follow_symlinks=False) or self._inside(key).is_file():
-                        yield key, entry.stat().st_size
-                    else:
-                        raise InputError(f"{key} is not a plain file, nor a link to one.")
-
-    def _inside(self, key: str) -> Path:
-        """Asked at every read too, since a link may be put in after the scan was checked."""
-        path = Path(os.path.realpath(self._root / key))
-        if not path.is_relative_to(self._root):
-            raise InputError(f"{key} is a symbolic link that leads outside the scan.")
-        return path
-
-
 class StoreFiles:
-    """Any other Zarr store, such as a bucket. The store stays its caller's to close."""
+    """The files of a scan in any other Zarr store, such as a bucket. The store stays its caller's to close."""
 
     def __init__(self, store: Store) -> None:
         self._store = store
-        self._sizes: dict[str, int] = {}
-        self.keys = frozenset(key for key in collect_aiterator(store.list()) if not is_litter(key))
-        if len(self.keys) > limits.FILES:
+        self._sizes = _listed_sizes(store) if isinstance(store, ObjectStore) else {}
+        listed = {key for key in self._sizes or collect_aiterator(store.list()) if key and not is_litter(key)}
+        if len(listed) > limits.FILES:
             raise InputError(f"The scan holds more than {limits.FILES:,} files.")
+        self.keys = frozenset(key for key in listed - folders_of(listed) if not self._marks_a_folder(key))
 
     def size(self, key: str) -> int:
         if key not in self._sizes:
@@ -146,7 +86,7 @@ class StoreFiles:
         return buffer.to_bytes()
 
     def crc(self, key: str) -> int:
-        return _crc_in_pieces(self, key)
+        return crc_in_pieces(partial(self.read, key), self.size(key))
 
     def stamp(self, key: str) -> str:
         return ""
@@ -154,9 +94,11 @@ class StoreFiles:
     def close(self) -> None:
         """The store is not ours."""
 
+    def _marks_a_folder(self, key: str) -> bool:
+        """obstore lists the marker `name/` as `name`, so only a request tells it from an empty file."""
+        return key.endswith(_FOLDER_MARKERS) or (self._sizes.get(key) == 0 and not sync(self._store.exists(key)))
 
-def _crc_in_pieces(files: Files, key: str) -> int:
-    crc, size = 0, files.size(key)
-    for start in range(0, size, _PIECE_BYTES):
-        crc = zlib.crc32(files.read(key, start, min(start + _PIECE_BYTES, size)), crc)
-    return crc
+
+def _listed_sizes(store: ObjectStore) -> dict[str, int]:
+    """The sizes that a bucket's listing holds, which saves a request per file."""
+    return {item["path"]: item["size"] for batch in store.store.list() for item in batch}

@@ -5,7 +5,7 @@ import math
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -18,7 +18,7 @@ Shape = tuple[int, ...]
 Decoder = Callable[[Data], np.ndarray]
 ABSENT = 2**64 - 1  # A shard's index has this for a chunk that was left out.
 
-_MOST_CODECS = 8
+_MOST_CODECS = 8  # real chains have up to four; each further one could take a chunk's memory
 _TYPE = re.compile(r"bool|u?int(8|16|32|64)|float(16|32|64)|[<>|](b1|[iu][1248]|f[248])")
 
 
@@ -33,7 +33,7 @@ class ShardIndex:
 
 @dataclass(frozen=True)
 class Layout:
-    """A chunk is what is decoded at once. A file holds one, or as a shard `per_file` of them along each axis."""
+    """How an array is stored. A file holds one chunk or, as a shard, `per_file` chunks along each axis."""
 
     shape: Shape
     dtype: np.dtype
@@ -121,24 +121,37 @@ def _shard_index(settings: Mapping[str, Any], shard: Shape, chunk: Shape) -> tup
 
 
 def _pipeline(codecs: list[tuple[str, Mapping[str, Any]]], chunk: Shape, dtype: np.dtype) -> Decoder:
-    """Version 3's chain: transposes, then the values as bytes, then compressors and checksums."""
+    """Decode version 3's chain: transposes or a delta filter, the values as bytes, then compressors and checksums."""
     axes = list(range(len(chunk)))
     while codecs[0][0] == "transpose":
         axes, codecs = [axes[axis] for axis in codecs[0][1]["order"]], codecs[1:]
     if sorted(axes) != list(range(len(chunk))):
         raise ValueError("the order of a transpose does not name each axis once")
-    (name, settings), *rest = codecs
-    if name == "sharding_indexed":
+    filters = codecs[:1] if codecs[0][0].removeprefix("numcodecs.") == "delta" else []
+    if filters and axes != sorted(axes):
+        raise InputError("its delta filter follows a transpose, so the order of the differences is not defined")
+    (name, settings), *rest = codecs[len(filters) :]
+    if name == "sharding_indexed" and not filters:
         stored = tuple(chunk[axis] for axis in axes)
         return _decoder([*_steps(rest, stored, dtype), _unsharding(settings, stored, dtype)], dtype, chunk, axes)
     if name != "bytes":
-        raise InputError(f"only listed codecs are decoded, and {name!r} is neither 'transpose' nor 'bytes'")
-    stored_type = dtype.newbyteorder(">" if settings.get("endian") == "big" else "<")
-    return _decoder(_steps(rest, chunk, dtype), stored_type, chunk, axes)
+        raise InputError(
+            f"only listed codecs are decoded, in their usual order, and {name!r} stands where 'bytes' must"
+        )
+    order: Literal["<", ">"] = ">" if settings.get("endian") == "big" else "<"
+    if filters:
+        return _decoder(_steps([_delta(filters[0][1], dtype, order), *rest], chunk, dtype), dtype, chunk, axes)
+    return _decoder(_steps(rest, chunk, dtype), dtype.newbyteorder(order), chunk, axes)
+
+
+def _delta(settings: Mapping[str, Any], dtype: np.dtype, order: Literal["<", ">"]) -> tuple[str, Mapping[str, Any]]:
+    """Version 3's delta filter in the form of version 2, where the filter itself states the stored byte order."""
+    summed = np.dtype(settings.get("dtype") or dtype)
+    return "delta", {"dtype": summed.str, "astype": np.dtype(settings.get("astype") or summed).newbyteorder(order).str}
 
 
 def _unsharding(settings: Mapping[str, Any], shard: Shape, dtype: np.dtype) -> Step:
-    """For a shard inside other codecs, which can only be decoded whole. A hole in it counts as lost data."""
+    """Decode a shard that lies inside other codecs, which must be done whole. A missing chunk counts as lost data."""
     chunk = _chunk_shape(settings["chunk_shape"], shard)
     per_file, index = _shard_index(settings, shard, chunk)
     decode = _pipeline([_named(codec) for codec in settings["codecs"]], chunk, dtype)
