@@ -1,8 +1,11 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --constraint constraints.txt
+# Three processes of one thread each keep two cores busy, since the service's tests often wait.
+PYTEST := POLYTOMO_THREADS=1 OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 \
+	$(BIN)/pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder
 
-.PHONY: setup demo test test-gpu lint benchmark clean
+.PHONY: setup demo test test-slow test-gpu lint benchmark clean
 
 setup: .venv/installed
 
@@ -19,10 +22,12 @@ setup: .venv/installed
 demo: .venv/installed
 	$(BIN)/polytomo demo
 
-# Three processes of one thread each, since the service's tests often wait.
 # Choose tests with, for instance, make test ARGS='tests/unit/scan -x'.
 test: .venv/installed-test
-	POLYTOMO_THREADS=1 OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder $(ARGS)
+	$(PYTEST) -m 'not slow' $(ARGS)
+
+test-slow: .venv/installed-test
+	$(PYTEST) -m slow $(ARGS)
 
 test-gpu: .venv/installed-test
 	$(BIN)/polytomo doctor --device cuda:0

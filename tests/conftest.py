@@ -7,6 +7,17 @@ from hypothesis import settings
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 
+SLOWEST_FILES = (
+    "test_docs",
+    "test_failing_jobs",
+    "test_mars",
+    "test_no_false_alarms",
+    "test_odd_shapes",
+    "test_paper_methods",
+    "test_quality_gate",
+    "test_recovery",
+)
+
 
 @pytest.fixture(scope="session")
 def shared():
@@ -29,5 +40,4 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if item.path.is_relative_to(Path(__file__).with_name("acceptance")):
             item.add_marker(pytest.mark.slow)
-    slow = "test_recovery", "test_paper_methods", "test_failing_jobs", "test_docs", "test_mars", "test_odd_shapes"
-    items.sort(key=lambda item: item.path.stem not in slow)
+    items.sort(key=lambda item: item.path.stem not in SLOWEST_FILES)
