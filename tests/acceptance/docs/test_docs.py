@@ -1,10 +1,7 @@
 """The manual's `sh` and `python` blocks run, page by page, in a folder that holds a small scan."""
 
-import os
 import re
 import shutil
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
@@ -15,19 +12,12 @@ from polytomo.scan.archive import pack_scan
 from polytomo.simulation.acquisition import expose
 from polytomo.simulation.protocol import Protocol
 from polytomo_api.local import local_service
+from tests.support.shell import bash, run_snippet
 
 ROOT = Path(__file__).resolve().parents[3]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r"^```(sh|python)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 LINK = re.compile(r"\]\((?!https?:)([^)#]*)(?:#([^)]*))?\)")
-
-
-def shell(code, folder):
-    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    command = ["bash", "-euo", "pipefail", "-c", code]
-    environment = os.environ | {"PATH": path, "no_proxy": "127.0.0.1"}
-    done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True, timeout=600)
-    assert done.returncode == 0, f"{code}\n{done.stderr}"
 
 
 @pytest.fixture(scope="module")
@@ -42,7 +32,7 @@ def test_the_snippets_run(page, wrist, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(wrist, tmp_path / wrist.name)
     for language, code in BLOCK.findall(page.read_text()):
-        shell(code, tmp_path) if language == "sh" else exec(code, {})
+        run_snippet(language, code)
 
 
 def test_the_commands_for_a_console_run_against_a_service(wrist, tmp_path, lacking):
@@ -52,7 +42,7 @@ def test_the_commands_for_a_console_run_against_a_service(wrist, tmp_path, lacki
     blocks = re.findall(r"^```console\n(.*?)^```$", (ROOT / "docs/submitting.md").read_text(), re.MULTILINE | re.DOTALL)
     with local_service(tmp_path / "pool", 1) as url:
         for code in (block for block in blocks if not block.startswith("polytomo serve")):
-            shell(code.replace("http://127.0.0.1:8000", url), tmp_path)
+            bash(code.replace("http://127.0.0.1:8000", url), tmp_path)
     by_command, by_curl = (open_result(tmp_path / name).volume for name in ("wrist-result.zarr", "result.zip"))
     assert (by_command == by_curl).all()
 

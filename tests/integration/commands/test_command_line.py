@@ -10,9 +10,9 @@ from pathlib import Path
 import pytest
 
 import polytomo
-from polytomo_cli.main import main
 from tests.support import scans
 from tests.support.scanners import SCANNERS
+from tests.support.shell import polytomo_status
 
 ROOT = Path(__file__).resolve().parents[3]
 
@@ -21,15 +21,7 @@ ROOT = Path(__file__).resolve().parents[3]
 def run(monkeypatch, capsys, tmp_path):
     scans.write(tmp_path / "scan.zarr", SCANNERS["one slice"], 3, 9000)
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(os, "environ", os.environ.copy())
-
-    def command(*words):
-        monkeypatch.setattr(sys, "argv", ["polytomo", *words])
-        with pytest.raises(SystemExit) as stopped:
-            main()
-        return stopped.value.code, *capsys.readouterr()
-
-    return command
+    return lambda *words: (polytomo_status(*words), *capsys.readouterr())
 
 
 def test_reconstruct_takes_the_job_flags_and_ends_with_a_table(run):
@@ -88,6 +80,7 @@ def test_help_and_submission_checks_load_neither_torch_nor_numba():
     assert subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True).stdout == "[]\n"
 
 
+@pytest.mark.slow
 def test_the_wheel_reconstructs_outside_the_checkout(tmp_path):
     from hatchling.builders.wheel import WheelBuilder
 
