@@ -1,6 +1,5 @@
-"""The real service with one worker, and a headless Chromium."""
+"""The real service with one worker, a webhook's receiver, a headless Chromium, and the results that the tests share."""
 
-import os
 import shutil
 
 import httpx
@@ -8,7 +7,8 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from polytomo_api.local import local_service
-from tests.acceptance.dashboard.site import TOKEN, Site, write_limb
+from tests.acceptance.dashboard.looking import settle
+from tests.acceptance.dashboard.site import TOKEN, USERS, Site, webhook_receiver, write_limb
 
 OFFLINE = [
     "--disable-gpu",
@@ -22,24 +22,40 @@ PATIENCE_MS = 100_000  # the first job compiles the kernels
 
 
 @pytest.fixture(scope="package")
-def browser():
+def browser(lacking):
     program = shutil.which("chromium") or shutil.which("chromium-browser")
     if not program:
-        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)("chromium is not on the PATH")
+        lacking("chromium is not on the PATH")
     expect.set_options(timeout=PATIENCE_MS / 4)
     with sync_playwright() as driver:
         yield driver.chromium.launch(executable_path=program, args=OFFLINE)
 
 
 @pytest.fixture(scope="package")
-def site(browser, tmp_path_factory):
+def receiver():
+    with webhook_receiver() as server:
+        yield server
+
+
+@pytest.fixture(scope="package")
+def site(browser, receiver, tmp_path_factory):
     folder = tmp_path_factory.mktemp("dashboard")
-    variables = {"POLYTOMO_TOKENS": f"ada:{TOKEN},newcomer:{TOKEN}-new", "POLYTOMO_THREADS": "1"}
+    variables = {
+        "POLYTOMO_TOKENS": ",".join(f"{name}:{token}" for name, token in USERS.items()),
+        "POLYTOMO_THREADS": "1",
+        "POLYTOMO_DESTINATIONS": f"console={receiver.url}",
+        "POLYTOMO_LEASE_SECONDS": "15",  # so long a killed worker is waited for
+    }
     with (
         local_service(folder / "data", 1, variables) as url,
         httpx.Client(base_url=url, headers={"Authorization": f"Bearer {TOKEN}"}, timeout=120, trust_env=False) as http,
     ):
         yield Site(url, http, write_limb(folder / "limb.zarr.zip"))
+
+
+@pytest.fixture(scope="package")
+def job(site):
+    return site.finished(label="limb", materials=["water", "bone", "iodine"], mono_kev=[35, 90])
 
 
 def _complains(line):
@@ -52,11 +68,11 @@ def visitor(browser, site):
     """A blank page that has not signed in. It may break no policy, raise nothing, and call no other host."""
     with browser.new_context(base_url=site.url, viewport={"width": 1280, "height": 900}, has_touch=True) as context:
         context.set_default_timeout(PATIENCE_MS)
-        page, faults = context.new_page(), []
-        page.on("pageerror", lambda error: faults.append(error.stack))
-        page.on("console", lambda line: _complains(line) and faults.append(line.text))
-        page.on("request", lambda request: request.url.startswith(site.url) or faults.append(request.url))
-        yield page
+        faults = []
+        context.on("weberror", lambda fault: faults.append(fault.error.stack))
+        context.on("console", lambda line: _complains(line) and faults.append(line.text))
+        context.on("request", lambda one: one.url.removeprefix("blob:").startswith(site.url) or faults.append(one.url))
+        yield context.new_page()
         assert faults == []
 
 
@@ -64,3 +80,10 @@ def visitor(browser, site):
 def page(visitor):
     visitor.add_init_script(f"sessionStorage.polytomo_token = '{TOKEN}'")
     return visitor
+
+
+@pytest.fixture
+def viewer(page, job):
+    page.goto(f"/#/jobs/{job}")
+    settle(page)
+    return page

@@ -1,42 +1,52 @@
-"""The scan that the dashboard's tests use, and their way round the page to the service."""
+"""The scans that the dashboard's tests use, and their way round the page to the service."""
 
 import io
+import json
 import math
-import tempfile
+import threading
 import zipfile
+from contextlib import contextmanager
 from functools import cached_property
+from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import numpy as np
 
-from polytomo.geometry import Detector, Geometry
+from polytomo.geometry import Detector, Geometry, Grid
 from polytomo.physics import Energies
 from polytomo.result import open_result
 from polytomo.scan import write_scan
 from polytomo.simulation.exact import Cylinder, Ellipsoid, ExactPhantom
-from tests.integration.service.servers import wait_for
+from tests.integration.service.servers import LOOPBACK, wait_for
 
 TOKEN = "a-secret-of-the-dashboard-tests"
+# A test that counts a user's jobs or scans has a user of its own.
+USERS = {"ada": TOKEN, "newcomer": f"{TOKEN}-new", "collector": f"{TOKEN}-many"}
+MARKUP = '<img src=x onerror="document.title=1"> & <b>bold'
+ENDLESS = {"method": "sirt", "segments": 2, "params": {"iterations": 100_000}}
+
+GRID = Grid((38, 70, 74), (1, 0.5, 0.5))
 ENERGIES = Energies(effective_kev=[30, 40, 70])
 VIAL_MM, IODINE = (2.5, -7.25, 6.25), 20
+BONE_MM, WATER_MM = (-3.5, 4.25, -5.25), (2.5, 8.25, 8.25)
 
 
-def write_limb(path):
+def write_limb(path, energies=ENERGIES, columns=76, position="HFS"):
     """Water with a ball of bone and one of iodine, in voxels that are not cubes and chunks that are not whole."""
     angles, detector = np.arange(60) * 3.0, {"shape": "flat", "pixel_mm": [1.0, 0.5]}
     shapes = [
-        Cylinder((0, 0, 0), (math.inf, 15, 16), ENERGIES.attenuation("water")),
-        Ellipsoid((-4, 4, -5), (6, 5, 5), 500 * ENERGIES.mass_attenuation("bone")),
-        Ellipsoid(VIAL_MM, (5, 4, 4), IODINE * ENERGIES.mass_attenuation("iodine")),
+        Cylinder((0, 0, 0), (math.inf, 15, 16), energies.attenuation("water")),
+        Ellipsoid((-4, 4, -5), (6, 5, 5), 500 * energies.mass_attenuation("bone")),
+        Ellipsoid(VIAL_MM, (5, 4, 4), IODINE * energies.mass_attenuation("iodine")),
     ]
     write_scan(
         path,
-        ExactPhantom(shapes).project(Geometry.orbit("parallel", Detector(38, 76, (1.0, 0.5)), angles)),
+        ExactPhantom(shapes).project(Geometry.orbit("parallel", Detector(38, columns, (1.0, 0.5)), angles)),
         geometry={"beam": "parallel", "detector": detector},
         signal="line_integrals",
         angles_deg=angles,
-        volume={"shape": [38, 70, 74], "voxel_mm": [1, 0.5, 0.5]},
-        subject={"patient_id": "7"},
-        **ENERGIES.to_json(),
+        volume={"shape": GRID.shape, "voxel_mm": GRID.voxel_mm},
+        subject={"patient_id": "7", "position": position},
+        **energies.to_json(),
     )
     return path
 
@@ -47,8 +57,12 @@ class Site:
 
     @cached_property
     def dataset(self):
+        return self.upload(self.scan)
+
+    def upload(self, path, name=None, user="ada"):
+        headers = {"Content-Type": "application/zip", "Authorization": f"Bearer {USERS[user]}"}
         sent = self.http.post(
-            "/v1/datasets", content=self.scan.read_bytes(), headers={"Content-Type": "application/zip"}
+            "/v1/datasets", params={"name": name or path.name}, content=path.read_bytes(), headers=headers
         )
         return sent.raise_for_status().json()["id"]
 
@@ -56,6 +70,9 @@ class Site:
         answer = self.http.post("/v1/jobs", json={"dataset": self.dataset, "method": "fbp", "segments": 1, **options})
         assert answer.status_code == 202, answer.text
         return answer.json()["id"]
+
+    def cancel(self, id):
+        return self.http.post(f"/v1/jobs/{id}/cancel").raise_for_status().json()
 
     def job(self, id):
         return self.http.get(f"/v1/jobs/{id}").json()
@@ -66,13 +83,34 @@ class Site:
         assert self.job(id)["state"] == "succeeded", self.job(id)["error"]
         return id
 
-    def volume(self, id):
-        with tempfile.TemporaryDirectory() as folder:
+    def folder(self, id):
+        """The job's result, downloaded."""
+        folder = self.scan.with_name(id)
+        if not folder.exists():
             zipfile.ZipFile(io.BytesIO(self.http.get(f"/v1/jobs/{id}/result.zip").content)).extractall(folder)
-            return open_result(folder).volume
+        return folder
+
+    def result(self, id):
+        return open_result(self.folder(id))
 
 
-def settle(page):
-    """Waits until every pane and readout shows what was asked."""
-    page.locator(".pane").first.wait_for()
-    page.locator("[aria-busy=true]").first.wait_for(state="detached")
+class _Hook(BaseHTTPRequestHandler):
+    def do_POST(self):
+        status = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
+        if self.server.working:
+            self.server.received.append(status)
+        self.send_response(204 if self.server.working else 503)
+        self.end_headers()
+
+    def log_message(self, *_):
+        pass
+
+
+@contextmanager
+def webhook_receiver():
+    """A server that keeps the statuses that it has `received`, and refuses them while it is not `working`."""
+    with HTTPServer((LOOPBACK, 0), _Hook) as server:
+        server.url, server.working, server.received = f"http://{LOOPBACK}:{server.server_port}/", True, []
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        yield server
+        server.shutdown()

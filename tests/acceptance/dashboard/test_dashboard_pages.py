@@ -1,138 +1,142 @@
+"""The list of jobs, a job's page and the pool."""
+
+import os
 import re
-import zipfile
+import signal
+import time
 
 import pytest
 from playwright.sync_api import expect
 
-from tests.acceptance.dashboard.site import TOKEN, settle
+from tests.acceptance.dashboard.looking import click, go_to, numbers, rows, settle
+from tests.acceptance.dashboard.site import ENDLESS, MARKUP
+from tests.integration.service.servers import wait_for
 
 pytestmark = pytest.mark.browser
 
-MARKUP = '<img src=x onerror="document.title=1"> & <b>bold'
-ENDLESS = {"method": "sirt", "segments": 2, "params": {"iterations": 100_000}}
+PAUSE_SECONDS = 5
 
 
-def test_every_file_comes_under_the_strict_policy(site):
-    for path, kind in (("/", "text/html"), ("/dashboard/main.js", "javascript"), ("/dashboard/icon.svg", "svg")):
-        headers = site.http.get(path, headers={"Authorization": ""}).raise_for_status().headers
-        assert kind in headers["content-type"]
-        assert "default-src 'none'" in headers["content-security-policy"]
-        assert "unsafe" not in headers["content-security-policy"]
-
-
-def test_signing_in_and_out(visitor):
-    visitor.goto("/")
-    visitor.get_by_label("Token").fill("wrong €")
-    visitor.keyboard.press("Enter")
-    expect(visitor.get_by_role("alert")).to_have_text("The service does not know this token.")
-    visitor.get_by_label("Token").fill(f"{TOKEN}-new")
-    visitor.keyboard.press("Enter")
-    expect(visitor.get_by_text("No jobs yet.")).to_be_visible()
-    visitor.reload()
-    visitor.get_by_role("button", name="Sign out").click()
-    visitor.reload()
-    expect(visitor.get_by_label("Token")).to_be_focused()
-
-
-def test_from_an_upload_to_a_slice_and_its_downloads(page, site):
-    page.goto("/")
-    page.get_by_role("link", name="New job").click()
-    junk = "() => { const held = new DataTransfer(); held.items.add(new File(['text'], 'junk.zip')); return held }"
-    page.get_by_text("Drop a zipped scan here").dispatch_event("drop", {"dataTransfer": page.evaluate_handle(junk)})
-    expect(page.get_by_role("alert")).to_contain_text("zip")
-    expect(page.get_by_role("button", name="Reconstruct")).to_be_disabled()
-
-    page.locator("input[type=file]").set_input_files(site.scan)
-    expect(page.get_by_text("limb.zarr.zip is ready: 3 bins, 60 views")).to_be_visible()
-    page.locator("[name=method]").select_option("sirt")
-    page.get_by_text("Parameters").click()
-    page.locator("[name=iterations]").fill("2")
-    page.locator("[name=segments]").fill("2")
-    page.locator("[name=materials]").fill("water, unobtainium")
-    page.get_by_role("button", name="Reconstruct").click()
-    expect(page.get_by_role("alert")).to_contain_text("unobtainium")
-    page.locator("[name=materials]").fill("")
-    page.locator("[name=label]").fill(MARKUP)
-    page.keyboard.press("Enter")
-
-    page.get_by_role("heading", name="Metrics by bin").wait_for()
-    settle(page)
-    expect(page.get_by_role("heading", level=1)).to_have_text(MARKUP)
-    assert site.job(page.url.split("/")[-1])["options"]["params"]["iterations"] == 2
-    expect(page.locator(".piece")).to_have_text(["segment-0", "seam-0-1", "segment-1"])
-    assert abs(int(page.locator("output b").inner_text().split(" HU")[0].replace("−", "-"))) < 150  # water
-    for format, name in (("OME-Zarr", "zarr.json"), ("DICOM", ".dcm"), ("NIfTI", ".nii"), ("OME-TIFF", ".tif")):
-        with page.expect_download() as download:
-            page.get_by_role("link", name=format).click()
-        assert any(entry.endswith(name) for entry in zipfile.ZipFile(download.value.path()).namelist())
-    page.get_by_role("link", name="Jobs").click()
-    expect(page.get_by_role("link", name=MARKUP)).to_be_visible()
-    page.get_by_role("button", name="Sign out").click()
-    assert page.context.cookies() == []
-
-
-def test_a_running_job_shows_its_preview_and_can_be_cancelled_retried_and_deleted(page, site):
+def test_a_running_job_shows_its_preview_and_can_be_cancelled_and_deleted(page, site):
     id = site.submit(label="endless", **ENDLESS)
     page.goto("/")
     page.get_by_role("link", name="endless").click()
     settle(page)
     expect(page.get_by_text("endless · coarse preview")).to_be_visible()
-    page.get_by_role("link", name="Pool").click()
+    go_to(page, "Pool")
     expect(page.get_by_text("1 of 1")).to_be_visible()
     page.get_by_role("link", name=re.compile("segment|seam")).click()
-    for action, confirmed, state in (
-        ("Cancel", True, "cancelled"),
-        ("Retry", False, "running"),
-        ("Cancel", True, "cancelled"),
-    ):
-        page.get_by_role("button", name=f"{action} endless").click()
-        if confirmed:
-            page.get_by_role("button", name=f"{action} job").click()
-        expect(page.locator(".heading .badge")).to_have_text(state)
-    page.get_by_role("button", name="Delete endless").click()
+    click(page, "Cancel endless")
+    click(page, "Cancel job")
+    expect(page.locator(".heading .badge")).to_have_text("cancelled")
+    click(page, "Delete endless")
     page.keyboard.press("Escape")
     assert site.job(id)["state"] == "cancelled"
-    page.get_by_role("button", name="Delete endless").click()
-    page.get_by_role("button", name="Delete job").click()
+    click(page, "Delete endless")
+    click(page, "Delete job")
     page.get_by_role("heading", name="Jobs").wait_for()
     page.goto(f"/#/jobs/{id}")
     expect(page.get_by_role("alert")).to_contain_text(id)
 
 
-def test_filters_and_paging_and_focus_that_outlives_a_refresh(page, site):
-    def cancelled():
-        site.http.post(f"/v1/jobs/{site.submit(label='many', **ENDLESS)}/cancel").raise_for_status()
+def test_a_double_click_retries_once_and_the_pause_is_not_counted(page, site):
+    id = site.submit(label="paused", method="sirt", params={"iterations": 6})
+    wait_for(lambda: site.job(id)["started"], "the job's start")
+    assert site.cancel(id)["state"] == "cancelled"
+    retries = []
+    page.on("request", lambda one: one.url.endswith("/retry") and retries.append(one))
+    page.goto(f"/#/jobs/{id}")
+    time.sleep(PAUSE_SECONDS)
+    page.get_by_role("button", name="Retry paused").dblclick(delay=80)
+    took = page.get_by_text("Took")
+    took.wait_for()
+    expect(page.get_by_role("dialog")).to_have_count(0)
+    assert len(retries) == 1
+    on_workers = sum(task["seconds"] for task in site.job(id)["tasks"])
+    assert sum(part * 60**place for place, part in enumerate(numbers(took.inner_text())[::-1])) < on_workers + 2
 
+
+def test_filters_and_paging_and_focus_that_outlives_a_refresh(page, site):
+    def cancelled(label="Many Knees"):
+        return site.cancel(site.submit(label=label, **ENDLESS))["id"]
+
+    unlabelled = cancelled(None)
     for _ in range(21):
         cancelled()
     page.goto("/")
-    page.get_by_label("Label").fill("many")
+    page.get_by_label("Label or id").fill(unlabelled[-8:])
+    page.keyboard.press("Enter")
+    expect(page.locator("tbody .name")).to_have_text([f"Job {unlabelled[-8:]}"])
+    expect(page.get_by_role("link", name="limb.zarr.zip")).to_be_visible()
+    page.get_by_label("Label or id").fill("NY kne")
     page.keyboard.press("Enter")
     page.get_by_role("link", name="Older").click()
     expect(page.locator("tbody tr")).to_have_count(1)
     page.get_by_role("link", name="Newest").click()
     expect(page.locator("tbody tr")).to_have_count(20)
-    page.get_by_role("button", name="Retry many").first.focus()
+    assert site.http.get("/v1/jobs", params={"label": "NY kne"}).json()["items"] == []
+
+    page.get_by_role("button", name="Retry Many Knees").first.focus()
     cancelled()
-    expect(page.get_by_role("button", name="Retry many").nth(1)).to_be_focused()
+    expect(page.get_by_role("button", name="Retry Many Knees").nth(1)).to_be_focused()
     page.get_by_label("State").select_option("failed")
-    page.get_by_role("button", name="Filter").click()
+    click(page, "Filter")
     expect(page.get_by_text("No job matches.")).to_be_visible()
 
 
-def test_a_failed_job_says_why(page, site):
-    job = site.http.post(f"/v1/jobs/{site.submit(**ENDLESS)}/cancel").json() | {"state": "failed", "error": MARKUP}
+def test_a_failed_job_says_why_and_shows_its_options(page, site):
+    job = site.cancel(site.submit(**ENDLESS)) | {"state": "failed", "error": MARKUP}
     page.route(f"**/v1/jobs/{job['id']}", lambda route: route.fulfill(json=job))
     page.goto(f"/#/jobs/{job['id']}")
     expect(page.get_by_role("alert")).to_have_text(MARKUP)
     expect(page.get_by_role("button", name="Retry")).to_be_visible()
+    expect(page.locator("[data-key=Options]")).to_contain_text("iterations 100000")
+    page.get_by_role("link", name="Submit again").click()
+    expect(page.locator("[name=iterations]")).to_have_value("100000")
 
 
-def test_a_lost_connection_is_said_and_outlived(page):
+def test_a_delivery_shows_its_error_and_can_be_sent_again(page, site, receiver):
+    receiver.working = False
+    id = site.cancel(site.submit(deliver=["console"], **ENDLESS))["id"]
+    page.goto(f"/#/jobs/{id}")
+    card = page.locator("[data-key=Deliveries]")
+    expect(card).to_contain_text("503")
+    expect(page.get_by_text("The delivery to console has not arrived.")).to_be_visible()
+    assert int(rows(card)[0]["Attempts"]) >= 1
+    receiver.working = True
+    card.get_by_role("button").click()
+    expect(card.locator(".badge")).to_have_text("succeeded")
+    expect(page.get_by_text("has not arrived")).to_be_hidden()
+
+    def received():
+        return sum(status["id"] == id for status in receiver.received)
+
+    before = received()
+    click(page, "Send again to console")
+    wait_for(lambda: page.title() and received() == before + 1, "the second delivery")
+
+
+def test_the_held_out_check_shows_the_jobs_figures(page, site):
+    grid = {"shape": [1, 36, 36], "voxel_mm": [1, 1, 1], "center_mm": [0.5, 0, 0]}
+    id = site.finished(hold_out=0.1, volume=grid, bins=[0, 2])
+    check = site.result(id).metrics["hold_out"]
+    page.goto(f"/#/jobs/{id}")
+    card = page.locator("[data-key='Held-out check']")
+    expect(card).to_contain_text(f"{check['views']} views")
+    row = rows(card)[1]
+    assert row["Bin"] == "Bin 2 · 70 keV"
+    for title, method in (("This job (fbp)", "result"), ("tv", "tv"), ("fbp", "fbp")):
+        figures = [100 * check["residual"][method][1], check["misfit"][method][1]]
+        assert numbers(row[title]) == pytest.approx(figures, rel=0.01)
+
+
+def test_a_killed_worker_stays_as_gone_with_when_it_was_last_heard(page, site):
+    (worker,) = site.http.get("/v1/workers").json()["items"]
     page.goto("/#/pool")
-    expect(page.get_by_text("Workers busy")).to_be_visible()
-    page.context.set_offline(True)
-    expect(page.get_by_role("alert")).to_contain_text("connection to the service is lost")
-    expect(page.get_by_text("Workers busy")).to_be_visible()
-    page.context.set_offline(False)
-    expect(page.get_by_role("alert")).to_be_hidden()
+    row = page.locator("tr", has_text=worker["id"])
+    row.wait_for()
+    os.kill(worker["pid"], signal.SIGKILL)
+    row.get_by_text("gone").wait_for()
+    (gone,) = site.http.get("/v1/workers").json()["gone"]
+    expect(row.locator("time")).to_have_attribute("datetime", gone["last_heard"])
+    wait_for(lambda: site.http.get("/v1/workers").json()["items"], "the worker that takes its place")

@@ -1,18 +1,24 @@
-// Chooses the page from the address, and asks for a token when the service wants one.
+// Chooses the page from the address, asks for a token when the service wants one, and tells of a lost connection.
 
-import { api, events, setToken } from "./lib/api.js";
-import { h } from "./lib/dom.js";
+import { api, events } from "./lib/api.js";
+import { connection } from "./lib/connection.js";
+import { h, update } from "./lib/dom.js";
 import { retrying } from "./lib/poll.js";
-import { failure, placeholder } from "./lib/widgets.js";
+import { onSignOutElsewhere, setToken, signOutEverywhere } from "./lib/session.js";
+import { button, failure, placeholder } from "./lib/widgets.js";
+import { calibrationsPage } from "./pages/calibrations.js";
 import { jobPage } from "./pages/job.js";
 import { jobsPage } from "./pages/jobs.js";
 import { poolPage } from "./pages/pool.js";
 import { signInPage } from "./pages/sign-in.js";
 import { submitPage } from "./pages/submit.js";
 
-const PAGES = { jobs: jobsPage, submit: submitPage, pool: poolPage };
-const main = document.querySelector("main");
-const account = document.querySelector("#account");
+const PAGES = { jobs: jobsPage, submit: submitPage, calibrations: calibrationsPage, pool: poolPage };
+const BANNERS = {
+  lost: "The connection to the service is lost. What you see may be old. Trying again…",
+  waiting: "The service is not answering. What you see may be old. Still waiting…",
+};
+const [main, account, banner] = ["main", "#account", "#offline"].map((selector) => document.querySelector(selector));
 let visit = new AbortController();
 let me = null;
 
@@ -36,25 +42,38 @@ async function route() {
     main.replaceChildren(page ? page(place) : placeholder("There is no such page."));
     main.focus({ preventScroll: true });
   } catch (error) {
-    if (!signal.aborted) main.replaceChildren(failure(error));
+    if (!signal.aborted) main.replaceChildren(failure(error, route));
   }
 }
 
 function showAccount() {
-  const signOut = h("button", { class: "quiet", onclick: askForToken }, "Sign out");
-  account.replaceChildren(...(me?.tokens ? [me.name, signOut] : []));
+  function signOut() {
+    signOutEverywhere();
+    askForToken();
+  }
+  update(account, me?.tokens ? [h("span", {}, me.name), button("Sign out", signOut, { class: "quiet" })] : []);
 }
 
 function askForToken() {
   beginVisit();
+  if (main.querySelector(".sign-in")) return;
   me = null;
   setToken("");
   showAccount();
+  for (const dialog of document.querySelectorAll("dialog")) dialog.close();
   main.replaceChildren(signInPage(route));
   main.querySelector("input").focus();
 }
 
+function showConnection() {
+  const text = BANNERS[connection.state] ?? "";
+  if (banner.textContent !== text) banner.textContent = text;
+  banner.hidden = !text;
+}
+
 events.addEventListener("unauthorized", askForToken);
-events.addEventListener("connection", ({ detail: alive }) => (document.querySelector("#offline").hidden = alive));
+onSignOutElsewhere(() => me?.tokens && askForToken());
+connection.addEventListener("change", showConnection);
+connection.keepCurrent(async () => (me || connection.state === "lost") && api("me"));
 addEventListener("hashchange", route);
 route();

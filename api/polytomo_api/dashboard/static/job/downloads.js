@@ -1,31 +1,27 @@
-// Plain links, so that the browser streams even a very large result to the disk.
+// A result's images in each format.
 
-import { address, jobPath, lendToken } from "../lib/api.js";
+import { jobPath, withQuery } from "../lib/api.js";
 import { h } from "../lib/dom.js";
-import { card, table } from "../lib/widgets.js";
+import { downloadLink } from "../lib/download.js";
+import { card, muted, table } from "../lib/widgets.js";
 
 const FORMATS = { dicom: "DICOM", nifti: "NIfTI", tiff: "OME-TIFF" };
 
 export function downloadsCard(study) {
-  const lend = () => lendToken();
-  const link = (route, text) =>
-    h(
-      "a",
-      { class: "button", href: address(jobPath(study.id, route)), download: true, onclick: lend, onpointerdown: lend },
-      text,
-    );
+  const link = (route, text) => downloadLink(jobPath(study.id, route), text);
   function links(image) {
     const formats = Object.entries(FORMATS).filter(([format]) => format !== "dicom" || image.water || image.inAmounts);
-    const which = image === study.result ? "" : `&image=${encodeURIComponent(image.name)}`;
-    const exports = formats.map(([format, text]) => link(`/export.zip?format=${format}${which}`, text));
+    const exports = formats.map(([format, text]) =>
+      link(withQuery("/export.zip", { format, image: image.name }), text),
+    );
     return h("div", { class: "actions" }, image === study.result && link("/result.zip", "OME-Zarr"), exports);
   }
   const note = study.result.water
-    ? "DICOM is in HU."
+    ? "DICOM is in HU, and in mg/mL for material maps."
     : "DICOM is in HU, which need energies that this scan does not give.";
   return card(
     "Downloads",
     table(study.images, { Image: (image) => image.title, "#Formats": links }),
-    h("p", { class: "muted" }, `OME-Zarr holds every image. ${note}`),
+    muted(`OME-Zarr holds the whole result. ${note}`),
   );
 }

@@ -1,15 +1,25 @@
-// What a finished job measured, and what it was asked.
+// What a finished job measured, and where it came from.
 
 import { h } from "../lib/dom.js";
-import { channelNames, duration, fixed, megabytes, moment, number, sentence } from "../lib/format.js";
-import { bar, card, facts, table } from "../lib/widgets.js";
+import {
+  channelNames,
+  datasetName,
+  duration,
+  fixed,
+  megabytes,
+  moment,
+  number,
+  sentence,
+  settings,
+} from "../lib/format.js";
+import { bar, card, facts, muted, table } from "../lib/widgets.js";
 
 const BIN_FIGURES = {
   residual: ["#Residual", number],
   misfit: ["#Misfit", number],
   noise: ["#Noise (1/mm)", number],
-  mean_noise: ["#Noise of a mean", number],
-  edge_width_mm: ["#Edge (mm)", number],
+  mean_noise: ["#ROI mean SE (1/mm)", number],
+  edge_width_mm: ["#Edge width (mm)", number],
   psnr_db: ["#PSNR (dB)", (value) => fixed(value, 1)],
   ssim: ["#SSIM", (value) => fixed(value, 3)],
 };
@@ -20,6 +30,25 @@ export function binsCard(attributes) {
   const shown = Object.entries(BIN_FIGURES).filter(([key]) => key in bins[0]);
   const columns = shown.map(([key, [title, format]]) => [title, (bin) => format(bin[key])]);
   return card("Metrics by bin", table(bins, { Bin: (_, index) => names[index], ...Object.fromEntries(columns) }));
+}
+
+/** How well the result predicts the views that it was not given, beside the baselines. */
+export function heldOutCard(attributes) {
+  const check = attributes.metrics.hold_out;
+  if (!check) return null;
+  const names = channelNames(attributes, check.residual.result.length);
+  const column = (method) => [
+    `#${method === "result" ? `This job (${attributes.method})` : method}`,
+    (_, bin) => `${number(100 * check.residual[method][bin])}% · ${number(check.misfit[method]?.[bin])}`,
+  ];
+  return card(
+    "Held-out check",
+    table(names, { Bin: (name) => name, ...Object.fromEntries(Object.keys(check.residual).map(column)) }),
+    muted(
+      `The error in predicting ${check.views} views that were left out: its RMS relative to the data · the same over the noise. `,
+      "Lower is better, and 1 in the second figure means that noise alone explains it.",
+    ),
+  );
 }
 
 export function stagesCard({ queued, total, stages }) {
@@ -35,35 +64,27 @@ export function stagesCard({ queued, total, stages }) {
 
 /** `image` is the result, once there is one. */
 export function detailsCard(job, image) {
-  const { metrics = {}, params = job.options.params, provenance } = image?.attributes ?? {};
+  const { metrics = {}, params, provenance } = image?.attributes ?? {};
   const grid = image?.levels[0];
   return card(
     "Details",
     facts({
-      Method: job.method,
-      Parameters: settings(params),
+      "Parameters used": settings(params),
       Volume:
         grid &&
         `${grid.shape.join(" × ")} voxels of ${grid.voxel.map((mm) => Number(mm.toPrecision(4))).join(" × ")} mm`,
       "Views used": metrics.views_used,
-      Corrections: settings(metrics.corrections),
+      "Corrections found": settings(metrics.corrections),
       "Seam error": metrics.segments > 1 && `${number(100 * metrics.seam_error, 2)}%`,
       "Peak memory": metrics.peak_memory_mb && megabytes(metrics.peak_memory_mb),
-      Submitted: `${moment(job.created)} by ${job.owner}, priority ${job.priority}`,
-      Scan: h("a", { class: "id", href: `#/jobs?dataset=${encodeURIComponent(job.dataset)}` }, job.dataset),
+      Submitted: `${moment(job.created)} by ${job.owner}`,
+      Scan: h(
+        "a",
+        { href: `#/jobs?dataset=${encodeURIComponent(job.dataset)}` },
+        datasetName(job.dataset, job.dataset_name),
+      ),
       Job: h("span", { class: "id" }, job.id),
       Provenance: provenance && h("span", { class: "id" }, settings(provenance)),
     }),
   );
-}
-
-function settings(values) {
-  const entries = Object.entries(values ?? {}).filter(([, value]) => value !== null);
-  return entries.map(([name, value]) => `${name.replaceAll("_", " ")} ${setting(value)}`).join(", ");
-}
-
-function setting(value) {
-  if (Array.isArray(value)) return `[${value.slice(0, 8).map(setting).join(", ")}${value.length > 8 ? ", …" : ""}]`;
-  if (value && typeof value === "object") return `(${settings(value)})`;
-  return typeof value === "number" && !Number.isInteger(value) ? number(value) : `${value}`;
 }

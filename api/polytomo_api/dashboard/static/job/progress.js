@@ -1,5 +1,5 @@
 import { h } from "../lib/dom.js";
-import { duration, percent, sentence } from "../lib/format.js";
+import { capitalised, duration, percent } from "../lib/format.js";
 import { bar } from "../lib/widgets.js";
 
 export const hasEnded = (job) => !["queued", "running"].includes(job.state);
@@ -7,13 +7,13 @@ export const hasEnded = (job) => !["queued", "running"].includes(job.state);
 /** One line on how far a job is, or on how it ended. */
 export function jobProgress(job) {
   if (hasEnded(job) || job.state === "queued") return h("span", { class: "muted clipped" }, summary(job));
-  const eta = job.eta_seconds !== null && `${duration(Math.ceil(job.eta_seconds)).replace(".0", "")} left`;
+  const eta = job.eta_seconds !== null && `${duration(Math.ceil(job.eta_seconds), true)} left`;
   const words = [percent(job.progress), job.waiting ?? job.stage, eta].filter(Boolean).join(" · ");
   return h("div", { class: "progress" }, bar(job.progress, "Progress"), h("span", {}, words));
 }
 
 function summary(job) {
-  if (job.state === "succeeded") return `Took ${duration((new Date(job.finished) - new Date(job.started)) / 1000)}`;
+  if (job.state === "succeeded") return `Took ${duration(job.run_seconds)}`;
   if (job.state === "cancelled") return `Stopped at ${percent(job.progress)}`;
-  return sentence(job.error ?? job.waiting ?? "waiting for its turn");
+  return capitalised(job.error ?? job.waiting ?? "waiting for its turn");
 }

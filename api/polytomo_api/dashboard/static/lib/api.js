@@ -1,61 +1,74 @@
 // Calls to the service. Addresses are relative, so the dashboard also works behind a proxy's path prefix.
 
-const TOKEN = "polytomo_token";
+import { connection } from "./connection.js";
+import { plainWords } from "./plain-words.js";
+import { currentToken } from "./session.js";
+
 const ROOT = new URL("v1/", location.href);
 const GATEWAY_STATUSES = [502, 503, 504];
-const PATIENCE_MS = 15_000;
+// A connection that died in silence never ends by itself, so a request with no answer by then is given up.
+const GIVE_UP_MS = 45_000;
 
-/** Sends "connection" (whether the service answered) and "unauthorized". */
+/** Sends "unauthorized" when the service refuses the token. */
 export const events = new EventTarget();
 
-/** `status` is 0 if there was no answer. */
 export class ApiError extends Error {
-  constructor(status, message) {
-    super(message);
+  /** `status` is 0 if there was no answer, and `detail` is the cause, if the service gave one. */
+  constructor(status, detail) {
+    super(detail ? plainWords(detail) : `The service ${status ? `answered ${status}` : "did not answer"}.`);
     this.status = status;
+    this.detail = detail;
   }
 
-  get passing() {
-    return this.status === 0 || GATEWAY_STATUSES.includes(this.status);
+  /** Whether the request never reached the service. A proxy's 503 has no cause, and the service's own has one. */
+  get unreached() {
+    return this.status === 0 || (GATEWAY_STATUSES.includes(this.status) && !this.detail);
+  }
+
+  /** Whether the same request may work later. */
+  get temporary() {
+    return this.unreached || this.status >= 500 || this.status === 429;
   }
 }
 
 export const address = (path) => ROOT.href + path;
-export const jobPath = (id, rest = "") => `jobs/${encodeURIComponent(id)}${rest}`;
+export const pathOf = (collection, id, rest = "") => `${collection}/${encodeURIComponent(id)}${rest}`;
+export const jobPath = (id, rest) => pathOf("jobs", id, rest);
 
-export function setToken(token) {
-  sessionStorage.setItem(TOKEN, token);
-  lendToken(0);
-}
+/** A path with those of `query`'s values that are given. */
+export const withQuery = (path, query) =>
+  `${path}?${new URLSearchParams(Object.entries(query).filter(([, value]) => value))}`;
 
-/** A link cannot carry a header, so for a moment a cookie holds the token. It counts only where nothing is changed. */
-export function lendToken(seconds = 60) {
-  const secure = location.protocol === "https:" ? "; Secure" : "";
-  const scope = `path=${ROOT.pathname.slice(0, -1)}; max-age=${seconds}; SameSite=Strict${secure}`;
-  document.cookie = `${TOKEN}=${encodeURIComponent(sessionStorage.getItem(TOKEN) ?? "")}; ${scope}`;
-}
-
-function authorization(token = sessionStorage.getItem(TOKEN)) {
-  const bytes = String.fromCharCode(...new TextEncoder().encode(token ?? ""));
+function authorization(token = currentToken()) {
+  const bytes = String.fromCharCode(...new TextEncoder().encode(token));
   return token ? { Authorization: `Bearer ${bytes}` } : {};
 }
 
-/** The body's bytes. With `token`, that one is tried, and a refusal is only the caller's business. */
-export async function request(path, { token, headers, signal, ...options } = {}) {
-  const silence = options.method ? undefined : setTimeout(announce, PATIENCE_MS, false);
+/**
+ * The body's bytes. With `token`, that one is tried, and a refusal is only the caller's business. A `slow` request is
+ * one that may rightly take long, and is never given up.
+ */
+export async function request(path, { token, slow, headers, signal, ...options } = {}) {
+  const [ended, silence] = [connection.follow(slow), new AbortController()];
+  const timer = !slow && setTimeout(() => silence.abort(), GIVE_UP_MS);
   let response, body;
   try {
-    headers = { ...authorization(token), ...headers };
-    response = await fetch(address(path), { ...options, headers, signal, cache: "no-store" });
-    clearTimeout(silence);
+    response = await fetch(address(path), {
+      ...options,
+      headers: { ...authorization(token), ...headers },
+      signal: AbortSignal.any([silence.signal, signal].filter(Boolean)),
+      cache: "no-store",
+    }).finally(() => clearTimeout(timer));
     body = await response.arrayBuffer();
   } catch {
-    clearTimeout(silence);
+    ended(signal?.aborted ? undefined : false);
     signal?.throwIfAborted();
-    throw refusal(0, "");
+    throw new ApiError(0);
   }
-  if (!response.ok) throw refusal(response.status, new TextDecoder().decode(body), token === undefined);
-  announce(true);
+  const error = !response.ok && new ApiError(response.status, detailOf(body));
+  ended(!error?.unreached);
+  if (response.status === 401 && token === undefined) events.dispatchEvent(new Event("unauthorized"));
+  if (error) throw error;
   return body;
 }
 
@@ -64,45 +77,31 @@ export async function api(path, { json, headers, ...options } = {}) {
   const posted = json && { method: "POST", body: JSON.stringify(json) };
   if (json) headers = { "Content-Type": "application/json", ...headers };
   const body = await request(path, { ...posted, ...options, headers });
-  return body.byteLength ? JSON.parse(new TextDecoder().decode(body)) : null;
+  return body.byteLength ? parse(body) : null;
 }
 
-/** Sends a zipped scan. Unlike fetch, this older interface reports how much has gone. */
-export function upload(file, signal, onProgress) {
-  return new Promise((resolve, reject) => {
-    const call = new XMLHttpRequest();
-    call.open("POST", address("datasets"));
-    for (const pair of Object.entries({ ...authorization(), "Content-Type": "application/zip" })) {
-      call.setRequestHeader(...pair);
-    }
-    call.upload.onprogress = ({ loaded, total }) => onProgress(loaded / total);
-    call.onload = () =>
-      call.status === 201 ? resolve(JSON.parse(call.responseText)) : reject(refusal(call.status, call.responseText));
-    call.onerror = () => reject(new ApiError(0, "The upload broke off. Check the file and the connection."));
-    call.onabort = () => reject(signal.reason);
-    signal.addEventListener("abort", () => call.abort());
-    call.send(file);
-  });
+/** For `catch`: null for what is not there, and any other error as it is. */
+export const unlessAbsent = (error) => (error.status === 404 ? null : Promise.reject(error));
+
+/** The items of all pages of a list. */
+export async function everyItem(path, signal) {
+  const items = [];
+  let cursor = null;
+  do {
+    const page = await api(withQuery(path, { cursor }), { signal });
+    items.push(...page.items);
+    cursor = page.next;
+  } while (cursor);
+  return items;
 }
 
-function refusal(status, text, signedIn = true) {
-  const error = new ApiError(
-    status,
-    detail(text) ?? `The service ${status ? `answered ${status}` : "did not answer"}.`,
-  );
-  announce(!error.passing);
-  if (status === 401 && signedIn) events.dispatchEvent(new Event("unauthorized"));
-  return error;
-}
+const parse = (bytes) => JSON.parse(new TextDecoder().decode(bytes));
 
-function detail(problem) {
+function detailOf(problem) {
   try {
-    return JSON.parse(problem).detail;
+    const { detail } = parse(problem);
+    return typeof detail === "string" ? detail : null;
   } catch {
     return null;
   }
-}
-
-function announce(alive) {
-  events.dispatchEvent(new CustomEvent("connection", { detail: alive }));
 }

@@ -1,5 +1,7 @@
 // Builds elements. Strings only ever become text nodes or attribute values, so names that users typed stay text.
 
+const handlerNames = new WeakMap();
+
 /** An element. Attributes that are false, null or undefined are left out, and so are such children. */
 export function h(tag, attributes = {}, ...children) {
   const element = document.createElement(tag);
@@ -8,6 +10,10 @@ export function h(tag, attributes = {}, ...children) {
     else if (name === "style") Object.assign(element.style, value);
     else if (present(value)) element.setAttribute(name, value === true ? "" : value);
   }
+  handlerNames.set(
+    element,
+    Object.keys(attributes).filter((name) => name.startsWith("on")),
+  );
   element.append(...children.flat(Infinity).filter(present));
   return element;
 }
@@ -36,14 +42,18 @@ function patch(old, fresh) {
     if (old.data !== fresh.data) old.data = fresh.data;
     return old;
   }
-  for (const name of old.getAttributeNames()) if (!fresh.hasAttribute(name)) old.removeAttribute(name);
+  // What the user unfolded stays open.
+  for (const name of old.getAttributeNames())
+    if (!fresh.hasAttribute(name) && name !== "open") old.removeAttribute(name);
   for (const { name, value } of fresh.attributes) {
     if (old.getAttribute(name) === value) continue;
     if (name === "style") old.style.cssText = value;
     else old.setAttribute(name, value);
-    if (name === "value" && old instanceof HTMLInputElement) old.value = value;
+    if (name === "value" && old instanceof HTMLInputElement && old.value !== value) old.value = value;
   }
-  for (const handler of ["onclick", "onchange", "oninput"]) old[handler] = fresh[handler];
+  if (old.type === "checkbox") old.checked = fresh.checked;
+  for (const name of [old, fresh].flatMap((one) => handlerNames.get(one) ?? [])) old[name] = fresh[name];
+  handlerNames.set(old, handlerNames.get(fresh));
   const chosen = fresh.value;
   patchChildren(old, fresh);
   if (old instanceof HTMLSelectElement && old.value !== chosen) old.value = chosen;

@@ -5,7 +5,7 @@ import { failure } from "./widgets.js";
 
 const RETRY_MS = 2000;
 
-export const pause = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
+export const pause = (ms = RETRY_MS) => new Promise((resolve) => setTimeout(resolve, ms));
 
 /** What `call` gives, as soon as the service can be reached. */
 export async function retrying(signal, call) {
@@ -14,28 +14,33 @@ export async function retrying(signal, call) {
     try {
       return await call();
     } catch (error) {
-      if (!error.passing) throw error;
+      if (!error.unreached) throw error;
     }
-    await pause(RETRY_MS);
+    await pause();
   }
 }
 
 /**
  * Keeps `place` filled with `draw(await load())` until `signal` ends it, and returns a function that refreshes at once.
- * An error takes its place, except a lost connection: then the last answer stays.
+ * The last answer stays while the service is out of reach or out of order; any other error takes its place.
  */
 export function live(place, signal, load, draw, everyMs = 1000) {
-  let timer,
-    latest = 0;
+  let timer, answer;
+  let latest = 0;
+  function showError(error) {
+    if (!error.temporary) answer = null;
+    const outdated = answer && new Error(`${error.message} What you see may be old. Trying again…`);
+    update(place, failure(outdated || error), answer && draw(answer));
+  }
   async function refresh() {
     clearTimeout(timer);
     const turn = ++latest;
     const current = () => turn === latest && !signal.aborted;
     try {
-      const answer = document.hidden && turn > 1 ? null : await load();
-      if (answer && current()) update(place, draw(answer));
+      const fresh = document.hidden && turn > 1 ? null : await load();
+      if (fresh && current()) update(place, draw((answer = fresh)));
     } catch (error) {
-      if (!error.passing && current()) update(place, failure(error));
+      if (!error.unreached && current()) showError(error);
     }
     if (current()) timer = setTimeout(refresh, everyMs);
   }

@@ -1,11 +1,13 @@
 // One job: its state, a preview while it runs, and then its result.
 
 import { jobActions } from "../job/actions.js";
+import { deliveriesCard, troubledDeliveries } from "../job/deliveries.js";
 import { downloadsCard } from "../job/downloads.js";
-import { binsCard, detailsCard, stagesCard } from "../job/figures.js";
+import { binsCard, detailsCard, heldOutCard, stagesCard } from "../job/figures.js";
+import { optionsCard } from "../job/options.js";
 import { hasEnded, jobProgress } from "../job/progress.js";
 import { tasksCard } from "../job/tasks.js";
-import { api, jobPath } from "../lib/api.js";
+import { api, jobPath, withQuery } from "../lib/api.js";
 import { h, update } from "../lib/dom.js";
 import { jobName } from "../lib/format.js";
 import { live, retrying } from "../lib/poll.js";
@@ -16,11 +18,10 @@ import { viewer } from "../viewer/viewer.js";
 export function jobPage({ id, signal }) {
   const [top, pictures, cards] = [h("div", { class: "stack" }, loading()), h("div"), h("div", { class: "cards" })];
   let shown = { kind: null, study: null, visit: new AbortController() };
+  let destinations;
   signal.addEventListener("abort", () => shown.visit.abort());
 
-  async function showPictures(job) {
-    const kind = job.state === "succeeded" ? "result" : job.preview ? "preview" : null;
-    if (kind === shown.kind) return;
+  async function showPictures(job, kind) {
     shown.visit.abort();
     const mine = (shown = { kind, study: null, visit: new AbortController() });
     pictures.replaceChildren(kind ? loading() : "");
@@ -30,29 +31,49 @@ export function jobPage({ id, signal }) {
       pictures.replaceChildren(viewer(mine.study, mine.visit.signal));
       refresh();
     } catch (error) {
-      if (!mine.visit.signal.aborted) pictures.replaceChildren(failure(error));
+      if (!mine.visit.signal.aborted) pictures.replaceChildren(failure(error, () => showPictures(job, kind)));
     }
   }
 
-  function draw(job) {
-    showPictures(job);
-    const study = shown.kind === "result" ? shown.study : null;
-    update(cards, study && resultCards(study), tasksCard(job.tasks), detailsCard(job, study?.result));
-    const onDone = (action) => (action === "Delete" ? (location.hash = "#/jobs") : refresh());
-    const actions = h("div", { class: "actions" }, jobActions(job, onDone));
-    return [
-      heading(jobName(job), badge(job.state), hasEnded(job) && !job.error && jobProgress(job), actions),
-      !hasEnded(job) && h("div", { class: "card" }, jobProgress(job)),
-      job.error && failure(new Error(job.error)),
-      study?.warnings.map(warning),
-    ];
+  async function load() {
+    destinations ??= (await api("destinations", { signal })).items;
+    return api(jobPath(id), { signal });
   }
 
-  const refresh = live(top, signal, () => api(jobPath(id), { signal }), draw);
+  function draw(job) {
+    const kind = job.state === "succeeded" ? "result" : job.preview ? "preview" : null;
+    if (kind !== shown.kind) showPictures(job, kind);
+    const study = kind === "result" ? shown.study : null;
+    update(
+      cards,
+      study && resultCards(study),
+      deliveriesCard(job, destinations, () => refresh()),
+      optionsCard(job),
+      study && stagesCard(study.result.attributes.metrics.seconds),
+      tasksCard(job.tasks),
+      detailsCard(job, study?.result),
+    );
+    return status(job, (verb) => (verb === "Delete" ? (location.hash = "#/jobs") : refresh()));
+  }
+
+  const refresh = live(top, signal, load, draw);
   return h("div", { class: "stack" }, top, pictures, cards);
+}
+
+function status(job, onDone) {
+  const again = h("a", { class: "button", href: withQuery("#/submit", { from: job.id }) }, "Submit again");
+  const actions = h("div", { class: "actions" }, again, jobActions(job, onDone));
+  return [
+    heading(jobName(job), badge(job.state), hasEnded(job) && !job.error && jobProgress(job), actions),
+    !hasEnded(job) && h("div", { class: "card" }, jobProgress(job)),
+    job.error && h("div", { "data-key": "error" }, failure(new Error(job.error))),
+    troubledDeliveries(job).map(({ name }) =>
+      warning(`The delivery to ${name} has not arrived. See Deliveries, below.`),
+    ),
+  ];
 }
 
 function resultCards(study) {
   const { attributes } = study.result;
-  return [binsCard(attributes), stagesCard(attributes.metrics.seconds), downloadsCard(study)];
+  return [binsCard(attributes), heldOutCard(attributes), downloadsCard(study)];
 }

@@ -2,18 +2,20 @@ import { api } from "../lib/api.js";
 import { h } from "../lib/dom.js";
 import { NONE, jobLink, megabytes, moment, percent } from "../lib/format.js";
 import { live } from "../lib/poll.js";
-import { badge, bar, card, heading, loading, placeholder, table } from "../lib/widgets.js";
+import { badge, bar, card, heading, loading, muted, placeholder, table } from "../lib/widgets.js";
 
 const COLUMNS = {
   Worker: (worker) => h("span", { class: "id" }, worker.id),
   State: (worker) => badge(worker.state),
   Task: ({ task }) => (task ? currentTask(task) : NONE),
   Device: ({ device, device_name: name }) => (name.toLowerCase() === device ? name : `${device} · ${name}`),
+  Projectors: (worker) => worker.backends.join(", ") || NONE,
   "#Threads": (worker) => worker.threads,
   "#Memory": (worker) => megabytes(worker.memory_mb),
   "#Device memory": (worker) => (worker.device_memory_mb ? megabytes(worker.device_memory_mb) : NONE),
   Version: (worker) => worker.version,
-  Since: (worker) => moment(worker.started),
+  Started: (worker) => moment(worker.started),
+  "Last heard": ({ last_heard: heard }) => h("time", { datetime: heard }, moment(heard, "medium")),
 };
 
 export function poolPage({ signal }) {
@@ -22,7 +24,7 @@ export function poolPage({ signal }) {
   return h("div", { class: "stack" }, heading("Pool"), body);
 }
 
-function draw({ items: workers, queue }) {
+function draw({ items: workers, gone, queue }) {
   const totals = {
     "Workers busy": `${workers.filter((worker) => worker.task).length} of ${workers.length}`,
     Memory: megabytes(workers.reduce((sum, worker) => sum + worker.memory_mb, 0)),
@@ -31,9 +33,15 @@ function draw({ items: workers, queue }) {
   };
   const tile = ([name, value]) => h("div", { class: "card tile" }, h("span", {}, name), h("strong", {}, value));
   const nobody = placeholder("No worker is live, so jobs wait. Start one with ", h("code", {}, "polytomo worker"), ".");
+  const all = [...workers, ...gone];
   return [
     h("div", { class: "tiles" }, Object.entries(totals).map(tile)),
-    card("Workers", workers.length ? table(workers, COLUMNS, (worker) => worker.id) : nobody),
+    card(
+      "Workers",
+      !workers.length && nobody,
+      all.length > 0 && table(all, COLUMNS, (worker) => worker.id),
+      gone.length > 0 && muted("A worker that is gone fell silent without signing off. Its task goes to another."),
+    ),
   ];
 }
 

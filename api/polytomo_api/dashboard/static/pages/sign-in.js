@@ -1,5 +1,6 @@
-import { api, setToken } from "../lib/api.js";
+import { api } from "../lib/api.js";
 import { h, update } from "../lib/dom.js";
+import { setToken } from "../lib/session.js";
 import { failure, field, heading } from "../lib/widgets.js";
 
 export function signInPage(onSignedIn) {

@@ -1,101 +1,115 @@
-import { api } from "../lib/api.js";
-import { h, update } from "../lib/dom.js";
-import { jobLink } from "../lib/format.js";
-import { retrying } from "../lib/poll.js";
-import { card, failure, heading, loading, select } from "../lib/widgets.js";
-import { scanPicker } from "../submit/scan-picker.js";
-import { schemaForm } from "../submit/schema-form.js";
+// The form for a new job. `#/submit?from=ID` fills it with the options of an earlier one.
 
-const DEFAULT_METHOD = "mars";
-const CORRECTIONS = ["pixels", "rings", "axis", "hardening", "motion"];
-const OPTIONS = {
-  properties: {
-    label: { type: "string", placeholder: "", description: "Your own name for the job" },
-    materials: { type: "string", placeholder: "none", description: "Maps in mg/mL, such as water, bone, iodine" },
-    mono_kev: {
-      type: "string",
-      label: "Monoenergetic (keV)",
-      placeholder: "none",
-      description: "Such as 50, 70. Needs materials",
-    },
-    view_step: { type: "integer", minimum: 1, default: 1, description: "2 uses half of the views" },
-    segments: { type: "integer", minimum: 1, description: "Parts along z" },
-    priority: { type: "integer", minimum: 0, maximum: 9, default: 5, description: "9 goes first" },
-  },
+import { h, update } from "../lib/dom.js";
+import { jobLink, percent } from "../lib/format.js";
+import { button, card, failure, folded, heading, loading } from "../lib/widgets.js";
+import * as fields from "../submit/fields.js";
+import { JobForm } from "../submit/form.js";
+
+const ADVANCED = {
+  "Slices, views and bins": ["slices", "views", "view_step", "bins", "hold_out"],
+  "Reconstruction grid": ["volume.shape", "volume.voxel_mm", "volume.center_mm"],
+  Computing: ["priority", "segments", "backend"],
 };
 
-export function submitPage({ signal }) {
-  const [method, options, message] = [methodPicker(signal), schemaForm(OPTIONS), h("div")];
-  const start = h("button", { class: "primary", disabled: true }, "Reconstruct");
-  const boxes = CORRECTIONS.map((value) => h("input", { type: "checkbox", value, checked: value === "pixels" }));
-  const keys = new Map();
-  let scan;
+const forms = new Map(); // by user
 
-  function onChosen(dataset, fileName) {
-    scan = dataset;
-    start.disabled = !dataset;
-    form.elements.label.placeholder = fileName?.replace(/(\.zarr)?\.zip$/i, "").slice(0, 200) ?? "";
+export function submitPage({ query, me, signal }) {
+  if (!forms.has(me.name)) forms.set(me.name, newForm(me.name));
+  const form = forms.get(me.name);
+  let taking = query.get("from");
+
+  async function open() {
+    await form.open(signal, taking);
+    if (signal.aborted || form.offersError) return;
+    // Once the options are taken, Back or a reload must not take them again, over the user's changes.
+    if (taking) history.replaceState(null, "", "#/submit");
+    taking = null;
+    draw();
   }
 
   async function onsubmit(event) {
     event.preventDefault();
-    const corrections = boxes.filter((box) => box.checked).map((box) => box.value);
-    const label = form.elements.label.placeholder || undefined;
-    const json = { dataset: scan.id, label, corrections, ...method.read(), ...options.read() };
-    start.disabled = true;
-    try {
-      const job = await api("jobs", { json, signal, headers: { "Idempotency-Key": keyFor(json, keys) } });
-      location.hash = jobLink(job.id);
-    } catch (error) {
-      update(message, failure(error));
-      start.disabled = !scan;
-    }
+    const job = await form.submit();
+    if (job && !signal.aborted) location.hash = jobLink(job.id);
+    element.querySelector("[aria-invalid=true]")?.focus();
   }
 
-  const corrections = h(
-    "fieldset",
-    {},
-    h("legend", {}, "Corrections"),
-    boxes.map((box) => h("label", {}, box, box.value)),
-  );
-  const form = h(
-    "form",
-    { class: "stack narrow", onsubmit },
-    heading("Submit"),
-    card("Scan", scanPicker(signal, onChosen)),
-    card("Method", method.element),
-    card("Job", h("div", { class: "fields" }, options.elements), corrections),
-    message,
-    h("div", { class: "actions" }, start),
-  );
+  const element = h("form", { class: "stack narrow", novalidate: true, onsubmit });
+  function draw() {
+    const usable = form.offers && !taking;
+    update(
+      element,
+      heading("Submit"),
+      usable && form.origin && h("p", { class: "notice running" }, `The form holds the options of ${form.origin}.`),
+      card("Scan", form.picker.view()),
+      form.offersError && h("div", { "data-key": "offers" }, failure(form.offersError, open)),
+      usable ? [basics(form), advanced(form), ending(form)] : !form.offersError && loading(),
+    );
+  }
+  form.addEventListener("change", draw, { signal });
+  draw();
+  open();
+  return element;
+}
+
+/** The link to this page shows how far an upload is, since that goes on behind other pages. */
+function newForm(owner) {
+  const form = new JobForm(owner);
+  const link = document.querySelector('nav a[href="#/submit"]');
+  form.picker.addEventListener("change", () => {
+    if (form.picker.upload) link.dataset.progress = percent(form.picker.upload.fraction);
+    else delete link.dataset.progress;
+  });
   return form;
 }
 
-function methodPicker(signal) {
-  const [element, own] = [h("div", { class: "stack" }, loading()), h("div", { class: "stack" })];
-  const picker = { element, read: () => ({}) };
-  function show({ name, summary, params }) {
-    const fields = schemaForm(params);
-    const folded = h("details", {}, h("summary", {}, "Parameters"), h("div", { class: "fields" }, fields.elements));
-    folded.addEventListener("invalid", () => (folded.open = true), true);
-    own.replaceChildren(h("p", { class: "muted" }, summary), fields.elements.length ? folded : "");
-    picker.read = () => ({ method: name, params: fields.read() });
-  }
-  retrying(signal, () => api("methods", { signal })).then(
-    ({ items }) => {
-      const choose = (name) => show(items.find((method) => method.name === name));
-      const names = items.map(({ name }) => [name, name]);
-      element.replaceChildren(select(names, DEFAULT_METHOD, choose, { name: "method", "aria-label": "Method" }), own);
-      choose(element.querySelector("select").value);
-    },
-    (error) => update(element, failure(error)),
+const grid = (...children) => h("div", { class: "fields" }, children);
+
+function basics(form) {
+  return card(
+    "Reconstruction",
+    grid(
+      fields.optionField(form, "label", { placeholder: form.defaultLabel }),
+      fields.methodField(form),
+      fields.calibrationField(form),
+      fields.optionField(form, "materials"),
+      fields.optionField(form, "mono_kev"),
+    ),
+    fields.destinationBoxes(form),
   );
-  return picker;
 }
 
-/** Sending the same form again after a lost answer finds the same job. */
-function keyFor(job, keys) {
-  const text = JSON.stringify(job);
-  if (!keys.has(text)) keys.set(text, crypto.getRandomValues(new Uint32Array(4)).join("-"));
-  return keys.get(text);
+/** A section is open if anything in it differs from its default, so that no setting is sent unseen. */
+function advanced(form) {
+  const { method, typed, typedParams, corrections, kept } = form.draft;
+  const parameters = fields.parameterFields(form);
+  const ownParameters =
+    Object.values(typedParams[method] ?? {}).some(Boolean) || Object.values(form.rules()).some((rule) => rule.required);
+  const section = ([title, names]) =>
+    folded(
+      title,
+      names.some((name) => typed[name]),
+      grid(names.map((name) => fields.optionField(form, name))),
+    );
+  return card(
+    "More options",
+    parameters.length > 0 && folded(`Parameters of ${method}`, ownParameters, grid(parameters)),
+    folded("Corrections", JSON.stringify(corrections) !== '{"pixels":{}}', fields.correctionBoxes(form)),
+    Object.entries(ADVANCED).map(section),
+    folded("ROIs and material basis", Object.keys(kept).length > 0, grid(fields.keptFields(form))),
+  );
+}
+
+function ending(form) {
+  const { chosen, upload } = form.picker;
+  const lack =
+    !chosen && h("span", { class: "muted" }, upload ? "The scan is still on its way." : "Choose a scan first.");
+  const start = h(
+    "button",
+    { class: "primary", disabled: !chosen || form.sending, "data-key": "start" },
+    "Reconstruct",
+  );
+  const clear = button("Clear the form", () => form.clear(), { class: "quiet", disabled: Boolean(upload) });
+  return [form.error && failure(form.error), h("div", { class: "actions", "data-key": "ending" }, lack, clear, start)];
 }

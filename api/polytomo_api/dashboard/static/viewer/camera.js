@@ -1,4 +1,4 @@
-// Between a pane's pixels and millimetres. Axial slices have y running down; the others have z running up.
+// Between a pane's pixels and millimetres. Slices across z have y running down; the others have z running up.
 
 import { IN_PLANE } from "../zarr/level.js";
 
@@ -25,6 +25,11 @@ export class Camera {
     point[this.columns] = this.centre[this.columns] + (x - this.width / 2) / this.scale;
     point[this.rows] = this.centre[this.rows] + (y - this.height / 2) / this.down;
     return point;
+  }
+
+  sees(point) {
+    const [x, y] = this.toScreen(point);
+    return x >= 0 && x <= this.width && y >= 0 && y <= this.height;
   }
 
   /** What is in view, as [low, high] along each axis. */

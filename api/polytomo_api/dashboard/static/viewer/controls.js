@@ -1,55 +1,53 @@
 // The panel beside the panes.
 
 import { h } from "../lib/dom.js";
-import { jobName } from "../lib/format.js";
-import { field, segments, select } from "../lib/widgets.js";
+import { capitalised, inUnit } from "../lib/format.js";
+import { button, field, segments, select } from "../lib/widgets.js";
 import { KEYS_HELP } from "./gestures.js";
-import { PLANES } from "./pane.js";
+import { SHAPES } from "./roi-shapes.js";
 import { PRESETS } from "./window.js";
 
-const group = (title, ...body) => h("section", { "data-key": title }, h("h3", {}, title), body);
-const button = (text, onclick, pressed) => h("button", { onclick, "aria-pressed": pressed?.toString() }, text);
+const COLOURS = ["Red", "Green", "Blue"];
+const TOOLS = Object.entries({ point: "Point", window: "Window", pan: "Pan", roi: "ROI" });
+const ZOOM_STEP = 1.5;
 
-/** `comparing` holds the other finished `jobs`, and `choose(job)`. */
-export function controls(state, comparing) {
-  const maps = state.studies[0].image("materials");
+const group = (title, ...body) => h("section", { "data-key": title }, h("h3", {}, title), body);
+const toggle = (text, onclick, pressed) => button(text, onclick, { "aria-pressed": `${pressed}` });
+
+/** A preview has no `comparison`. */
+export function controls(state, comparison) {
+  const [{ maps }] = state.studies;
+  const others = comparison && comparison.view();
+  const keys = KEYS_HELP.map(([keys, meaning]) => [h("dt", {}, keys), h("dd", {}, meaning)]);
   return [
     viewGroup(state),
     imageGroup(state),
-    windowGroup(state),
+    state.windowed ? windowGroup(state) : blendGroup(state),
     maps && overlayGroup(state, maps),
-    comparing.jobs.length > 0 && compareGroup(state, comparing),
-    h(
-      "dl",
-      { class: "keys" },
-      KEYS_HELP.map(([keys, meaning]) => [h("dt", {}, keys), h("dd", {}, meaning)]),
-    ),
+    others && group("Side by side", others),
+    h("dl", { class: "keys" }, keys),
   ];
 }
 
 function viewGroup(state) {
-  const tools = [
-    ["point", "Point"],
-    ["window", "Window"],
-    ["pan", "Pan"],
-    ["roi", "ROI"],
-  ];
+  const [{ thick }, [study]] = [state, state.studies];
+  const tools = TOOLS.filter(([tool]) => tool !== "roi" || study.finished);
+  const shapes = Object.keys(SHAPES).map((shape) => [shape, capitalised(shape)]);
   const zoom = (factor) => () => state.zoomBy(factor, state.axis, state.point);
-  const { thick } = state;
+  const threePlanes = toggle("3 planes", () => state.set({ allAxes: !state.allAxes }), state.allAxes);
   return group(
     "View",
-    thick && segments("Plane", [...PLANES.entries()], state.axis, (axis) => state.set({ axis })),
-    segments("Tool", tools.slice(0, state.studies[0].finished ? 4 : 3), state.tool, (tool) => state.set({ tool })),
+    thick && segments("Plane", [...study.orientation.planes.entries()], state.axis, (axis) => state.set({ axis })),
     h(
       "div",
       { class: "segments" },
-      h("button", { onclick: zoom(1 / 1.5), "aria-label": "Zoom out" }, "−"),
-      h("button", { onclick: zoom(1.5), "aria-label": "Zoom in" }, "+"),
+      button("−", zoom(1 / ZOOM_STEP), { "aria-label": "Zoom out" }),
+      button("+", zoom(ZOOM_STEP), { "aria-label": "Zoom in" }),
       button("Fit", zoom(0)),
-      thick &&
-        state.studies.length === 1 &&
-        button("3 planes", () => state.set({ allAxes: !state.allAxes }), state.allAxes),
+      thick && state.studies.length === 1 && threePlanes,
     ),
+    segments("Tool", tools, state.tool, (tool) => state.set({ tool })),
+    state.tool === "roi" && segments("ROI shape", shapes, state.roiShape, (roiShape) => state.set({ roiShape })),
   );
 }
 
@@ -57,29 +55,29 @@ function imageGroup(state) {
   const images = state.studies[0].images.map(({ name, title }) => [name, title]);
   const channels = [...state.image.channelNames.entries()];
   const last = channels.length - 1;
-  const chooseImage = (imageName) => state.set({ imageName, channel: 0, blend: null, window: null });
-  const chooseMode = (blended) => state.set({ blend: blended ? [last, Math.floor(last / 2), 0] : null });
+  const modes = [
+    [false, "Grey"],
+    [true, "Colour blend"],
+  ];
+  const chooseMode = (blended) => state.chooseBlend(blended ? [last, Math.floor(last / 2), 0] : null);
   const colour = (name, index) =>
     field(
       name,
-      select(channels, state.blend[index], (channel) => state.set({ blend: state.blend.with(index, channel) })),
+      select(channels, state.blend[index], (channel) => state.chooseBlend(state.blend.with(index, channel))),
     );
+  const channelLabel = state.image.inAmounts ? "Material" : state.imageName === "mono" ? "Energy" : "Bin";
   return group(
     "Image",
-    images.length > 1 && select(images, state.imageName, chooseImage, { "aria-label": "Image", "data-key": "image" }),
-    last >= 2 &&
-      segments(
-        "Colour",
-        [
-          [false, "Grey"],
-          [true, "Colour blend"],
-        ],
-        Boolean(state.blend),
-        chooseMode,
-      ),
+    images.length > 1 &&
+      select(images, state.imageName, (name) => state.chooseImage(name), {
+        "aria-label": "Image",
+        "data-key": "image",
+      }),
+    last >= 2 && segments("Colour", modes, Boolean(state.blend), chooseMode),
     state.blend
-      ? ["Red", "Green", "Blue"].map(colour)
-      : select(channels, state.channel, (channel) => state.chooseChannel(channel), { "aria-label": "Bin" }),
+      ? COLOURS.map(colour)
+      : (last > 0 || !state.imageName) &&
+          select(channels, state.channel, (channel) => state.chooseChannel(channel), { "aria-label": channelLabel }),
   );
 }
 
@@ -90,30 +88,43 @@ function numberField(label, value, onValue, positive) {
     if (Number.isFinite(given) && (given > 0 || !positive)) onValue(given);
     else target.value = value;
   }
-  return field(label, h("input", { type: "number", step: "any", value, onchange }));
+  return field(label, h("input", { type: "number", step: "any", value: value ?? "", onchange }));
 }
 
 function windowGroup(state) {
   const { window, unit } = state;
   const preset = ([name, one]) =>
-    button(name, () => state.set({ window: one }), one.level === window?.level && one.width === window?.width);
-  const end = (label, key) =>
+    toggle(name, () => state.set({ window: one }), one.level === window?.level && one.width === window?.width);
+  const end = (key) =>
     numberField(
-      label,
+      inUnit(capitalised(key), unit),
       window?.[key],
       (value) => window && state.set({ window: { ...window, [key]: value } }),
       key === "width",
     );
   const presets = unit === "HU" ? Object.entries(PRESETS).map(preset) : [];
+  const auto = button("Auto", () => state.set({ window: null }));
   return group(
     "Window",
-    h(
-      "div",
-      { class: "presets" },
-      presets,
-      button("Auto", () => state.set({ window: null })),
-    ),
-    h("div", { class: "pair" }, end(`Level (${unit})`, "level"), end(`Width (${unit})`, "width")),
+    h("div", { class: "presets" }, presets, auto),
+    h("div", { class: "pair" }, end("level"), end("width")),
+  );
+}
+
+function blendGroup(state) {
+  const { blendTops: tops, unit } = state;
+  const top = (colour, index) =>
+    numberField(
+      `${colour} at`,
+      tops?.[index],
+      (value) => tops && state.set({ blendTops: tops.with(index, value) }),
+      true,
+    );
+  return group(
+    "Colour scales",
+    h("small", {}, `${inUnit("Each colour starts at 0 and is full at its own value", unit)}.`),
+    h("div", { class: "presets" }, COLOURS.map(top)),
+    button("Auto", () => state.set({ blendTops: null })),
   );
 }
 
@@ -133,10 +144,4 @@ function overlayGroup(state, maps) {
         numberField("to (mg/mL)", overlay.high, setHigh, true),
       ),
   );
-}
-
-function compareGroup(state, { jobs, choose }) {
-  const choices = [["", "None"], ...jobs.map((job) => [job.id, `${jobName(job)} · ${job.method}`])];
-  const onChoose = (id) => choose(jobs.find((job) => job.id === id));
-  return group("Side by side", select(choices, state.studies[1]?.id, onChoose, { "aria-label": "Side by side with" }));
 }

@@ -1,6 +1,7 @@
 // What the mouse, fingers and keys do in a pane.
 
 import { IN_PLANE } from "../zarr/level.js";
+import { drawnRegion } from "./roi-shapes.js";
 import { dragged } from "./window.js";
 
 export const KEYS_HELP = [
@@ -8,17 +9,21 @@ export const KEYS_HELP = [
   ["← →", "bin"],
   ["Shift + arrows", "crosshair"],
   ["+ − 0, Ctrl + wheel", "zoom"],
+  ["W A S D", "pan"],
   ["Right drag", "window"],
   ["R", "ROI at the crosshair"],
 ];
-const WHEEL_STEP = 40;
+const WHEEL_STEP = 40; // pixels of scrolling per slice
+const PAN_STEP = 0.1; // of the pane
+const USUAL_ROI_VOXELS = 4; // from the centre to the edge of an ROI that is placed and not dragged
 
 /** Each tool is given the start of a drag, and answers with what to do as it moves and when it ends. */
 const TOOLS = {
   point: (state, camera) => ({ move: (x, y) => state.moveTo(camera.toPoint(x, y)) }),
-  window: (state, camera, x0, y0, { window } = state) => ({
-    move: (x, y) => window && state.set({ window: dragged(window, x - x0, y - y0) }),
-  }),
+  window(state, camera, x0, y0) {
+    const start = { windowed: state.windowed, window: state.window, blendTops: state.blendTops };
+    return { move: (x, y) => state.set(dragged(start, x - x0, y - y0)) };
+  },
   pan: (state, camera, x0, y0) => ({
     move(x, y) {
       const [from, to] = [camera.toPoint(x0, y0), camera.toPoint(x, y)];
@@ -28,16 +33,23 @@ const TOOLS = {
   roi(state, camera, x0, y0) {
     const start = camera.toPoint(x0, y0);
     if (!start.every((mm, axis) => state.grid.holds(axis, mm))) return {};
-    const center_mm = start.map((mm, axis) => state.grid.snap(axis, mm));
-    const radius = (x, y) => Math.hypot(x - x0, y - y0) / camera.scale;
+    const region = (x, y) => drawnRegion(state, camera.axis, start, camera.toPoint(x, y));
     return {
-      move: (x, y) => state.set({ draft: { name: "", center_mm, radius_mm: radius(x, y) } }),
-      end: (x, y) => state.addRoi(center_mm, radius(x, y) || usualRadius(state)),
+      move: (x, y) => state.set({ draft: region(x, y) }),
+      end: (x, y) => state.addRoi(x === x0 && y === y0 ? usualRegion(state, camera.axis, start) : region(x, y)),
     };
   },
 };
 
-const usualRadius = (state) => 4 * state.grid.voxel[2];
+function usualRegion(state, axis, centre) {
+  const reach = USUAL_ROI_VOXELS * state.grid.voxel[2] * (state.roiShape === "box" ? 1 : Math.SQRT1_2);
+  return drawnRegion(
+    state,
+    axis,
+    centre,
+    centre.map((mm) => mm + reach),
+  );
+}
 
 /** `pane` gives its `canvas`, `axis` and present `camera`, and is told where the pointer hovers. */
 export function listen(pane, state) {
@@ -80,7 +92,8 @@ export function listen(pane, state) {
     scrolled = 0;
   };
   canvas.onkeydown = (event) => {
-    const action = !event.ctrlKey && !event.metaKey && !event.altKey && keys(pane, state, event.shiftKey)[event.key];
+    const action =
+      !event.ctrlKey && !event.metaKey && !event.altKey && keys(pane, state, event.shiftKey)[event.key.toLowerCase()];
     if (!action) return;
     event.preventDefault();
     if (event.shiftKey) pane.hover(null);
@@ -95,25 +108,34 @@ function pinch(pane, state, fingers, moved, to) {
   fingers.set(moved, to);
 }
 
-function keys({ axis }, state, shift) {
+function keys(pane, state, shift) {
+  const { axis, camera } = pane;
   const [rows, columns] = IN_PLANE[axis];
   const up = axis === 0 ? -1 : 1;
-  const vertical = (sign) => () => (shift ? state.step(rows, sign * up) : state.step(axis, sign));
-  const horizontal = (sign) => () => (shift ? state.step(columns, sign) : state.chooseChannel(state.channel + sign));
+  function crosshair(along, sign) {
+    state.step(along, sign);
+    if (!camera.sees(state.point)) state.centreOn(state.point);
+  }
+  const vertical = (sign) => () => (shift ? crosshair(rows, sign * up) : state.step(axis, sign));
+  const horizontal = (sign) => () => (shift ? crosshair(columns, sign) : state.chooseChannel(state.channel + sign));
   const zoom = (factor) => () => state.zoomBy(factor, axis, state.point);
-  const roi = () => state.studies[0].finished && state.addRoi(state.point, usualRadius(state));
+  const pan = (right, down) => () =>
+    TOOLS.pan(state, camera, right * PAN_STEP * camera.width, down * PAN_STEP * camera.height).move(0, 0);
   return {
-    ArrowUp: vertical(1),
-    ArrowDown: vertical(-1),
-    ArrowRight: horizontal(1),
-    ArrowLeft: horizontal(-1),
-    PageUp: () => state.step(axis, 10),
-    PageDown: () => state.step(axis, -10),
+    arrowup: vertical(1),
+    arrowdown: vertical(-1),
+    arrowright: horizontal(1),
+    arrowleft: horizontal(-1),
+    pageup: () => state.step(axis, 10),
+    pagedown: () => state.step(axis, -10),
     "+": zoom(1.25),
     "=": zoom(1.25),
     "-": zoom(0.8),
     0: zoom(0),
-    r: roi,
-    R: roi,
+    w: pan(0, -1),
+    a: pan(-1, 0),
+    s: pan(0, 1),
+    d: pan(1, 0),
+    r: () => state.studies[0].finished && state.addRoi(usualRegion(state, axis, state.point)),
   };
 }

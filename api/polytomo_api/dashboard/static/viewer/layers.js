@@ -1,17 +1,16 @@
 // What a pane shows: the picture, and perhaps a material over it. Each layer is read, and then turned into pixels.
 
-import { storedRange } from "./window.js";
+import { stored } from "./window.js";
 
 const OVERLAY_COLOUR = [255, 140, 40];
 const OVERLAY_OPACITY = 0.85;
 
 /** The images and channels that the state asks of this job. */
 export function wantedLayers(state, study) {
-  const [image, maps] = [study.image(state.imageName), study.image("materials")];
-  const channels = image ? (state.blend ?? [state.channel]).map((channel) => state.channelIn(image, channel)) : [-1];
-  if (channels.includes(-1)) return [];
+  const [picture, { maps }] = [state.shownIn(study), study];
   const material = maps?.channelNames.indexOf(state.overlay?.material) ?? -1;
-  return [{ image, channels }, ...(material < 0 ? [] : [{ image: maps, channels: [material], overlay: true }])];
+  const overlay = material < 0 ? [] : [{ image: maps, channels: [material], overlay: true }];
+  return picture ? [picture, ...overlay] : [];
 }
 
 /** Says which level and voxels of the layer the camera sees. With `coarse`, those of the smallest level. */
@@ -30,7 +29,7 @@ export async function read(layer, signal) {
 /** Draws a layer that has been read. Its pixels are kept until the window changes. */
 export function drawLayer(context, layer, camera, state) {
   const { level, voxels, planes } = layer;
-  const ranges = layer.overlay ? [[0, state.overlay?.high]] : channelRanges(layer, state);
+  const ranges = layer.overlay ? state.overlay?.high && [[0, state.overlay.high]] : storedRanges(layer, state);
   if (!planes[0].length || !ranges) return;
   const [height, width] = [camera.rows, camera.columns].map((axis) => voxels[axis][1] - voxels[axis][0]);
   if (layer.painted !== `${ranges}`) {
@@ -46,12 +45,12 @@ export function drawLayer(context, layer, camera, state) {
   context.restore();
 }
 
-/** In HU water is grey in a blend. Without them, `state.gains` makes the object's mean grey. */
-function channelRanges({ image, channels }, state) {
-  if (!state.window) return null;
-  const water = (channel) => state.unit === "HU" && image.water?.[channel];
-  const gain = (index) => (state.blend && state.unit !== "HU" ? (state.gains?.[index] ?? 1) : 1);
-  return channels.map((channel, index) => storedRange(state.window, water(channel)).map((end) => end * gain(index)));
+/** The state's ranges as stored values. Null while they are unknown, or meant for a layer that is yet to be read. */
+function storedRanges({ image, channels }, { ranges, unit }) {
+  if (ranges?.length !== channels.length) return null;
+  return channels.map((channel, index) =>
+    ranges[index].map((end) => stored(end, unit === "HU" && image.water?.[channel])),
+  );
 }
 
 function windowed(planes, ranges) {

@@ -1,26 +1,9 @@
 // What is drawn over the picture: the crosshair, ROIs, a ruler, and which side is which.
 
 import { IN_PLANE } from "../zarr/level.js";
+import { section } from "./roi-shapes.js";
 
 const INK = { crosshair: "#5cb8ff", roi: "#7df0b4", text: "#c4cedb" };
-
-// The ends of z, y and x for each of DICOM's patient positions: the low end first.
-const SIDES = {
-  HFS: "FH AP RL",
-  HFP: "FH PA LR",
-  HFDL: "FH RL PA",
-  HFDR: "FH LR AP",
-  FFS: "HF AP LR",
-  FFP: "HF PA RL",
-  FFDL: "HF RL AP",
-  FFDR: "HF LR PA",
-};
-
-/** Anatomical letters only where the scan names a subject: a specimen has no left. */
-export function sidesOf({ subject }) {
-  const known = Object.values(subject ?? {}).some(Boolean) && SIDES[(subject.position ?? "HFS").toUpperCase()];
-  return known ? known.split(" ") : [..."zyx"].map((axis) => [`−${axis}`, `+${axis}`]);
-}
 
 export function drawMarks(context, camera, state, study, em) {
   context.font = `${0.85 * em}px system-ui, sans-serif`;
@@ -32,10 +15,10 @@ export function drawMarks(context, camera, state, study, em) {
     shadowBlur: 3,
   });
   if (state.tool === "point") crosshair(context, camera, state.point, em);
-  for (const roi of state.rois) circle(context, camera, roi, state.measurements.caption(study, roi), em);
-  if (state.draft) circle(context, camera, state.draft, "", em);
+  for (const roi of state.rois) outline(context, camera, roi, state.measurements.caption(study, roi), em);
+  if (state.draft) outline(context, camera, { name: "", region: state.draft }, "", em);
   context.fillStyle = context.strokeStyle = INK.text;
-  letters(context, camera, sidesOf(study.result.attributes), em);
+  letters(context, camera, study.orientation.sides, em);
   ruler(context, camera, em);
 }
 
@@ -64,17 +47,19 @@ function crosshair(context, camera, point, em) {
   );
 }
 
-/** An ROI is a ball; this is where the slice cuts it. */
-function circle(context, camera, { name, center_mm: centre, radius_mm: radius }, caption, em) {
-  const cut = Math.sqrt(radius ** 2 - (camera.depth - centre[camera.axis]) ** 2) * camera.scale;
-  if (!(cut > 0)) return;
-  const [x, y] = camera.toScreen(centre);
+/** Where the slice cuts an ROI, with its name above and its figure below. */
+function outline(context, camera, { name, region }, caption, em) {
+  const cut = section(region, camera.axis, camera.depth);
+  if (!cut) return;
+  const [x, y] = camera.toScreen(region.center_mm);
+  const [down, across] = cut.halves.map((mm) => mm * camera.scale);
   context.fillStyle = context.strokeStyle = INK.roi;
   context.beginPath();
-  context.arc(x, y, cut, 0, 2 * Math.PI);
+  if (cut.circle) context.arc(x, y, across, 0, 2 * Math.PI);
+  else context.rect(x - across, y - down, 2 * across, 2 * down);
   context.stroke();
-  context.fillText(name, x, y - cut - 0.7 * em);
-  context.fillText(caption, x, y + cut + 0.8 * em);
+  context.fillText(name, x, y - down - 0.7 * em);
+  context.fillText(caption, x, y + down + 0.8 * em);
 }
 
 function letters(context, { axis, width, height }, sides, em) {

@@ -1,62 +1,69 @@
 // What the service measures in the ROIs: the same figures as `polytomo measure`.
 
 import { api, jobPath } from "../lib/api.js";
-import { NONE, fixed, number } from "../lib/format.js";
+import { NONE, fixed, number, withUnit } from "../lib/format.js";
 import { retrying } from "../lib/poll.js";
 
-const spread = (mean, std, format) => `${format(mean)} ± ${format(std)}`;
+const ROI = "ROI";
 
 export class Measurements {
   #answers = new Map();
 
   constructor(state, signal) {
     Object.assign(this, { state, signal });
+    state.onRetry(() => this.#answers.forEach((answer, key) => answer?.error && this.#answers.delete(key)), signal);
   }
 
   /** The service's answer, or {error}. One that has not come yet is asked for, and changes the state when it does. */
-  of(study, { center_mm, radius_mm }) {
-    const key = `${study.id} ${center_mm} ${radius_mm}`;
+  of(study, { region }, image = study.result) {
+    const json = { rois: { [ROI]: region }, image: image.name || undefined };
+    const key = `${study.id} ${JSON.stringify(json)}`;
     if (!this.#answers.has(key)) {
+      const { signal } = this;
       this.#answers.set(key, null);
-      const json = { rois: { roi: { center_mm, radius_mm } } };
-      retrying(this.signal, () => api(jobPath(study.id, "/measure"), { json, signal: this.signal }))
-        .then(({ rois }) => rois.roi)
+      retrying(signal, () => api(jobPath(study.id, "/measure"), { json, signal, slow: true }))
+        .then(({ rois }) => rois[ROI])
         .catch((error) => ({ error }))
         .then((answer) => this.#answers.set(key, answer))
-        .then(() => this.state.set({}));
+        .then(() => signal.aborted || this.state.set({}));
     }
     return this.#answers.get(key);
   }
 
-  /** The reconstruction's bin that the figures are for: the one on show, or else the first. */
-  get channel() {
-    return this.state.imageName ? 0 : this.state.channel;
-  }
-
-  /** The ROI's figures in that bin, as text. */
-  inBin(study, roi) {
-    const found = this.of(study, roi);
-    const at = study.result.channelKeys.indexOf(this.state.studies[0].result.channelKeys[this.channel]);
-    if (!found?.mean || at < 0) return { stored: NONE, hu: NONE, snr: NONE };
+  /** An ROI's mean and standard deviation in one channel of an image, as text. */
+  inChannel(study, roi, image, channel) {
+    const { mean, std, hu, snr } = this.of(study, roi, image) ?? {};
+    if (!mean) return { stored: NONE, hu: NONE, snr: NONE };
     return {
-      stored: `${number(found.mean[at], 4)} ± ${number(found.std[at], 2)}`,
-      hu: found.hu ? spread(found.hu.mean[at], found.hu.std[at], fixed) : NONE,
-      snr: number(found.snr[at]),
+      stored: `${number(mean[channel], 4)} ± ${number(std[channel], 2)}`,
+      hu: hu ? `${fixed(hu.mean[channel])} ± ${fixed(hu.std[channel])}` : NONE,
+      snr: number(snr[channel]),
     };
   }
 
-  amount(study, roi, material) {
+  /** A material's `estimate` with its standard error and the `map`'s mean with its deviation, as text. */
+  concentration(study, roi, material) {
     const found = this.of(study, roi)?.materials?.[material];
-    return found ? spread(found.mean, found.std, (value) => fixed(value, 1)) : NONE;
+    return {
+      estimate: withError(found?.estimate, found?.standard_error),
+      map: withError(found?.mean, found?.std),
+    };
   }
 
-  /** The figure that goes with the picture on show, for beside the ROI's circle; none if there is no such figure. */
+  /** The figure that goes with the picture on show, for beside the ROI's outline; empty if there is none. */
   caption(study, roi) {
-    const { image, imageName, channel, blend, unit } = this.state;
-    if (blend || (imageName && !image.inAmounts)) return "";
-    const figure = image.inAmounts
-      ? this.amount(study, roi, image.channelNames[channel])
-      : this.inBin(study, roi)[unit === "HU" ? "hu" : "stored"];
-    return figure === NONE ? "" : `${figure} ${unit.replace("1/", "/")}`;
+    const [shown, { blend, unit }] = [this.state.shownIn(study), this.state];
+    if (!shown || blend) return "";
+    const figures = this.inChannel(study, roi, shown.image, shown.channels[0]);
+    const figure = unit === "HU" ? figures.hu : figures.stored;
+    return figure === NONE ? "" : withUnit(figure, unit);
   }
+}
+
+/** A value and its error, both to the error's second digit. */
+function withError(value, error) {
+  if (!Number.isFinite(value)) return NONE;
+  if (!Number.isFinite(error)) return number(value);
+  const places = error > 0 ? Math.min(Math.max(1 - Math.floor(Math.log10(error)), 0), 3) : 1;
+  return `${fixed(value, places)} ± ${fixed(error, places)}`;
 }

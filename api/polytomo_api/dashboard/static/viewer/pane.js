@@ -1,15 +1,15 @@
 // One job's slice across one axis.
 
 import { h, update } from "../lib/dom.js";
-import { number } from "../lib/format.js";
 import { retrying } from "../lib/poll.js";
+import { failure } from "../lib/widgets.js";
 import { Camera } from "./camera.js";
+import { captions } from "./captions.js";
 import { listen } from "./gestures.js";
 import { drawLayer, frame, read, wantedLayers } from "./layers.js";
 import { drawMarks } from "./marks.js";
-import { Readout, position } from "./readout.js";
+import { Readout } from "./readout.js";
 
-export const PLANES = ["Axial", "Coronal", "Sagittal"];
 const COARSE_AFTER_MS = 120;
 
 export class Pane {
@@ -23,10 +23,11 @@ export class Pane {
   /** The `main` pane of a job also names the job, the bin and the window. */
   constructor(state, study, axis, main, signal) {
     Object.assign(this, { state, study, axis, main, signal });
+    const plane = study.orientation.planes[axis];
     this.canvas = h("canvas", {
       tabindex: 0,
       role: "application",
-      "aria-label": `${PLANES[axis]} slice of ${study.name}`,
+      "aria-label": `${plane} slice of ${state.nameOf(study)}`,
     });
     this.notes = h("div");
     const oninput = () => state.moveTo(state.point.with(axis, state.grid.mm(axis, this.slider.valueAsNumber)));
@@ -35,7 +36,7 @@ export class Pane {
       type: "range",
       max: last,
       hidden: !last,
-      "aria-label": `${PLANES[axis]} slice`,
+      "aria-label": `${plane} slice`,
       oninput,
     });
     const picture = h("div", { class: "picture" }, this.canvas, this.notes, main && this.#readout.element);
@@ -44,6 +45,7 @@ export class Pane {
     const resizing = new ResizeObserver(() => this.#schedule());
     resizing.observe(this.canvas);
     state.onChange(() => this.#schedule(), signal);
+    state.onRetry(() => this.#error && (this.#asked = null), signal);
     state.addEventListener("probe", () => this.#showValue(), { signal });
     signal.addEventListener("abort", () => resizing.disconnect());
   }
@@ -80,7 +82,7 @@ export class Pane {
     const sharp = wanted.map((layer) => frame(layer, camera, false));
     const asked = JSON.stringify(sharp.map(({ level, channels, voxels }) => [level.path, channels, voxels]));
     if (asked === this.#asked) return;
-    this.#asked = asked;
+    [this.#asked, this.#error] = [asked, null];
     this.element.classList.add("stale");
     this.#loading.abort();
     const mine = (this.#loading = new AbortController());
@@ -109,43 +111,17 @@ export class Pane {
     drawMarks(context, camera, state, this.study, em);
     canvas.dataset.tool = state.tool;
     this.slider.value = state.grid.index(this.axis, camera.depth);
-    this.element.ariaBusy = !settled || this.#due || !state.window;
-    update(this.notes, this.#corners(camera), settled && this.#trouble());
-  }
-
-  #corners({ axis, depth }) {
-    const grid = this.study.result.levels[0];
-    const corner = (where, ...lines) =>
-      h(
-        "div",
-        { class: `corner ${where}` },
-        lines.filter(Boolean).map((line) => h("span", {}, line)),
-      );
-    const slice = grid.holds(axis, depth) && `slice ${grid.index(axis, depth)} of 0–${grid.shape[axis] - 1}`;
-    const place = `${"zyx"[axis]} ${position(grid, axis, slice ? grid.snap(axis, depth) : depth)} mm`;
-    const [layer] = this.#layers;
-    const { window, unit } = this.state;
-    const coarse =
-      layer && layer.level !== layer.image.levels[0] && `reduced to ${number(Math.min(...layer.level.voxel), 2)} mm`;
-    const about = this.main && [
-      `${this.study.name} · ${this.study.finished ? this.study.method : "coarse preview"}`,
-      ...(layer?.channels.map(
-        (channel, index, all) => `${all.length > 1 ? `${"RGB"[index]}: ` : ""}${layer.image.channelNames[channel]}`,
-      ) ?? []),
-      window && `L ${number(window.level)}  W ${number(window.width)} ${unit}`,
-    ];
-    return [
-      about && corner("upper", ...about),
-      corner("upper right", PLANES[axis], this.main && grid.shape[axis] > 1 && slice, place, coarse),
-    ];
+    this.element.ariaBusy = !settled || this.#due || !(state.ranges || state.scaleError);
+    update(this.notes, captions(this, this.#layers), settled && this.#trouble());
   }
 
   #trouble() {
     const [layer] = this.#layers;
+    const error = this.#error ?? this.state.scaleError;
     const absent = layer
       ? !layer.planes[0].length && "This place is outside the volume."
       : "This job has no such image or bin.";
-    const text = this.#error?.message ?? absent;
-    return text && h("p", { class: "trouble", role: this.#error && "alert" }, text);
+    const words = error ? failure(error, () => this.state.retry()) : absent;
+    return words && h("div", { class: "trouble", "data-key": "trouble" }, words);
   }
 }

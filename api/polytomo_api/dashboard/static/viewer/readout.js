@@ -1,8 +1,8 @@
 // The value under the cursor. It is read at full resolution, whatever level the picture shows.
 
 import { h, update } from "../lib/dom.js";
-import { fixed, number } from "../lib/format.js";
-import { inUnit } from "./window.js";
+import { fixed, number, withUnit } from "../lib/format.js";
+import { displayed } from "./window.js";
 
 /** Enough decimals to tell voxels apart. */
 export const position = (grid, axis, mm) => fixed(mm, Math.max(1, 1 - Math.floor(Math.log10(grid.voxel[axis]))));
@@ -28,21 +28,25 @@ export class Readout {
       : [];
     if (signal.aborted) return;
     if (!lines) this.#asked = "";
-    const place = centre && centre.map((mm, axis) => `${"zyx"[axis]} ${position(grid, axis, mm)}`).join("  ");
+    const place = centre && centre.map((mm, axis) => `${"zyx"[axis]} ${position(grid, axis, mm)}`);
     update(
       this.element,
-      lines?.map((line) => h("b", {}, line)),
-      place && h("span", {}, `${place} mm`),
+      lines?.map((parts) => h("b", {}, unbroken(parts))),
+      place && h("span", {}, unbroken(place.with(2, `${place[2]} mm`))),
     );
     this.element.ariaBusy = false;
   }
 }
 
+/** A narrow pane may break a line between these parts, but never inside one. */
+const unbroken = (parts) => parts.map((part, index) => [index > 0 && "  ", h("span", { class: "unbroken" }, part)]);
+
 async function values({ image, channels }, point, signal) {
   const found = await Promise.all(channels.map((channel) => image.valueAt(channel, point, signal)));
-  if (image.inAmounts) return `${image.channelNames[channels[0]]} ${fixed(found[0], 1)} mg/mL`;
-  const hu =
-    image.water && `${found.map((value, index) => fixed(inUnit(value, image.water[channels[index]]))).join(" | ")} HU`;
-  const stored = `${found.map((value) => number(value, 4)).join(" | ")} /mm`;
-  return hu && found.length > 1 ? hu : [hu, stored].filter(Boolean).join("  ");
+  const each = (describe) => found.map((value, index) => describe(value, channels[index]));
+  if (image.inAmounts) return each((value, channel) => `${image.channelNames[channel]} ${fixed(value, 1)} mg/mL`);
+  const colour = (text, index) => (found.length > 1 ? `${"RGB"[index]} ${text}` : text);
+  const hu = image.water && each((value, channel) => `${fixed(displayed(value, image.water[channel]))} HU`).map(colour);
+  const stored = each((value) => withUnit(number(value, 4), image.unit)).map(colour);
+  return !hu ? stored : found.length > 1 ? hu : [...hu, ...stored];
 }

@@ -3,43 +3,49 @@
 import { retrying } from "../lib/poll.js";
 import { autoWindow, brightest } from "./window.js";
 
+const rounded = (value, digits) => Number(value.toPrecision(digits));
+
 /** Each rule's `key` says what its answer depends on, and is false while no answer is wanted. */
 const RULES = [
   {
-    key: (state) => !state.window && `${state.imageName} ${state.channel} ${state.unit}`,
+    key: (state) => state.windowed && !state.window && `${state.imageName} ${state.channel} ${state.unit}`,
     find: async (state, signal) => ({ window: await autoWindow(state, signal) }),
-    fallback: () => ({ window: { level: 0.5, width: 1 } }),
   },
   {
     key: ({ overlay }) => overlay?.high === null && overlay.material,
     async find({ overlay, studies }, signal) {
-      const maps = studies[0].image("materials");
+      const { maps } = studies[0];
       const high = await brightest(maps, maps.channelNames.indexOf(overlay.material), signal);
-      return { overlay: { ...overlay, high: Number(high.toPrecision(2)) } };
+      return { overlay: { ...overlay, high: rounded(high, 2) } };
     },
-    fallback: ({ overlay }) => ({ overlay: { ...overlay, high: 1 } }),
   },
   {
-    key: ({ blend, unit, imageName, channel }) => blend && unit !== "HU" && `${imageName} ${channel} ${blend}`,
-    async find({ image, channel, blend }, signal) {
-      const total = async (one) => (await image.sortedValues(one, signal)).reduce((sum, value) => sum + value, 0);
-      const [own, ...others] = await Promise.all([channel, ...blend].map(total));
-      return { gains: others.map((other) => (other > 0 && own > 0 ? other / own : 1)) };
-    },
-    fallback: () => ({ gains: [1, 1, 1] }),
+    key: ({ windowed, blendTops, imageName, blend }) => !windowed && !blendTops && `${imageName} ${blend}`,
+    find: async ({ image, blend }, signal) => ({ blendTops: await blendTops(image, blend, signal) }),
   },
 ];
 
-/** Where the picture cannot be read a fallback stands in, and the panes say what is wrong. */
+/** Each material has its own range. Bins are scaled by their means, so that the object as a whole is grey. */
+async function blendTops(image, channels, signal) {
+  const tops = await Promise.all(channels.map((channel) => brightest(image, channel, signal)));
+  if (image.inAmounts) return tops.map((top) => rounded(top, 2));
+  const total = async (channel) => (await image.sortedValues(channel, signal)).reduce((sum, value) => sum + value, 0);
+  const totals = await Promise.all(channels.map(total));
+  const factor = Math.max(...tops.map((top, index) => top / totals[index]));
+  return totals.map((sum, index) => rounded(totals.every((one) => one > 0) ? factor * sum : tops[index], 3));
+}
+
 export function suggestScales(state, signal) {
-  for (const { key, find, fallback } of RULES) {
+  for (const { key, find } of RULES) {
     let asked = false;
+    state.onRetry(() => (asked = false), signal);
     state.onChange(async () => {
       if (key(state) === asked) return;
       const mine = (asked = key(state));
       if (!mine) return;
-      const found = await retrying(signal, () => find(state, signal)).catch(() => fallback(state));
-      if (key(state) === mine) state.set(found);
+      state.scaleError = null;
+      const found = await retrying(signal, () => find(state, signal)).catch((scaleError) => ({ scaleError }));
+      if (key(state) === mine && !signal.aborted) state.set(found);
     }, signal);
   }
 }

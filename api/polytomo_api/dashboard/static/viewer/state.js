@@ -1,5 +1,6 @@
 // What all panes of a viewer share. Positions are [z, y, x] in mm, so jobs on different grids line up.
 
+import { shortId } from "../lib/format.js";
 import { IN_PLANE, clamp } from "../zarr/level.js";
 import { Measurements } from "./measurements.js";
 
@@ -20,14 +21,16 @@ export class ViewState extends EventTarget {
     this.imageName = "";
     this.channel = 0;
     this.blend = null; // the channels shown as red, green and blue
-    this.window = null; // {level, width} in `unit`; null until the picture has suggested one
+    // The scales are null until the picture has suggested them.
+    this.window = null; // {level, width} in `unit`
+    this.blendTops = null; // the value at which each colour is full, where a blend has no window
     this.overlay = null; // {material, high} in mg/mL
-    this.gains = null; // of the blend's channels, where there are no HU
+    this.scaleError = null; // why the picture could not suggest a scale
     this.probe = null; // gives the point under the pointer, while there is one
-    this.wanted = null; // the job last asked for side by side
-    this.rois = [];
+    this.rois = []; // each a `name` and a `region`, as in an ROI file
+    this.roiShape = "ball";
+    this.draft = null; // the region that is being drawn
     this.measurements = new Measurements(this, signal);
-    this.draft = null; // the ROI that is being drawn
   }
 
   set(changes) {
@@ -41,29 +44,83 @@ export class ViewState extends EventTarget {
     this.dispatchEvent(new Event("probe"));
   }
 
+  /** Repeats every request of the viewer that has failed. */
+  retry() {
+    this.dispatchEvent(new Event("retry"));
+    this.set({ scaleError: null });
+  }
+
   onChange(listener, signal) {
     this.addEventListener("change", listener, { signal });
+  }
+
+  onRetry(listener, signal) {
+    this.addEventListener("retry", listener, { signal });
   }
 
   get image() {
     return this.studies[0].image(this.imageName);
   }
 
+  get channels() {
+    return this.blend ?? [this.channel];
+  }
+
   /** HU only if every job on show has them, since the window is shared. */
   get unit() {
-    if (this.image.inAmounts) return "mg/mL";
-    return this.studies.every((study) => (study.image(this.imageName) ?? this.image).water) ? "HU" : "1/mm";
+    const inHu = this.studies.every((study) => (study.image(this.imageName) ?? this.image).water);
+    return inHu ? "HU" : this.image.unit;
   }
 
-  /** Another job's channel for the same bin or material; -1 if it has none. */
-  channelIn(image, channel = this.channel) {
-    return image.channelKeys.indexOf(this.image.channelKeys[channel]);
+  /** Whether one window serves all channels on show. Only in HU do the channels of a blend have a common scale. */
+  get windowed() {
+    return !this.blend || this.unit === "HU";
   }
 
-  /** A window in HU suits every bin; any other is found anew. */
+  /** The values that are shown as black and as full brightness, for each channel on show; null until they are known. */
+  get ranges() {
+    if (!this.windowed) return this.blendTops?.map((top) => [0, top]) ?? null;
+    const { level, width } = this.window ?? {};
+    return this.window && this.channels.map(() => [level - width / 2, level + width / 2]);
+  }
+
+  /** The `image` and `channels` of a job that correspond to those on show; null if it has none. */
+  shownIn(study) {
+    const image = study.image(this.imageName);
+    const channels = image?.unit === this.image.unit && this.channels.map((one) => image.counterpart(this.image, one));
+    return channels && !channels.includes(-1) ? { image, channels } : null;
+  }
+
+  /** A job's name, with its short id where the job beside it has the same one. */
+  nameOf(study) {
+    const shared = this.studies.some((other) => other !== study && other.name === study.name);
+    return shared ? `${study.name} (${shortId(study.id)})` : study.name;
+  }
+
+  showBeside(other) {
+    const unit = this.unit;
+    this.studies = other ? [this.studies[0], other] : [this.studies[0]];
+    this.set(this.unit === unit ? {} : { window: null });
+  }
+
+  chooseImage(imageName) {
+    const unit = this.unit;
+    Object.assign(this, { imageName, channel: 0, blend: null });
+    this.set({ window: this.#keptWindow(unit) });
+  }
+
   chooseChannel(channel) {
     channel = clamp(channel, 0, this.image.channelNames.length - 1);
-    if (channel !== this.channel) this.set({ channel, window: this.unit === "HU" ? this.window : null });
+    if (channel !== this.channel) this.set({ channel, window: this.#keptWindow(this.unit) });
+  }
+
+  chooseBlend(blend) {
+    this.set({ blend, blendTops: null });
+  }
+
+  /** A window in HU suits every channel that has HU; any other is found anew. */
+  #keptWindow(unitBefore) {
+    return unitBefore === "HU" && this.unit === "HU" ? this.window : null;
   }
 
   step(axis, voxels) {
@@ -72,6 +129,12 @@ export class ViewState extends EventTarget {
 
   moveTo(point) {
     this.set({ point: point.map((mm, axis) => this.grid.snap(axis, mm)) });
+  }
+
+  /** Moves the crosshair to a point, and brings it into view in every pane. */
+  centreOn(point) {
+    this.moveTo(point);
+    this.set({ centre: this.zoom === 1 ? this.grid.middle : this.point });
   }
 
   /** Zooms about a point of the plane that cuts `axis`. */
@@ -84,11 +147,9 @@ export class ViewState extends EventTarget {
     this.set({ zoom, centre: zoom === 1 ? this.grid.middle : centre });
   }
 
-  /** An ROI is centred on a voxel and no smaller than one, so it is never empty. */
-  addRoi(center_mm, radius_mm) {
+  addRoi(region) {
     let number = this.rois.length + 1;
     while (this.rois.some(({ name }) => name === `ROI ${number}`)) number++;
-    const radius = Number(Math.max(radius_mm, Math.min(...this.grid.voxel)).toPrecision(3));
-    this.set({ draft: null, rois: [...this.rois, { name: `ROI ${number}`, center_mm, radius_mm: radius }] });
+    this.set({ draft: null, rois: [...this.rois, { name: `ROI ${number}`, region }] });
   }
 }

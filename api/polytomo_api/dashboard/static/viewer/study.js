@@ -3,8 +3,16 @@
 import { api, jobPath } from "../lib/api.js";
 import { jobName, sentence } from "../lib/format.js";
 import { openImage } from "../zarr/image.js";
+import { sumOf } from "../zarr/sum.js";
+import { orientationOf } from "./orientation.js";
 
-const TITLES = { materials: "Material maps", mono: "Monoenergetic", residual: "Material residual" };
+const TITLES = {
+  sum: "Full spectrum",
+  materials: "Material maps",
+  mono: "Monoenergetic",
+  residual: "Material residual",
+  metal: "Metal mask",
+};
 
 /** `kind` is "result" or "preview". Each image gains a `name`, a `title` and, where it has HU, `water` in 1/mm. */
 export async function openStudy(job, kind, signal) {
@@ -13,18 +21,20 @@ export async function openStudy(job, kind, signal) {
   const [result, paths, scale] = await Promise.all([
     openImage(root, signal),
     finished ? imagesBeside(job, signal) : [],
-    finished ? api(jobPath(job.id, "/measure"), { json: { rois: {} }, signal }) : {},
+    finished ? api(jobPath(job.id, "/measure"), { json: { rois: {} }, signal, slow: true }) : {},
   ]);
-  Object.assign(result, { name: "", title: finished ? "Reconstruction" : "Preview", water: scale.water_per_mm });
-  const beside = await Promise.all(
-    paths.map(async (path) => {
-      const [image, name] = [await openImage(`${root}/${path}`, signal), path.split("/").pop()];
-      const alike = !path.startsWith("materials") && image.channelNames.length === result.channelNames.length;
-      const water = image.attributes.water_per_mm ?? (alike ? result.water : undefined);
-      return Object.assign(image, { name, title: TITLES[name] ?? sentence(name), water });
-    }),
-  );
-  const images = [result, ...beside];
+  Object.assign(result, { name: "", title: finished ? "Energy bins" : "Preview", water: scale.water_per_mm });
+  const named = (image, name) => Object.assign(image, { name, title: TITLES[name] ?? sentence(name) });
+  async function open(path) {
+    const image = await openImage(`${root}/${path}`, signal);
+    const holdsTheBins = `${image.channelNames}` === `${result.channelNames}` && image.unit === result.unit;
+    image.water = image.attributes.water_per_mm ?? (holdsTheBins ? result.water : undefined);
+    return named(image, path.split("/").pop());
+  }
+  const summable = scale.sum_weights?.length > 1 && result.unit === "1/mm";
+  const sum = summable ? [named(sumOf(result, scale.sum_weights), "sum")] : [];
+  const images = [result, ...sum, ...(await Promise.all(paths.map(open)))];
+  const image = (name) => images.find((one) => one.name === name);
   const warnings = [...(result.attributes.metrics?.warnings ?? []), ...(scale.warnings ?? [])];
   return {
     id: job.id,
@@ -34,12 +44,14 @@ export async function openStudy(job, kind, signal) {
     finished,
     result,
     images,
-    image: (name) => images.find((image) => image.name === name),
+    image,
+    maps: image("materials"),
+    orientation: orientationOf(result.attributes),
     warnings: [...new Set(warnings)],
   };
 }
 
-/** Every image has a level 0. */
+/** The paths of the images beside the result's own. Every image has a level 0. */
 async function imagesBeside(job, signal) {
   const { items } = await api(jobPath(job.id, "/files"), { signal });
   return items.flatMap(({ key }) => key.match(/^(.+)\/0\/zarr\.json$/)?.[1] ?? []).sort();

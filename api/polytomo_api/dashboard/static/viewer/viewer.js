@@ -1,35 +1,32 @@
 // Puts panes, controls and ROIs together.
 
-import { api } from "../lib/api.js";
 import { h, update } from "../lib/dom.js";
-import { retrying } from "../lib/poll.js";
-import { ask } from "../lib/widgets.js";
+import { Comparison } from "./comparison.js";
 import { controls } from "./controls.js";
+import { notices } from "./notices.js";
 import { Pane } from "./pane.js";
-import { roiTable } from "./roi-table.js";
-import { ViewState } from "./state.js";
-import { openStudy } from "./study.js";
+import { roiCard } from "./roi-table.js";
 import { suggestScales } from "./scales.js";
+import { ViewState } from "./state.js";
 
 export function viewer(study, signal) {
   const state = new ViewState(study, signal);
+  const comparison = study.finished && new Comparison(state, signal);
+  const above = h("div", { class: "stack" });
   const panel = h("aside", { class: "controls", "aria-label": "Viewer controls" });
-  const comparing = { jobs: [], choose: (job) => compareWith(state, job, signal) };
-  state.onChange(() => update(panel, controls(state, comparing)), signal);
+  state.onChange(() => {
+    update(above, notices(state));
+    update(panel, controls(state, comparison));
+  }, signal);
   suggestScales(state, signal);
   const element = h(
     "div",
     { class: "stack" },
+    above,
     h("div", { class: study.finished ? "viewer" : "viewer preview" }, panes(state, signal), panel),
-    roiTable(state, signal),
+    study.finished && roiCard(state, signal),
   );
   state.set({});
-  if (study.finished) {
-    otherJobs(study, signal).then((jobs) => {
-      comparing.jobs = jobs;
-      state.set({});
-    });
-  }
   return element;
 }
 
@@ -54,29 +51,4 @@ function panes(state, signal) {
     element.replaceChildren(...made.map((pane) => pane.element));
   }, signal);
   return element;
-}
-
-/** The newest finished jobs, with those of the same scan first. The viewer does without them if they cannot be listed. */
-async function otherJobs(study, signal) {
-  const list = (filter) =>
-    retrying(signal, () => api(`jobs?state=succeeded&${new URLSearchParams(filter)}`, { signal }));
-  const pages = await Promise.all([list({ dataset: study.dataset }), list({})]).catch(() => []);
-  const jobs = new Map(pages.flatMap(({ items }) => items).map((job) => [job.id, job]));
-  jobs.delete(study.id);
-  return [...jobs.values()];
-}
-
-async function compareWith(state, job, signal) {
-  const unit = state.unit;
-  state.wanted = job;
-  try {
-    const others = job ? [await openStudy(job, "result", signal)] : [];
-    if (state.wanted !== job) return;
-    state.studies = [state.studies[0], ...others];
-    state.set({ window: state.unit === unit ? state.window : null });
-  } catch (error) {
-    if (signal.aborted) return;
-    state.set({});
-    await ask("That job cannot be shown", error.message);
-  }
 }

@@ -8,15 +8,11 @@ export const PRESETS = {
   Lung: { level: -600, width: 1500 },
 };
 
-/** A stored value in the viewer's unit. */
-export const inUnit = (value, water) => (water ? 1000 * (value / water - 1) : value);
+/** A stored value in HU and back, where `water` gives the attenuation of water. Without it, both change nothing. */
+export const displayed = (value, water) => (water ? 1000 * (value / water - 1) : value);
+export const stored = (value, water) => (water ? water * (1 + value / 1000) : value);
 
-/** The stored values at the window's ends. */
-export function storedRange({ level, width }, water) {
-  return [level - width / 2, level + width / 2].map((end) => (water ? water * (1 + end / 1000) : end));
-}
-
-/** From air to all but the brightest voxels of the object. */
+/** The value that only the brightest half percent of the object's voxels exceed. */
 export async function brightest(image, channel, signal) {
   const values = await image.sortedValues(channel, signal);
   const object = values.subarray(
@@ -30,13 +26,19 @@ export async function brightest(image, channel, signal) {
 
 export async function autoWindow(state, signal) {
   const water = state.unit === "HU" && state.image.water[state.channel];
-  const [low, high] = [0, 1.2 * (await brightest(state.image, state.channel, signal))].map((end) => inUnit(end, water));
+  const [low, high] = [0, 1.2 * (await brightest(state.image, state.channel, signal))].map((end) =>
+    displayed(end, water),
+  );
   return rounded({ level: (low + high) / 2, width: high - low });
 }
 
-/** Dragging right widens, and dragging down darkens, in proportion to the width at the start. */
-export function dragged({ level, width }, right, down) {
-  return rounded({ level: level + (down * width) / 400, width: width * Math.exp(right / 200) });
+/** The scales after a drag. Right widens and down darkens, in proportion to the width at the start. */
+export function dragged({ windowed, window, blendTops }, right, down) {
+  const widening = Math.exp(right / 200);
+  if (!windowed) return blendTops && { blendTops: blendTops.map((top) => Number((top * widening).toPrecision(3))) };
+  return (
+    window && { window: rounded({ level: window.level + (down * window.width) / 400, width: window.width * widening }) }
+  );
 }
 
 function rounded({ level, width }) {

@@ -1,7 +1,7 @@
 // An OME-Zarr image as the service serves it.
 
 import { api } from "../lib/api.js";
-import { channelNames } from "../lib/format.js";
+import { channelEnergy, channelNames } from "../lib/format.js";
 import { Level } from "./level.js";
 
 const MOST_CHUNKS = 600; // for one plane: about 75 MB
@@ -13,13 +13,25 @@ export async function openImage(path, signal) {
   return new Image(polytomo, await Promise.all(ome.multiscales[0].datasets.map(open)));
 }
 
-class Image {
+export class Image {
   constructor(attributes, levels) {
     this.attributes = attributes;
     this.levels = levels;
     this.channelNames = channelNames(attributes, levels[0].channels);
-    this.channelKeys = attributes.channels ?? attributes.bins ?? [...this.channelNames.keys()];
-    this.inAmounts = attributes.unit === "mg/mL";
+    this.bins = attributes.channels ? [] : (attributes.bins ?? [...this.channelNames.keys()]);
+    // What makes channels of two jobs the same: a bin's energy, and failing that the name.
+    this.channelKeys = this.channelNames.map(
+      (name, index) => (this.bins.length && channelEnergy(attributes, index)) || name,
+    );
+    this.unit = attributes.unit ?? "1/mm";
+    this.inAmounts = this.unit === "mg/mL";
+  }
+
+  /** The channel that goes with one of another image: that of the same energy or name, or else bin number; or -1. */
+  counterpart(other, channel) {
+    const numbered = this.bins.indexOf(other.bins[channel]);
+    const same = (index) => this.channelKeys[index] === other.channelKeys[channel];
+    return [numbered, ...this.channelKeys.keys()].find(same) ?? numbered;
   }
 
   /** The coarsest level whose voxels in the plane are no larger than `pixelMm`, within a budget of chunks. */

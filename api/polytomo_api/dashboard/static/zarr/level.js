@@ -13,8 +13,10 @@ export const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
 const span = (start, stop) => Array.from({ length: Math.max(stop - start, 0) }, (_, index) => start + index);
 
 export class Level extends ShardedArray {
-  constructor(path, metadata, [{ scale }, { translation }]) {
+  constructor(path, metadata, placement) {
     super(path, metadata);
+    const [{ scale }, { translation }] = placement;
+    Object.assign(this, { metadata, placement });
     this.voxel = scale.slice(1);
     this.first = translation.slice(1);
   }

@@ -1,0 +1,41 @@
+// What a job was asked to do. It is known in every state, from the moment that the job is submitted.
+
+import { h } from "../lib/dom.js";
+import { isObject } from "../lib/files.js";
+import { calibrationLink, calibrationName, sentence, setting, settings } from "../lib/format.js";
+import { card, facts } from "../lib/widgets.js";
+import { isEmpty } from "../submit/draft.js";
+import { FILES, OPTIONS } from "../submit/options.js";
+import { toText } from "../submit/values.js";
+
+const LABELS = { ...FILES, params: "Parameters", deliver: "Deliver to", volume: "Grid" };
+
+const correction = (one) => (isObject(one) ? `${one.name} (${settings({ ...one, name: null })})` : one);
+
+const WRITERS = {
+  params: (params) =>
+    Object.entries(params)
+      .map(([name, value]) => `${name} ${toText(value)}`)
+      .join(", "),
+  corrections: (corrections) => corrections.map(correction).join(", "),
+  deliver: (names) => names.join(", "),
+  rois: (rois) => Object.keys(rois).join(", "),
+  basis: () => "measured",
+  calibration: (id) => h("a", { href: calibrationLink(id) }, calibrationName({ id })),
+  volume: ({ shape, voxel_mm: voxel, center_mm: centre }) =>
+    `${shape.join(" × ")} voxels of ${voxel.join(" × ")} mm, centred on ${centre.join(", ")} mm`,
+};
+
+export function optionsCard({ options, priority }) {
+  const given = Object.entries({ ...options, label: null, priority }).filter(
+    ([name, value]) => !isEmpty(value) && value !== OPTIONS[name]?.default,
+  );
+  const describe = ([name, value]) => [
+    OPTIONS[name]?.label ?? LABELS[name] ?? sentence(name),
+    WRITERS[name]?.(value) ?? (name in OPTIONS ? toText(value, OPTIONS[name]) : setting(value)),
+  ];
+  return card(
+    "Options",
+    facts({ Method: options.method, Corrections: "none", ...Object.fromEntries(given.map(describe)) }),
+  );
+}

@@ -1,0 +1,27 @@
+// Buttons that change something in the service.
+
+import { ask, button } from "./widgets.js";
+
+const underWay = new Set();
+
+/**
+ * A button that calls `run` once, however often it is clicked meanwhile, and tells why if that fails.
+ * It does `verb` to the thing called `name`, of the `kind` and `id` given. With a `warning`, it asks first.
+ */
+export function actionButton(verb, { kind, id, name }, run, warning) {
+  const key = `${kind} ${id}`;
+  async function onclick({ detail: clicks }) {
+    // The second click of a double click may land on the button that has taken this one's place.
+    if (clicks > 1 || underWay.has(key)) return;
+    if (warning && !(await ask(`${verb} “${name}”?`, warning, `${verb} ${kind}`))) return;
+    underWay.add(key);
+    try {
+      await run();
+    } catch (error) {
+      ask(`${verb} did not work`, error.message);
+    } finally {
+      underWay.delete(key);
+    }
+  }
+  return button(verb, onclick, { class: "quiet", "data-key": verb, "aria-label": `${verb} ${name}` });
+}

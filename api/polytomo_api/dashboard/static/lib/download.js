@@ -1,0 +1,20 @@
+// Downloads that the browser makes itself, so that it streams even a very large one to the disk.
+
+import { address, api } from "./api.js";
+import { h } from "./dom.js";
+import { ask } from "./widgets.js";
+
+/** A link cannot carry the token, so a click first fetches a ticket, which opens this one download for a minute. */
+export function downloadLink(path, text, attributes) {
+  async function onclick(event) {
+    event.preventDefault();
+    if (event.detail > 1) return;
+    try {
+      const ticket = await api("tickets", { json: { path } });
+      h("a", { href: address(ticket.path), download: true }).click();
+    } catch (error) {
+      ask("The download did not start", error.message);
+    }
+  }
+  return h("a", { class: "button", href: address(path), onclick, ...attributes }, text);
+}

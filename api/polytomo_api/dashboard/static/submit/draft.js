@@ -1,0 +1,73 @@
+// A draft is the form's content as plain data. This file makes one from a job's options, and options from one.
+
+import { isObject } from "../lib/files.js";
+import { OPTIONS } from "./options.js";
+import { fromText, toText } from "./values.js";
+
+export const emptyDraft = () => ({
+  method: "mars",
+  typed: {}, // the text in each option's field
+  typedParams: {}, // the same for each method's parameters, by method
+  corrections: { pixels: {} }, // the settings of each one that is switched on
+  deliver: [],
+  kept: {}, // options that have no field, as they will be sent
+});
+
+/** Nothing that a job was given is dropped: what has no field is kept beside the form. `rules` are its method's. */
+export function draftOf({ options, priority }, rules) {
+  const { method, params, corrections, deliver, volume, ...rest } = options;
+  const grid = Object.entries(volume ?? {}).map(([key, value]) => [`volume.${key}`, value]);
+  const given = [...Object.entries({ ...rest, priority }), ...grid].filter(([, value]) => !isEmpty(value));
+  const typed = given.filter(([name, value]) => name in OPTIONS && value !== OPTIONS[name].default);
+  const texts = (entries, rules) =>
+    Object.fromEntries(entries.map(([name, value]) => [name, toText(value, rules[name])]));
+  const switchedOn = corrections.map((one) => (isObject(one) ? one : { name: one }));
+  return {
+    method,
+    typed: texts(typed, OPTIONS),
+    typedParams: { [method]: texts(Object.entries(params), rules) },
+    corrections: Object.fromEntries(switchedOn.map(({ name, ...settings }) => [name, settings])),
+    deliver: deliver ?? [],
+    kept: Object.fromEntries(given.filter(([name]) => !(name in OPTIONS))),
+  };
+}
+
+export const isEmpty = (value) => value === null || (typeof value === "object" && !Object.keys(value).length);
+
+/** The job `options` for a `scan`, and the `problems` that keep them from being sent, by the name of the field. */
+export function optionsOf(draft, rules, scan) {
+  const problems = {};
+  function read(typed, rules, prefix = "") {
+    const values = {};
+    for (const [name, text] of Object.entries(typed ?? {})) {
+      try {
+        if (text.trim()) values[name] = fromText(text.trim(), rules[name]);
+      } catch (error) {
+        problems[prefix + name] = error.message;
+      }
+    }
+    return values;
+  }
+  const params = read(draft.typedParams[draft.method], rules, "params.");
+  const {
+    "volume.shape": shape,
+    "volume.voxel_mm": voxel,
+    "volume.center_mm": centre,
+    ...plain
+  } = read(draft.typed, OPTIONS);
+  const own = scan?.volume;
+  const volume = (shape || voxel || centre) && {
+    shape: shape ?? own?.shape,
+    voxel_mm: voxel ?? own?.voxel_mm,
+    center_mm: centre ?? own?.center_mm,
+  };
+  for (const [name, rule] of Object.entries(rules)) {
+    if (rule.required && !(name in params)) problems[`params.${name}`] ??= `${rule.label} needs a value.`;
+  }
+  if ((plain.mono_kev || draft.kept.basis) && !plain.materials) {
+    problems.materials = `Name the materials: ${plain.mono_kev ? "monoenergetic images are made from their maps" : "the basis is for them"}.`;
+  }
+  const corrections = Object.entries(draft.corrections).map(([name, settings]) => ({ name, ...settings }));
+  const { method, deliver, kept } = draft;
+  return { options: { ...kept, ...plain, method, params, corrections, deliver, volume }, problems };
+}

@@ -1,0 +1,28 @@
+// What to know before trusting the pictures on show.
+
+import { warning } from "../lib/widgets.js";
+
+export function notices(state) {
+  const named = (study, text) => (state.studies.length > 1 ? `${state.nameOf(study)}: ${text}` : text);
+  const texts = state.studies.flatMap((study) => study.warnings.map((text) => named(study, text)));
+  return [...texts, ...mismatches(state)].map(warning);
+}
+
+function mismatches(state) {
+  const [own, other] = state.studies;
+  const shown = other && state.shownIn(other);
+  if (!shown) return [];
+  const differences = state.channels.flatMap((channel, index) => {
+    const theirs = shown.channels[index];
+    if (state.image.channelKeys[channel] === shown.image.channelKeys[theirs]) return [];
+    return (
+      `The energies differ: ${state.nameOf(own)} shows ${state.image.channelNames[channel]}, ` +
+      `and ${state.nameOf(other)} shows ${shown.image.channelNames[theirs]}.`
+    );
+  });
+  const turned = `${own.orientation.sides}` !== `${other.orientation.sides}`;
+  return [
+    ...new Set(differences),
+    ...(turned ? ["The two scans' axes point differently: mind the side letters."] : []),
+  ];
+}

@@ -1,0 +1,107 @@
+"""Using the pages as a person does, and reading what they show."""
+
+import base64
+import io
+import re
+
+import numpy as np
+from PIL import Image
+
+from tests.acceptance.dashboard.site import GRID, TOKEN
+
+
+def settle(page):
+    """Waits until every pane and readout shows what was asked."""
+    page.locator(".pane").first.wait_for()
+    page.locator("[aria-busy=true]").first.wait_for(state="detached")
+
+
+def click(page, name):
+    page.get_by_role("button", name=name, exact=True).click()
+
+
+def press(page, name):
+    """Clicks a button of the viewer, and waits for the picture."""
+    click(page, name)
+    settle(page)
+
+
+def choose(page, name, **option):
+    page.get_by_label(name, exact=True).select_option(**option)
+    settle(page)
+
+
+def sign_in(page, token=TOKEN):
+    page.get_by_label("Token").fill(token)
+    page.keyboard.press("Enter")
+    page.get_by_role("button", name="Sign out").wait_for()
+
+
+def go_to(page, name):
+    page.get_by_role("navigation").get_by_role("link", name=name).click()
+    page.get_by_role("heading", name=name, level=1).wait_for()
+
+
+def json_file(text, name="rois.json", encoding="utf-8"):
+    return {"name": name, "mimeType": "application/json", "buffer": text.encode(encoding)}
+
+
+def rows(table):
+    """Each row's text by its column's title."""
+    titles = table.locator("th").all_inner_texts()
+    return [
+        dict(zip(titles, row.locator("td").all_inner_texts(), strict=True)) for row in table.locator("tbody tr").all()
+    ]
+
+
+def roi_rows(page, table=0):
+    """The rows of the ROIs' values or, with `table=1`, of their concentrations, once all are measured."""
+    card = page.locator("[data-key=ROIs]")
+    card.locator("table").nth(table).wait_for()
+    card.get_by_text("…").first.wait_for(state="detached")
+    return rows(card.locator("table").nth(table))
+
+
+def numbers(text):
+    return [float(one) for one in re.findall(r"-?\d[\d.]*(?:e-\d+)?", text.replace("−", "-"))]
+
+
+def picture(page, pane=0):
+    address = page.locator("canvas").nth(pane).evaluate("canvas => canvas.toDataURL()")
+    return np.asarray(Image.open(io.BytesIO(base64.b64decode(address.split(",")[1]))), float)
+
+
+def pixel_of(page, point, axis=0):
+    """Where a point lies in the first pane: the volume fills 96% of it, with y down in axial slices and z up."""
+    box = page.locator("canvas").first.bounding_box()
+    rows, columns = (other for other in range(3) if other != axis)
+    extent = np.multiply(GRID.shape, GRID.voxel_mm)
+    scale = 0.96 * min(box["width"] / extent[columns], box["height"] / extent[rows])
+    return box["width"] / 2 + scale * point[columns], box["height"] / 2 + scale * point[rows] * (-1 if axis else 1)
+
+
+def colour_at(page, point, axis=0, pane=0):
+    x, y = pixel_of(page, point, axis)
+    return picture(page, pane)[int(y), int(x), :3]
+
+
+def hover(page, point, axis=0):
+    x, y = pixel_of(page, point, axis)
+    page.locator("canvas").first.hover(position={"x": x, "y": y})
+    settle(page)
+
+
+def drag(page, start, end, axis=0):
+    canvas = page.locator("canvas").first
+    (x0, y0), (x1, y1) = pixel_of(page, start, axis), pixel_of(page, end, axis)
+    canvas.drag_to(canvas, source_position={"x": x0, "y": y0}, target_position={"x": x1, "y": y1})
+    settle(page)
+
+
+def index_of(point):
+    return tuple(int(np.abs(GRID.coordinates(axis) - mm).argmin()) for axis, mm in enumerate(point))
+
+
+def go_to_slice(page, name, index):
+    page.get_by_role("slider", name=f"{name} slice").first.fill(str(index))
+    settle(page)

@@ -1,0 +1,130 @@
+"""ROIs in the viewer: their shapes, their figures and their files."""
+
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from playwright.sync_api import expect
+
+from polytomo.physics import Energies
+from tests.acceptance.dashboard.looking import (
+    choose,
+    click,
+    drag,
+    go_to_slice,
+    index_of,
+    json_file,
+    numbers,
+    picture,
+    pixel_of,
+    press,
+    roi_rows,
+    settle,
+)
+from tests.acceptance.dashboard.site import GRID, IODINE, MARKUP, VIAL_MM, WATER_MM
+
+pytestmark = pytest.mark.browser
+
+VIAL = {"center_mm": VIAL_MM, "size_mm": [3, 2.5, 2.5]}
+IN_VIAL = np.ix_(*[np.abs(GRID.coordinates(axis) - VIAL_MM[axis]) <= VIAL["size_mm"][axis] / 2 for axis in range(3)])
+
+
+def load(page, rois, encoding="utf-8"):
+    text = rois if isinstance(rois, str) else json.dumps(rois, ensure_ascii=False)
+    page.get_by_label("Load ROIs").set_input_files(json_file(text, encoding=encoding))
+
+
+def saved(page):
+    with page.expect_download() as download:
+        click(page, "Save ROIs")
+    return download.value.path()
+
+
+def test_drawn_shapes_are_saved_as_a_file_that_measure_reads_alike(viewer, site, job):
+    go_to_slice(viewer, "Axial", index_of(VIAL_MM)[0])
+    press(viewer, "ROI")
+    for shape, reach in (("Ball", (0, 0, 2.2)), ("Cylinder", (0, 0, 2.2)), ("Box", (0, 1.2, 2.2))):
+        press(viewer, shape)
+        drag(viewer, VIAL_MM, np.add(VIAL_MM, reach))
+    viewer.get_by_label("Height of ROI 2").fill("3")
+    viewer.get_by_label("Name of ROI 1").fill(MARKUP)
+    viewer.keyboard.press("Tab")
+    file = saved(viewer)
+
+    ball, cylinder, box = json.loads(file.read_text()).values()
+    assert ball == {"center_mm": list(VIAL_MM), "radius_mm": pytest.approx(2.2, abs=0.1)}
+    assert cylinder == ball | {"height_mm": 3}
+    assert box == {"center_mm": list(VIAL_MM), "size_mm": pytest.approx([2.4, 2.4, 4.4], abs=0.2)}
+    command = [sys.executable, "-m", "polytomo_cli", "measure", site.folder(job), "--rois", file]
+    measured = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)["rois"]
+    assert list(measured) == [MARKUP, "ROI 2", "ROI 3"]
+    for roi, values, amounts in zip(measured.values(), roi_rows(viewer), roi_rows(viewer, 1), strict=True):
+        iodine = roi["materials"]["iodine"]
+        assert (numbers(values["HU"])[0], int(values["Voxels"])) == (round(roi["hu"]["mean"][0]), roi["voxels"])
+        figures = [iodine[key] for key in ("estimate", "standard_error", "mean", "std")]
+        assert numbers(amounts["Iodine (mg/mL)"]) == pytest.approx(figures, rel=0.06, abs=0.001)
+        assert numbers(amounts["Iodine (mg/mL)"])[::2] == pytest.approx([IODINE, IODINE], abs=1)
+
+
+def test_a_file_is_loaded_drawn_and_saved_unchanged_and_a_bad_one_loses_nothing(viewer):
+    rod = {"center_mm": [-0.5, 8, 0], "radius_mm": 2, "height_mm": 12, "axis": "x"}
+    rois = {"Röhrchen": VIAL, "__proto__": rod, "outside": {"center_mm": [0, 500, 0], "radius_mm": 1}}
+    load(viewer, rois, "utf-8-sig")
+    assert "holds no voxel" in roi_rows(viewer)[2]["Voxels"]
+    for text, cause in (
+        ('{"a": {"center_mm": [0, 0, 0], "radius_mm": 1,}}', "cannot be read as JSON"),
+        ({"a": {"center_mm": [0, 0, 0], "radius_mm": 1, "heigth_mm": 4}}, "has the key heigth_mm"),
+        ({"a": {"center_mm": [0, 0], "radius_mm": 1}}, "needs center_mm as three numbers"),
+        ({"a": {"center_mm": [0, 0, 0], "radius_mm": "1,5"}}, "needs radius_mm as a number above 0"),
+    ):
+        load(viewer, text)
+        expect(viewer.get_by_role("alert").first).to_contain_text(cause)
+    load(viewer, {"Röhrchen": VIAL, "outside": VIAL})
+    expect(viewer.get_by_label("Name of outside (2)")).to_be_visible()
+    assert json.loads(saved(viewer).read_text()) == json.loads(json.dumps(rois | {"outside (2)": VIAL}))
+
+    go_to_slice(viewer, "Axial", index_of(rod["center_mm"])[0])
+    shown = picture(viewer)
+    for point, outlined in (((0, 8, 6), True), ((0, 10, 5), True), ((0, 8, 2), False)):
+        x, y = map(round, pixel_of(viewer, point))
+        around = shown[y - 2 : y + 3, x - 2 : x + 3]
+        assert ((around[..., 1] - around[..., 0]).max() > 40) == outlined
+
+
+def test_an_roi_reads_the_image_on_show(viewer, site, job):
+    result = site.result(job)
+    mono = result.image("materials/mono").volume[1][IN_VIAL].mean()
+    load(viewer, {"vial": VIAL})
+    in_bin = numbers(roi_rows(viewer)[0]["HU"])[0]
+    choose(viewer, "Image", label="Monoenergetic")
+    choose(viewer, "Energy", label="90 keV")
+    (row,) = roi_rows(viewer)
+    assert row["Image"] == "90 keV"
+    water = Energies(effective_kev=[90]).attenuation("water")[0]
+    assert numbers(row["HU"])[0] == pytest.approx(1000 * (mono / water - 1), abs=0.6)
+    assert numbers(row["HU"])[0] < in_bin / 3
+
+    choose(viewer, "Image", label="Full spectrum")
+    (row,) = roi_rows(viewer)
+    means = [one[IN_VIAL].mean() for one in result.volume]
+    assert row["Image"] == "Sum of 3 bins · 30–70 keV"
+    assert min(means) < numbers(row["Mean ± SD (1/mm)"])[0] < max(means)
+
+
+def test_the_zoomed_view_follows_show_and_the_keys_pan(viewer):
+    def place_at_the_middle(pane):
+        viewer.locator("canvas").nth(pane).hover()
+        settle(viewer)
+        return numbers(viewer.locator("output > span").inner_text())
+
+    load(viewer, {"water": {"center_mm": WATER_MM, "radius_mm": 1}})
+    for _ in range(5):
+        click(viewer, "Zoom in")
+    press(viewer, "Show water")
+    assert [place_at_the_middle(pane) for pane in range(3)] == [list(WATER_MM)] * 3
+    for key in "aaawww":
+        viewer.locator("canvas").first.press(key)
+    z, y, x = place_at_the_middle(0)
+    assert z == WATER_MM[0] and y < WATER_MM[1] - 0.9 and x < WATER_MM[2] - 0.9
