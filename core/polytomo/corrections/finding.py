@@ -14,7 +14,7 @@ from polytomo.options import Correction
 from polytomo.scan import Scan
 
 
-def check_corrections(scan: Scan, requested: Sequence[Correction]) -> dict[str, Strict]:
+def check_corrections(scan: Scan, requested: Sequence[Correction], calibration: Any = None) -> dict[str, Strict]:
     """Gives the settings of the requested corrections by name. Raises `InputError` if they do not suit the scan."""
     settings = {}
     for entry in requested:
@@ -24,6 +24,10 @@ def check_corrections(scan: Scan, requested: Sequence[Correction]) -> dict[str, 
         except ValidationError as error:
             raise InputError(f"corrections: {entry.name}: {describe(error)}") from None
         kind.check(scan, settings[entry.name])
+    if calibration is not None:
+        if "hardening" in settings:
+            raise InputError("corrections: the calibration corrects beam hardening, so leave `hardening` out")
+        settings["calibrated"] = step_class("calibrated").Settings()
     return settings
 
 
@@ -34,19 +38,18 @@ def find_corrections(
     monitor: Monitor = SILENT,
     calibration: Any = None,
     needed: np.ndarray | None = None,
+    materials: Sequence[str] = (),
 ) -> Corrections:
     """Fits the requested steps to `views`, the ones that the job uses. A calibration adds the step `calibrated`.
 
     `needed` are those of the views that the job's tasks will read, if not all. Faults of single views are sought there.
     """
-    settings, views = check_corrections(scan, requested), np.asarray(views, np.int64)
+    settings, views = check_corrections(scan, requested, calibration), np.asarray(views, np.int64)
     needed = views if needed is None else np.asarray(needed, np.int64)
-    if calibration is not None:
-        settings["calibrated"] = step_class("calibrated").Settings()
     names, found = [name for name in ORDER if name in settings], Corrections()
     for done, name in enumerate(names):
         part = monitor.part(done / len(names), (done + 1) / len(names))
-        step = step_class(name).fit(Fitting(scan, views, needed, found, calibration, part), settings[name])
-        found = Corrections((*found.steps, step))
+        fitting = Fitting(scan, views, needed, found, calibration, tuple(materials), part)
+        found = Corrections((*found.steps, step_class(name).fit(fitting, settings[name])))
         part.progress(1, "corrections")
     return found

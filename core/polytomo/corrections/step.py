@@ -40,6 +40,7 @@ class Fitting:
     needed: np.ndarray  # those of them that its tasks will read, which are fewer if it asks for some slices only
     found: "Corrections"  # the steps before this one
     calibration: Any  # the job's `Calibration`, or None
+    materials: tuple[str, ...]  # those that the job maps
     monitor: Monitor
 
 
