@@ -33,7 +33,7 @@ NOTE_LETTERS = """{
 }"""
 IS_WHOLE = """pane => {
     const frame = pane.getBoundingClientRect();
-    const fits = (part) => part.scrollWidth <= part.clientWidth + 1 && part.getBoundingClientRect().right <= frame.right;
+    const fits = (one) => one.scrollWidth <= one.clientWidth + 1 && one.getBoundingClientRect().right <= frame.right;
     return [...pane.querySelectorAll(".corner, .corner > *")].every(fits);
 }"""
 
