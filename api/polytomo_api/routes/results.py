@@ -1,13 +1,16 @@
 """A finished job's result, and a running job's preview."""
 
 import json
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from anyio.to_thread import run_sync
 from fastapi import Query, Request, Response
+from pydantic import Field
 
 from polytomo.client.documents import ResultFile, ResultFiles
-from polytomo.fields import Strict
+from polytomo.fields import Strict, Text
 from polytomo.roi import Rois
 from polytomo_api.answers import stored_file, zip_download
 from polytomo_api.routes import router_for
@@ -15,17 +18,20 @@ from polytomo_api.service import Service, TheCaller, TheService
 from polytomo_workers.ledger import owners, tables
 from polytomo_workers.ledger.owners import Caller
 from polytomo_workers.refusals import Conflict, NotFound
-from polytomo_workers.storage.manifest import Manifest
+from polytomo_workers.storage.manifest import Damaged, Manifest
 
 if TYPE_CHECKING:
     from polytomo.result import Result
 
 router = router_for("results")
-Window = Annotated[float | None, Query(allow_inf_nan=False, description="In 1/mm")]
+Window = Annotated[float | None, Query(allow_inf_nan=False, description="In the image's unit: 1/mm, or mg/mL")]
+_IMAGES = "`bins` (the default), `sum`, `materials`, `mono`, `residual`, or another image that the result holds"
+Image = Annotated[str | None, Query(description=_IMAGES)]
 
 
 class Regions(Strict):
     rois: Rois
+    image: Text | None = Field(None, description=_IMAGES)
 
 
 def _gives(*media_types: str) -> dict[str, Any]:
@@ -52,7 +58,7 @@ def list_files(id: str, service: TheService, caller: TheCaller) -> ResultFiles:
 @router.get("/jobs/{id}/result.zip", **_gives("application/zip"))
 def download_result(id: str, service: TheService, caller: TheCaller) -> Response:
     """Each file is checked against its checksum on the way; one that differs breaks the download off."""
-    from polytomo.result.exports.delivery import zipped
+    from polytomo.result.exports.zips import zipped
 
     manifest = _image(service, id, caller)
     manifest.check_sizes()
@@ -84,23 +90,35 @@ async def draw_slice(
     low: Window = None,
     high: Window = None,
     preview: bool = False,
+    image: Image = None,
 ) -> Response:
     """By default the middle slice of the first bin, in a window that suits it."""
 
     def draw() -> bytes:
+        from polytomo.result.images import choose_image
         from polytomo.result.pictures import slice_png
 
-        return slice_png(_open(_image(service, id, caller, preview)), axis, index, bin, low, high)
+        with _opened(_image(service, id, caller, preview)) as result:
+            return slice_png(choose_image(result, image), axis, index, bin, low, high)
 
     return Response(await run_sync(draw, limiter=service.rendering), media_type="image/png")
 
 
-@router.post("/jobs/{id}/measure")
-async def measure_regions(id: str, regions: Regions, service: TheService, caller: TheCaller) -> dict[str, Any]:
-    def read() -> dict[str, Any]:
-        from polytomo.result.measure import measure
+@router.post("/jobs/{id}/measure", response_model=dict[str, Any], responses={200: {"content": {"text/csv": {}}}})
+async def measure_regions(
+    id: str, regions: Regions, service: TheService, caller: TheCaller, format: Literal["json", "csv"] = "json"
+) -> dict[str, Any] | Response:
+    """Each ROI's figures in each channel of one image, and its concentrations where the result has material maps."""
 
-        return measure(_open(_image(service, id, caller)), regions.rois)
+    def read() -> dict[str, Any] | Response:
+        from polytomo.measuring import as_csv, measure
+
+        with _opened(_image(service, id, caller)) as result:
+            figures = measure(result, regions.rois, regions.image)
+        if format == "json":
+            return figures
+        name = f'attachment; filename="{id}-{figures["image"]}-rois.csv"'
+        return Response(as_csv(figures), media_type="text/csv", headers={"Content-Disposition": name})
 
     return await run_sync(read, limiter=service.rendering)
 
@@ -111,13 +129,14 @@ def export_result(
     service: TheService,
     caller: TheCaller,
     format: Annotated[str, Query(description="dicom, nifti or tiff", examples=["nifti"])],
-    image: Annotated[str | None, Query(description="An image beside the result, such as `materials`")] = None,
+    image: Annotated[str | None, Query(description=f"{_IMAGES}. For DICOM also `all`.")] = None,
 ) -> Response:
     from polytomo.result.exports import export_zip
 
     manifest = _image(service, id, caller)
     manifest.check_sizes()
-    return zip_download(export_zip(_open(manifest), format, image), f"{id}-{format}")
+    with _opened(manifest) as result:
+        return zip_download(export_zip(result, format, image), "-".join(filter(None, (id, image, format))))
 
 
 def _image(service: Service, id: str, caller: Caller, preview: bool = False) -> Manifest:
@@ -130,7 +149,13 @@ def _image(service: Service, id: str, caller: Caller, preview: bool = False) -> 
     return service.manifest(job.preview if preview else job.result)
 
 
-def _open(manifest: Manifest) -> "Result":
+@contextmanager
+def _opened(manifest: Manifest) -> Iterator["Result"]:
+    """The stored result. Damage to it is the service's fault, so it is not answered as bad input."""
     from polytomo.result import open_result
+    from polytomo.result.checksums import DamagedResult
 
-    return open_result(manifest.storage.zarr(manifest.prefix))
+    try:
+        yield open_result(manifest.storage.zarr(manifest.prefix))
+    except DamagedResult as error:
+        raise Damaged(error.cause) from error

@@ -1,13 +1,20 @@
 """`polytomo export`: a result for other programs."""
 
+import re
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 from typer import Argument, Option
 
 from polytomo.errors import InputError
-from polytomo_cli.display import print_warnings
+from polytomo.monitor import Callback
+from polytomo_cli.display import print_warnings, progress_bar
+
+if TYPE_CHECKING:
+    from polytomo.result import Result
+
+_URL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+:/")  # also one with a slash missing, which must not become a folder
 
 
 def register(app: typer.Typer) -> None:
@@ -16,21 +23,53 @@ def register(app: typer.Typer) -> None:
 
 def export(
     result: Annotated[Path, Argument(help="A result, as a folder or a zip.")],
-    out: Annotated[Path, Argument(help="A new folder; or one file, ending in .nii, .nii.gz, .tif or .tiff.")],
+    out: Annotated[
+        str,
+        Argument(
+            help="A new folder; one file, ending in .nii, .nii.gz, .tif or .tiff; "
+            "or a PACS, as dicom://AE@host:port or dicomweb+https://host/path."
+        ),
+    ],
     format: Annotated[str, Option(metavar="dicom|nifti|tiff", help="DICOM is in HU; the others keep 1/mm.")],
     image: Annotated[
-        str | None, Option(metavar="NAME", help="Another image of the result: materials, mono, residual, prior.")
+        str | None,
+        Option(
+            metavar="NAME",
+            help="bins, sum, materials, mono, residual or prior. For DICOM, all is the bins, materials and mono. "
+            "Default: bins, but all for a PACS.",
+        ),
     ] = None,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace OUT if it exists.")] = False,
 ) -> None:
-    """Write a result as DICOM, NIfTI or OME-TIFF."""
-    from polytomo.result import exports, open_result
+    """Write a result as DICOM, NIfTI or OME-TIFF, or send it to a PACS."""
+    from polytomo.result import open_result
     from polytomo.result.hounsfield import hounsfield_doubts
 
-    opened, source, target = open_result(result), result.resolve(), out.resolve()
+    opened = open_result(result)
+    if _URL.match(out):
+        _send(opened, out, format, image)
+    else:
+        _write(opened, result, Path(out), format, image, overwrite)
+    if format == "dicom" and image in (None, "all", "bins", "sum"):
+        print_warnings(hounsfield_doubts(opened))
+
+
+def _send(opened: "Result", url: str, format: str, image: str | None) -> None:
+    from polytomo.result.exports.sending import parse_destination, send
+
+    destination = parse_destination(url)
+    if format != "dicom":
+        raise InputError("Only DICOM can be sent to a URL: give --format dicom.")
+    with progress_bar() as show:
+        count = send(opened, url, Callback(show), image=image)
+    print(f"Sent {count} images to {destination.host}:{destination.port}")
+
+
+def _write(opened: "Result", result: Path, out: Path, format: str, image: str | None, overwrite: bool) -> None:
+    from polytomo.result import exports
+
+    source, target = result.resolve(), out.resolve()
     if source.is_relative_to(target) or (target.is_relative_to(source) and target.exists()):
         raise InputError(f"{out} would replace the result, or a part of it. Choose another place.")
     exports.export(opened, out, format, overwrite, image)
     print(f"Wrote {out}")
-    if format == "dicom" and image is None:
-        print_warnings(hounsfield_doubts(opened))

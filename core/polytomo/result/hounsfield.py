@@ -5,13 +5,22 @@ from numpy.typing import NDArray
 
 from polytomo.errors import InputError
 from polytomo.physics import density, mass_attenuation
+from polytomo.result.images import SumImage
 from polytomo.result.reader import Result
 
 _TOLERATED_HU = 20
 _FILLED = 0.8  # of the volume's width, by a typical object
 
 
+def has_hounsfield(image: Result) -> bool:
+    """Whether the image holds attenuation at known energies."""
+    return (image.source if isinstance(image, SumImage) else image).energies.known
+
+
 def water_per_mm(result: Result) -> NDArray[np.float64]:
+    """The attenuation of water in each channel, which is 0 HU there."""
+    if isinstance(result, SumImage):
+        return result.weights[None] @ water_per_mm(result.source)
     if not result.energies.known:
         raise InputError(
             "HU need the bins' energies, and this image has none: give the scan effective_kev, spectrum or bins_kev. "
@@ -26,6 +35,8 @@ def to_hounsfield(attenuation: NDArray[np.floating], water: NDArray[np.float64] 
 
 def hounsfield_doubts(result: Result) -> list[str]:
     """Why water may not read 0 HU."""
+    if isinstance(result, SumImage):
+        return hounsfield_doubts(result.source)
     energies = result.energies
     if not energies.known:
         return []

@@ -1,6 +1,7 @@
-"""Open a finished result, and read it with every checksum checked."""
+"""Opens a finished result, and verifies its metadata and chunks as they are read."""
 
 import zipfile
+import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import closing
 from functools import cached_property
@@ -13,22 +14,26 @@ import numpy as np
 import zarr
 from numpy.typing import NDArray
 from zarr.abc.store import Store
-from zarr.storage import LocalStore, ZipStore
+from zarr.core.sync import sync
+from zarr.storage import LocalStore, StorePath, ZipStore
 
 from polytomo.errors import InputError
 from polytomo.physics import Energies
+from polytomo.result.checksums import METADATA, DamagedResult, read_metadata, verify
 from polytomo.result.layout import FORMAT_VERSION, grid_of
 from polytomo.result.spool import SPOOL_BYTES, Spool
+
+_ZIP_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError)
 
 
 class Result:
     """An image (channel, z, y, x): a reconstruction in 1/mm, or one of the images beside it."""
 
-    def __init__(self, group: zarr.Group) -> None:
-        self._group = group
-        described: dict[str, Any] = group.attrs.asdict()
+    def __init__(self, place: StorePath, described: dict[str, Any]) -> None:
+        """`described` holds the attributes of the group at `place`. Use `open_result`, which verifies them."""
+        self._place = place
         self.attributes: dict[str, Any] = described["polytomo"]
-        self.array = zarr.open_array(group.store_path / "0", mode="r", zarr_format=3)
+        self.array = zarr.open_array(place / "0", mode="r", zarr_format=3)
         self.grid = grid_of(described["ome"], self.array.shape[1:])
 
     def __repr__(self) -> str:
@@ -77,13 +82,13 @@ class Result:
         return self.read(slice(None))
 
     def read(self, *selection: int | slice) -> NDArray[np.float32]:
-        """`array[selection]`, but a damaged or lost shard is an error."""
+        """Reads `array[selection]`. A damaged or lost shard is an error."""
         try:
             values = np.asarray(self.array[selection], np.float32)
-        except ValueError as error:
-            raise InputError(f"The result is damaged: a chunk of {self.array.path!r} is cut or altered.") from error
+        except (ValueError, *_ZIP_DAMAGE) as error:
+            raise DamagedResult(f"a chunk of {self.array.path!r} is cut or altered") from error
         if values.size and np.isnan(values.min()):
-            raise InputError(f"The result is damaged: a file of {self.array.path!r} is missing or empty.")
+            raise DamagedResult(f"a file of {self.array.path!r} is missing or empty")
         return values
 
     def slices(
@@ -113,23 +118,46 @@ class Result:
 
     def image(self, name: str) -> "Result | None":
         """The image at `name` beside this one, such as `materials`, if there is one."""
-        group = self._group.get(name)
-        return Result(group) if isinstance(group, zarr.Group) and "polytomo" in group.attrs else None
+        place = self._place / name
+        image = _open_image(place)
+        if image is None and _metadata(place / "0") is not None:
+            raise DamagedResult(f"{(place / METADATA).path} is missing or incomplete")
+        return image
 
 
 def open_result(source: str | PathLike[str] | Store) -> Result:
-    """Open a result in a folder, a zip or a Zarr store."""
+    """Opens a result in a folder, a zip or a Zarr store."""
     name = "The store" if isinstance(source, Store) else str(source)
     store = source if isinstance(source, Store) else _local_store(Path(source))
-    try:
-        group = zarr.open_group(store, mode="r", zarr_format=3, use_consolidated=False)
-        result = Result(group)
-        newer = result.attributes["version"] > FORMAT_VERSION
-    except (OSError, ValueError, LookupError, TypeError) as error:
-        raise InputError(f"{name} is not a finished Polytomo result.") from error
-    if newer:
-        raise InputError(f"{name} is in version {result.attributes['version']} of the format: upgrade Polytomo.")
+    result = _open_image(StorePath(store))
+    if result is None:
+        raise InputError(f"{name} is not a finished Polytomo result.")
     return result
+
+
+def _open_image(place: StorePath) -> Result | None:
+    """The verified image at `place`, or None if no finished image is there."""
+    group = _metadata(place)
+    described = group.get("attributes") if isinstance(group, dict) else None
+    if not isinstance(described, dict) or not isinstance(described.get("polytomo"), dict):
+        return None
+    version = described["polytomo"].get("version")
+    if isinstance(version, int) and version > FORMAT_VERSION:
+        raise InputError(f"The result is in version {version} of the format: upgrade Polytomo.")
+    try:
+        verify(place, described)
+        return Result(place, described) if "ome" in described else None
+    except DamagedResult:
+        raise
+    except (FileNotFoundError, ValueError, LookupError, TypeError, *_ZIP_DAMAGE) as error:
+        raise DamagedResult(f"the metadata of {(place / '0').path!r} are missing or make no sense") from error
+
+
+def _metadata(place: StorePath) -> Any:
+    try:
+        return read_metadata(place / METADATA)
+    except _ZIP_DAMAGE as error:
+        raise DamagedResult(f"{(place / METADATA).path} is cut or altered in the zip") from error
 
 
 def _as_slice(indices: range) -> slice:
@@ -143,4 +171,7 @@ def _local_store(path: Path) -> Store:
         raise InputError(f"{path} does not exist.")
     if not zipfile.is_zipfile(path):
         raise InputError(f"{path} is not a result: it is neither a folder nor a zip.")
-    return ZipStore(path, mode="r")
+    try:
+        return sync(ZipStore.open(path, mode="r"))
+    except _ZIP_DAMAGE as error:
+        raise DamagedResult(f"the list of files in {path.name} is cut or altered") from error

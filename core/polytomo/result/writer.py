@@ -1,7 +1,8 @@
-"""Stream slices into an OME-Zarr image and its pyramid."""
+"""Streams slices into an OME-Zarr image and its pyramid."""
 
 import math
 from collections.abc import Mapping
+from datetime import datetime
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from zarr.abc.store import Store
 from zarr.storage import StorePath
 
 from polytomo.geometry import Grid
+from polytomo.result.checksums import with_checksums
 from polytomo.result.figures import plain_json
 from polytomo.result.layout import FORMAT_VERSION, ome_metadata, pyramid
 from polytomo.result.shards import ShardWriter
@@ -27,9 +29,10 @@ class ResultWriter:
         self._writers = [ShardWriter(root / str(index), level, bins) for index, level in enumerate(self._levels)]
         self._unpaired: dict[int, NDArray[np.float32]] = {}
         self._written = 0
+        self._created = datetime.now().astimezone().isoformat(timespec="microseconds")
 
     def write(self, slices: NDArray[np.floating]) -> None:
-        """Take the next slices (bin, n, y, x), in rising z."""
+        """Takes the next slices (bin, n, y, x), in rising z."""
         nz, ny, nx = self._levels[0].shape
         if slices.shape != (self._bins, slices.shape[1], ny, nx) or self._written + slices.shape[1] > nz:
             raise ValueError(f"Slices {slices.shape} do not follow {self._written} of {(self._bins, nz, ny, nx)}.")
@@ -40,18 +43,20 @@ class ResultWriter:
             self._written += 1
 
     def finish(self, attributes: Mapping[str, Any]) -> None:
-        """Complete the image, with `attributes` as its attribute `polytomo`. A second call replaces them."""
+        """Completes the image, with `attributes` as its attribute `polytomo`. A second call replaces them."""
         if self._written != self._levels[0].shape[0]:
             raise ValueError(f"Only {self._written} of {self._levels[0].shape[0]} slices were written.")
         for index, writer in enumerate(self._writers):
             if index in self._unpaired:
                 self._add(index, self._unpaired.pop(index))
             writer.close()
-        described = {"ome": ome_metadata(self._levels), "polytomo": {**attributes, "version": FORMAT_VERSION}}
-        zarr.open_group(self._store, path=self._path, mode="a", zarr_format=3).attrs.put(plain_json(described))
+        own = {**attributes, "version": FORMAT_VERSION, "created": self._created}
+        described = plain_json({"ome": ome_metadata(self._levels), "polytomo": own})
+        group = zarr.open_group(self._store, path=self._path, mode="a", zarr_format=3)
+        group.attrs.put(with_checksums(group.store_path, described, len(self._levels)))
 
     def _add(self, index: int, planes: NDArray[np.float32]) -> None:
-        """Give a slice to one level, and its average to the next."""
+        """Gives a slice to one level, and its average to the next."""
         self._writers[index].add(planes)
         coarser = index + 1
         if coarser == len(self._levels):
@@ -77,7 +82,7 @@ def writer_memory_mb(grid: Grid, bins: int) -> int:
 
 
 def _average(planes: NDArray[np.float32], factor: int) -> NDArray[np.float32]:
-    """Average pairs along axis 1 if `factor` is 2. An odd one out stands for its pair."""
+    """Averages pairs along axis 1 if `factor` is 2. An unpaired last element is kept as it is."""
     if factor == 1:
         return planes
     mean = planes[:, ::2].copy(order="K")

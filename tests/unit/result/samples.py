@@ -7,7 +7,7 @@ from zarr.storage import LocalStore, MemoryStore
 from polytomo.geometry import Grid
 from polytomo.physics import Energies
 from polytomo.result import ResultWriter
-from polytomo.result.measure import measure
+from polytomo.measuring import measure
 
 KEV = [30.0, 38.0, 48.0, 62.0, 85.0]
 MATERIALS = ("water", "bone", "iodine")

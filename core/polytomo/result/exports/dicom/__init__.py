@@ -1,0 +1,46 @@
+"""A result as DICOM CT images: one study per scan, one derived series per channel, and one file per slice."""
+
+import io
+from collections.abc import Iterable, Iterator
+
+from pydicom import Dataset
+
+from polytomo.result.exports.dicom.series import Series
+from polytomo.result.exports.dicom.study import study_attributes
+from polytomo.result.exports.zips import File
+from polytomo.result.images import BINS, MATERIALS, MONO, choose_image, find_image
+from polytomo.result.reader import Result
+
+__all__ = ["Series", "dicom_files", "encode", "study_series"]
+
+ALL = "all"
+
+
+def study_series(result: Result, image: str | None = None) -> list[Series]:
+    """The series of one image; for `all` or none, those of the bins, material maps and monoenergetic images.
+
+    Whatever DICOM cannot hold is refused here, before any slice is read.
+    """
+    if image is None or image == ALL:
+        images = {name: found for name in (BINS, MATERIALS, MONO) if (found := find_image(result, name))}
+    else:
+        images = {image: choose_image(result, image)}
+    study = study_attributes(result)
+    return [
+        Series(result, study, name, chosen, channel)
+        for name, chosen in images.items()
+        for channel in range(chosen.channels)
+    ]
+
+
+def dicom_files(series: Iterable[Series]) -> Iterator[File]:
+    for one in series:
+        for dataset in one:
+            yield f"series{one.number:03d}/slice{int(dataset.InstanceNumber):05d}.dcm", [encode(dataset)]
+
+
+def encode(dataset: Dataset) -> bytes:
+    """The bytes of a DICOM file."""
+    file = io.BytesIO()
+    dataset.save_as(file, enforce_file_format=True)
+    return file.getvalue()
