@@ -29,8 +29,8 @@ def check_rois(rois: Mapping[str, Any] | None, grid: Grid) -> dict[str, Roi]:
         if sum(squares.min() for squares in _squared_distances(roi, grid)) > _SURFACE:
             spans = ", ".join("{} {:g} to {:g}".format(letter, *grid.bounds(axis)) for axis, letter in enumerate("zyx"))
             raise InputError(
-                f"The ROI {name!r} at [z, y, x] = {list(roi.center_mm)} holds no voxel's centre. The volume spans "
-                f"{spans} mm, in voxels of {' x '.join(f'{side:g}' for side in grid.voxel_mm)} mm."
+                f"The ROI {name!r} holds no voxel: none has its centre in it, around [z, y, x] = "
+                f"{list(roi.center_mm)}. The volume spans {spans} mm."
             )
     return checked
 

@@ -5,9 +5,10 @@ import pytest
 from zarr.storage import LocalStore, MemoryStore
 
 from polytomo.geometry import Grid
-from polytomo.physics import Energies
-from polytomo.result import ResultWriter
+from polytomo.materials import decompose
 from polytomo.measuring import measure
+from polytomo.physics import Energies
+from polytomo.result import ResultWriter, open_result
 
 KEV = [30.0, 38.0, 48.0, 62.0, 85.0]
 MATERIALS = ("water", "bone", "iodine")
@@ -30,6 +31,17 @@ def write_result(volume, grid=None, path=None, **attributes):
     writer.write(volume)
     writer.finish({"method": "fbp", "bins": list(range(len(volume))), **attributes})
     return store
+
+
+def with_maps(path=None, seed=0, slices=3, **attributes):
+    """Five bins of water, bone and iodine in stripes, decomposed, with a monoenergetic image at 60 keV."""
+    amounts = np.zeros((3, slices, 8, 12))
+    amounts[0], amounts[1, ..., :4], amounts[2, ..., 8:] = 1000, 400, 10
+    volume = np.tensordot(np.stack([WIDE.mass_attenuation(name) for name in MATERIALS], axis=1), amounts, 1)
+    volume += np.random.default_rng(seed).normal(0, 1e-5, volume.shape)
+    store = write_result(volume, path=path, energies=WIDE.to_json(), **attributes)
+    decompose(store, MATERIALS, mono_kev=[60])
+    return open_result(store)
 
 
 def random_volume(*shape, seed=0):

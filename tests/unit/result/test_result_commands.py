@@ -44,6 +44,8 @@ def test_from_vials_to_measured_maps_and_an_export(polytomo, tmp_path):
     assert rois["[red]vial"]["materials"]["iodine"]["mean"] == pytest.approx(10, abs=0.01)
     assert rois["water"]["hu"]["mean"] == pytest.approx([0] * 5, abs=0.01)
     assert "[red]vial" in polytomo("measure r.zarr --rois rois.json --table")
+    assert "70 keV" in polytomo("measure r.zarr --rois rois.json --image mono --table --csv rois.csv")
+    assert '"[red]vial","mono","70 keV"' in (tmp_path / "rois.csv").read_text()
     polytomo("export r.zarr mono --format dicom --image mono")
     assert len(list(tmp_path.glob("mono/*/*.dcm"))) == 4
     polytomo("export r.zarr mono --format nifti --overwrite")
@@ -68,6 +70,10 @@ def test_maps_are_replaced_only_when_asked(polytomo, tmp_path):
         ("export r.zarr rois.json --format tiff", "already exists"),
         ("basis r.zarr . --vials vials.json --overwrite", "working folder"),
         ("export r.zarr out.nii --format tiff", "nifti"),
+        ("export r.zarr dicom:/AE@pacs.invalid --format dicom", "must look like"),
+        ("export r.zarr dicom://AE@pacs.invalid --format nifti", "Only DICOM"),
+        ("measure r.zarr --rois rois.json --image mono", "no image 'mono'"),
+        ("measure r.zarr --rois rois.json --csv rois.json --overwrite", "not a .csv"),
         ("measure absent.zarr --rois rois.json", "does not exist"),
         ("measure r.zarr --rois vials.json", "mg_ml"),
         ("decompose r.zarr --materials water --mono-kev 5000", "mono_kev"),

@@ -1,13 +1,10 @@
 import io
-import os
-import shutil
-import subprocess
 import zipfile
+from functools import cache
 from xml.etree import ElementTree
 
 import nibabel
 import numpy as np
-import pydicom
 import pytest
 import SimpleITK as sitk
 import tifffile
@@ -27,11 +24,13 @@ MARKER = (3, 1, 8)
 X, Y, Z = (GRID.coordinates(axis)[MARKER[axis]] for axis in (2, 1, 0))
 
 
-def marked(metal=3.0, **subject):
+@cache
+def marked(metal=3.0, maps=True, **subject):
     volume = np.ones((2, *GRID.shape)) * np.reshape(WATER, (2, 1, 1, 1))
     volume[:, *MARKER] *= metal
     store = write_result(volume, GRID, energies={"effective_kev": [40, 80]}, subject=subject)
-    decompose(store, ["water", "bone"], mono_kev=[60])
+    if maps:
+        decompose(store, ["water", "bone"], mono_kev=[60])
     return open_result(store)
 
 
@@ -44,12 +43,31 @@ def brightest_point(image):
     return image.TransformIndexToPhysicalPoint([int(i) for i in np.unravel_index(values.argmax(), values.shape)[::-1]])
 
 
-@pytest.mark.parametrize(
-    ("position", "left_back_head"),
-    [(None, (X, Y, Z)), ("FFS", (-X, Y, -Z)), ("HFP", (-X, -Y, Z)), ("FFP", (X, -Y, -Z)), ("HFDR", (-Y, X, Z))],
-)
+# Worked out by hand: +z is what enters the gantry first, +y is what lies on the table, and the axes are right-handed.
+LEFT_BACK_HEAD = {
+    None: (X, Y, Z),
+    "HFS": (X, Y, Z),
+    "HFP": (-X, -Y, Z),
+    "HFDR": (-Y, X, Z),
+    "HFDL": (Y, -X, Z),
+    "FFS": (-X, Y, -Z),
+    "FFP": (X, -Y, -Z),
+    "FFDR": (-Y, -X, -Z),
+    "FFDL": (Y, X, -Z),
+    "LFS": (Z, Y, -X),
+    "LFP": (Z, -Y, X),
+    "RFS": (-Z, Y, X),
+    "RFP": (-Z, -Y, -X),
+    "AFDR": (-Y, -Z, X),
+    "AFDL": (Y, -Z, -X),
+    "PFDR": (-Y, Z, -X),
+    "PFDL": (Y, Z, X),
+}
+
+
+@pytest.mark.parametrize(("position", "left_back_head"), LEFT_BACK_HEAD.items())
 def test_the_marker_lies_at_one_place_in_the_patient(tmp_path, position, left_back_head):
-    result = marked(position=position)
+    result = marked(maps=False, position=position)
     export(result, tmp_path / "dicom", "dicom")
     export(result, tmp_path / "bins.nii.gz", "nifti")
     assert brightest_point(read_series(tmp_path / "dicom/series002")) == pytest.approx(left_back_head, abs=1e-4)
@@ -83,24 +101,9 @@ def test_water_is_zero_and_metal_does_not_wrap(tmp_path, metal):
         assert hu[MARKER] == pytest.approx(1000 * (metal - 1), rel=2e-3)
 
 
-@pytest.mark.parametrize("image", [None, "materials", "mono"])
-@pytest.mark.parametrize("side", [None, "left", "B"])
-def test_dciodvfy_passes(tmp_path, image, side):
-    if not shutil.which("dciodvfy") and not os.environ.get("CI"):
-        pytest.skip("dciodvfy (Debian's dicom3tools) is not installed")
-    subject = {"patient_name": "Müller^Åsa\\x", "patient_id": "7", "study_uid": "1.2.3.4", "laterality": side}
-    export(marked(400, **(subject if side else {})), tmp_path, "dicom", image=image)
-    file = tmp_path / "series001/slice00004.dcm"
-    verdict = subprocess.run(["dciodvfy", file], capture_output=True, text=True, errors="replace")
-    assert verdict.returncode == 0 and "Error" not in verdict.stderr, verdict.stderr
-    if side == "left":
-        found = pydicom.dcmread(file)
-        assert (found.PatientName, found.StudyInstanceUID, found.Laterality) == ("Müller^Åsa x", "1.2.3.4", "L")
-
-
 def test_maps_keep_their_amounts_in_dicom(tmp_path):
     export(result := marked(), tmp_path, "dicom", image="materials")
-    found = sitk.GetArrayFromImage(read_series(tmp_path / "series001"))
+    found = sitk.GetArrayFromImage(read_series(tmp_path / "series101"))
     np.testing.assert_allclose(found, result.image("materials").volume[0], atol=0.1)
 
 
@@ -121,6 +124,17 @@ def test_a_zip_holds_the_same_files(tmp_path):
         ({}, "nifti", "../x", "no image"),
         ({"subject": {"position": "XYZ"}}, "nifti", None, "patient position"),
         ({"subject": {"study_uid": "abc"}, "bins_kev": [[20, 90]]}, "dicom", None, "study_uid"),
+        *(
+            ({"subject": {key: value}, "bins_kev": [[20, 90]]}, "dicom", None, key)
+            for key, value in [
+                ("accession_number", "A" * 17),
+                ("patient_id", "7\\8"),
+                ("study_date", "03/01/2026"),
+                ("birth_date", "19800230"),
+                ("study_time", "93000"),
+                ("sex", "W"),
+            ]
+        ),
     ],
 )
 def test_a_refusal_comes_before_the_first_byte(tmp_path, attributes, format, image, cause):

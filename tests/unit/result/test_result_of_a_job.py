@@ -7,8 +7,8 @@ import pytest
 
 import polytomo
 from polytomo.geometry import Detector, Geometry
-from polytomo.physics import mass_attenuation
 from polytomo.measuring import measure
+from polytomo.physics import mass_attenuation
 from polytomo.scan import write_scan
 from polytomo.simulation.exact import Cylinder, ExactPhantom
 from tests.unit.result.samples import INSERTS, MATERIALS, ROIS, WIDE, assert_reads_right
