@@ -17,7 +17,9 @@ from tests.unit.result.samples import random_volume, write_result
 
 
 def files_of(folder):
-    return {path.relative_to(folder): path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+    """All but the group's own file, which holds the time of writing."""
+    files = (path for path in folder.rglob("*") if path.is_file() and path != folder / "zarr.json")
+    return {path.relative_to(folder): path.read_bytes() for path in files}
 
 
 @pytest.mark.parametrize("shape", [(2, 37, 45, 70), (1, 1, 301, 33), (128, 1, 5, 4), (1, 1, 1, 1), (1, 33, 2, 1100)])
@@ -42,6 +44,7 @@ def test_files_depend_neither_on_the_cuts_nor_on_spooling(tmp_path, monkeypatch)
     writer.finish({"method": "fbp", "bins": [0, 1]})
     assert files_of(tmp_path / "cut") == files_of(tmp_path / "whole")
     result, box = open_result(tmp_path / "cut"), np.s_[5:30, 7:140, 20:]
+    assert result.grid == grid
     np.testing.assert_array_equal(np.stack(list(result.slices()), axis=1), volume)
     np.testing.assert_array_equal(list(result.slices(1, box)), volume[1][box])
 
