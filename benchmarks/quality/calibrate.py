@@ -1,6 +1,6 @@
 """`python -m benchmarks.quality.calibrate [METHOD ...]` refits the yardsticks' own strengths, on training seeds.
 
-It prints the rules for `polytomo.methods.strength.RULES`, and what the present ones lose.
+It prints the rules for `polytomo.methods.common.strength.RULES`, and what the present ones lose.
 """
 
 import sys
@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from polytomo.methods.common.strength import RULES, Channels, excess_variance
 from polytomo.methods.problem import Problem
 from polytomo.methods.registry import parse_params
-from polytomo.methods.strength import RULES, Channels, excess_variance
-from polytomo.methods.variation import solve
+from polytomo.methods.variation.solver import solve
 from polytomo.monitor import SILENT
 from polytomo.result.metrics import psnr
 from polytomo.scan import open_scan

@@ -1,7 +1,7 @@
-"""What a method is given and what it gives back. It knows nothing of the segments around it."""
+"""What a method is given to solve. It knows nothing of the segments around it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -9,13 +9,18 @@ import torch
 from torch import Tensor
 
 from polytomo.geometry import Geometry, Grid, Orbit
+from polytomo.methods.solution import Image, Solution
+from polytomo.noise.low_counts import remove_log_bias
 from polytomo.noise.model import NoiseModel
 from polytomo.noise.sampling import Sampling
+from polytomo.noise.weights import ray_weights
 from polytomo.projection.projector import Projector
 from polytomo.scan import Measurement
 from polytomo.solvers.data_term import DataTerm
 from polytomo.solvers.fbp import Window, fbp
 from polytomo.solvers.gaps import fill_gaps
+
+__all__ = ["Image", "Problem", "Shared", "Solution"]
 
 Shared = Mapping[str, np.ndarray]  # what a method's `prepare` found for all tasks
 
@@ -40,7 +45,7 @@ class Problem:
     @classmethod
     def of(
         cls,
-        readings: Measurement,
+        measurement: Measurement,
         geometry: Geometry,
         grid: Grid,
         noise_model: NoiseModel | None = None,
@@ -54,26 +59,30 @@ class Problem:
         first_slice: int = 0,
         device: str = "cpu",
     ) -> "Problem":
-        """The defaults suit a whole scan whose object lies within `grid`. It takes over the readings' arrays.
+        """The defaults suit a whole scan whose object lies within `grid`. It takes over the measurement's arrays.
 
         `within`, (view, row), marks the rows that stay in the slab.
         """
-        orbit, noise_model = orbit or Orbit.of(geometry), noise_model or NoiseModel.of(readings, geometry, grid)
-        fill_gaps(readings.values, readings.valid, orbit.order)
-        usable = readings.valid if within is None or within.all() else readings.valid & within[..., None]
+        orbit, noise_model = orbit or Orbit.of(geometry), noise_model or NoiseModel.of(measurement, geometry, grid)
+        if noise_model.few_counts and measurement.whole and measurement.counts is not None:
+            remove_log_bias(measurement.values, measurement.counts, measurement.valid)
+        values, usable = torch.from_numpy(measurement.values).to(device), torch.from_numpy(measurement.valid).to(device)
+        fill_gaps(values, usable, orbit.order)
+        if within is not None and not within.all():
+            usable = usable & torch.from_numpy(within[..., None]).to(device)
         return cls(
             geometry,
             orbit,
             grid,
-            torch.from_numpy(readings.values).to(device),
-            torch.from_numpy(usable).to(device),
+            values,
+            usable,
             noise_model,
             sampling or Sampling.of(geometry, orbit, grid),
             radius_mm or orbit.radius_mm + geometry.pixel_at_axis_mm[1] / 2,
             truncated,
             focus or slice(0, grid.shape[0]),
             first_slice,
-            readings.open_beam,
+            measurement.open_beam,
         )
 
     @cached_property
@@ -91,21 +100,20 @@ class Problem:
         open_beam = (
             self.open_beam if self.open_beam is None or self.open_beam.shape[1] == 1 else self.open_beam[:, views]
         )
-        weights = self.noise_model.weights(self.values[:, views].cpu().numpy(), open_beam)
-        return torch.from_numpy(weights).to(self.values.device).mul_(self.usable[:, views])
+        return ray_weights(self.noise_model, self.values[:, views], open_beam).mul_(self.usable[:, views])
 
     @cached_property
     def data(self) -> DataTerm:
         return DataTerm(self.projector, self.values, self.weights, self.sampling)
 
     def support(self, grid: Grid | None = None) -> Tensor:
-        """(y, x): the voxels that may hold anything."""
+        """Return the mask (y, x) of the voxels that may hold anything."""
         grid = grid or self.grid
         distance = np.hypot(grid.coordinates(1)[:, None] - self.orbit.axis[1], grid.coordinates(2) - self.orbit.axis[0])
         return torch.from_numpy(distance <= self.radius_mm).to(self.values.device)
 
     def per_bin(self, values: np.ndarray) -> Tensor:
-        """(bin, 1, 1, 1), on the data's device."""
+        """Return one value per bin as a tensor (bin, 1, 1, 1) on the data's device."""
         return torch.tensor(values, dtype=torch.float32).reshape(-1, 1, 1, 1).to(self.values.device)
 
     def fbp(
@@ -116,17 +124,9 @@ class Problem:
         grid: Grid | None = None,
         hold: bool = True,
     ) -> Tensor:
-        """Of the data, or of other `values` on the same rays. Empty where the poses are no orbit about z."""
+        """Return the filtered back-projection of the data, or of other `values`. It is zero if there is no orbit."""
         values, grid = self.values if values is None else values, grid or self.grid
         if not self.orbit.regular:
             return values.new_zeros(len(values), *grid.shape)
         settings = {"orbit": self.orbit, "radius_mm": self.radius_mm, "truncated": self.truncated, "hold": hold}
         return fbp(values, self.geometry, grid, window=window, cutoff=cutoff, **settings)  # type: ignore[arg-type]
-
-
-@dataclass(frozen=True)
-class Solution:
-    """Volumes are (bin, z, y, x) on the problem's grid."""
-
-    volume: Tensor
-    stages: Mapping[str, Tensor] = field(default_factory=dict)  # further images to publish beside it, by name

@@ -1,51 +1,64 @@
-"""The methods by name.
+"""The methods by name: Polytomo's own, and those that other packages add through an entry point."""
 
-A method's module has `solve(problem, params, shared, monitor) -> Solution`. If it must decide or learn anything once
-for all segments, it also has `prepare(overview, params, monitor) -> Preparation`.
-"""
-
+import logging
 from collections.abc import Mapping
-from dataclasses import dataclass
-from importlib import import_module
-from types import ModuleType
+from importlib.metadata import entry_points
 from typing import Any
 
 from pydantic import ValidationError
 
 from polytomo.errors import InputError, describe, unknown
-from polytomo.methods import parameters
+from polytomo.methods import fbp, low2high, mars, s2s, sirt, soul, uconnect, variation
+from polytomo.methods.declaration import Method
 from polytomo.methods.parameters import Parameters
 
+__all__ = ["METHODS", "Method", "parse_params"]
 
-@dataclass(frozen=True)
-class Method:
-    module: str
-    params: type[Parameters]
-    summary: str
-
-    def load(self) -> ModuleType:
-        return import_module(f"polytomo.methods.{self.module}")
-
+ENTRY_POINTS = "polytomo.methods"
 
 METHODS = {
-    "mars": Method("mars", parameters.Mars, "Structural prior, VSR-Net refinement and RFCAN tuning: the best picture"),
-    "fbp": Method("fbp", parameters.Fbp, "Filtered back-projection (FDK on a cone): linear, and the quickest"),
-    "sirt": Method("sirt", parameters.Sirt, "Simultaneous iterative reconstruction, with no prior"),
-    "tv": Method("variation", parameters.Tv, "Total variation in each bin, with rays weighted by their counts"),
-    "huber": Method("variation", parameters.Huber, "A Huber penalty in each bin: like tv, with softer flats"),
-    "jtv": Method("variation", parameters.Jtv, "Joint total variation: the bins share their edges"),
-    "tnv": Method("variation", parameters.Tnv, "Total nuclear variation: the bins share their edges' directions"),
-    "dtv": Method("variation", parameters.Dtv, "Directional total variation, guided by the sum of the bins"),
-    "uconnect": Method("uconnect", parameters.Uconnect, "A U-Net draws all bins from one latent image: for low counts"),
-    "soul": Method("soul", parameters.Soul, "An unrolled low-rank and sparse network: for few views"),
-    "low2high": Method("low2high", parameters.Low2High, "Learns from the scan to sharpen its smooth back-projection"),
-    "s2s": Method("s2s", parameters.S2s, "SIRT with a denoiser that learns from the scan's own noise"),
+    "mars": mars.METHOD,
+    "fbp": fbp.METHOD,
+    "sirt": sirt.METHOD,
+    "tv": variation.TV,
+    "huber": variation.HUBER,
+    "jtv": variation.JTV,
+    "tnv": variation.TNV,
+    "dtv": variation.DTV,
+    "uconnect": uconnect.METHOD,
+    "soul": soul.METHOD,
+    "low2high": low2high.METHOD,
+    "s2s": s2s.METHOD,
 }
+
+
+def add_installed(methods: dict[str, Method]) -> dict[str, str]:
+    """Add the methods of other packages, and return why each of the rest was left out.
+
+    A broken package must not stop the service, and none may replace a method that is there already.
+    """
+    left_out = {}
+    for entry in sorted(entry_points(group=ENTRY_POINTS), key=lambda entry: (entry.name, entry.value)):
+        try:
+            if entry.name in methods:
+                raise ValueError("another method has that name")
+            method = entry.load()
+            if not isinstance(method, Method) or not issubclass(method.params, Parameters):
+                raise TypeError("it must be a Method, whose parameters are a subclass of Parameters")
+            method.params.model_json_schema()  # the service lists it
+            methods[entry.name] = method
+        except Exception as error:  # another package's import can raise anything
+            left_out[entry.name] = f"the method {entry.name} ({entry.value}) cannot be used: {error}"
+            logging.getLogger(__name__).warning(left_out[entry.name])
+    return left_out
+
+
+_LEFT_OUT = add_installed(METHODS)
 
 
 def parse_params(method: str, given: Mapping[str, Any]) -> Parameters:
     if method not in METHODS:
-        raise InputError(unknown("method", method, METHODS))
+        raise InputError(_LEFT_OUT.get(method) or unknown("method", method, METHODS))
     try:
         return METHODS[method].params.model_validate(given)
     except ValidationError as error:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from itertools import pairwise, product
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,6 +11,11 @@ from polytomo.projection.out_of_memory import in_smaller_blocks
 
 TURNS = 8
 MOST_HALVINGS = 3
+
+
+def turn_for(seed: int, iteration: int) -> int:
+    """Return an iteration's flip or turn. All 8 come once in every 8 iterations."""
+    return int(np.random.default_rng([seed, iteration // TURNS]).permutation(TURNS)[iteration % TURNS])
 
 
 def turned(x: Tensor, turn: int) -> Tensor:
@@ -39,7 +45,7 @@ def in_patches(
     """`network` on overlapping patches of `inputs`, each (channel, z, y, x), under one flip or turn.
 
     A patch keeps at most `sides` voxels and sees `overlap` more on each side. It starts at a multiple of `stride`, so
-    that the network's cells lie alike however the volume is cut. `tick` hears how far the work is. If a card
+    that the network's cells lie alike however the volume is cut. `tick` hears how far the work is. If a GPU
     runs out of memory, it starts again with the sides halved.
     """
 
@@ -60,10 +66,10 @@ def _in_patches(
     tick: Callable[[float], None],
 ) -> Tensor:
     shape, out = inputs[0].shape[1:], None
-    patches = list(product(*(_runs(*axis, stride) for axis in zip(shape, sides, overlap, strict=True))))
+    patches = list(product(*(runs(*axis, stride) for axis in zip(shape, sides, overlap, strict=True))))
     for done, patch in enumerate(patches):
         tick(done / len(patches))
-        seen, kept, within = ((slice(None), *runs) for runs in zip(*patch, strict=True))
+        seen, kept, within = ((slice(None), *axes) for axes in zip(*patch, strict=True))
         result = turned_back(network(*(turned(x[seen], turn)[None] for x in inputs))[0], turn)
         out = torch.empty(len(result), *shape, device=result.device) if out is None else out
         out[kept] = result[within]
@@ -71,12 +77,12 @@ def _in_patches(
     return out
 
 
-def _runs(count: int, side: int, overlap: int, stride: int) -> list[tuple[slice, slice, slice]]:
+def runs(count: int, side: int, overlap: int, stride: int) -> list[tuple[slice, slice, slice]]:
     """For each patch along an axis: what it sees, what it keeps, and where the latter lies in the former."""
     parts = 1 if count <= side + 2 * overlap else -(-count // side)
     edges = [part * count // parts // stride * stride for part in range(parts)] + [count]
-    runs = []
+    found = []
     for start, stop in pairwise(edges):
         first = max(0, start - overlap)
-        runs.append((slice(first, stop + overlap), slice(start, stop), slice(start - first, stop - first)))
-    return runs
+        found.append((slice(first, stop + overlap), slice(start, stop), slice(start - first, stop - first)))
+    return found

@@ -1,7 +1,7 @@
 """What the networks that see one slice at a time have in common. No slice depends on another, so none shows a seam."""
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import torch
@@ -12,25 +12,45 @@ from polytomo.networks.patches import in_patches
 
 SIDE, OVERLAP, STRIDE = 288, 32, 16  # voxels: of a tile, of what it sees beyond, and between its possible starts
 GROUP = 5  # channels: the structure that all bins share, and four more spectral components
+BATCH_PIXELS_ON_CPU, BATCH_PIXELS_ON_GPU = 2**17, 2**19  # a whole tile, and enough to fill a GPU
 Tick = Callable[[float], None]
 
 
+def slices_at_once(x: Tensor, side: int) -> int:
+    """Return how many slices of `x`, in tiles of at most this `side`, make one batch on its device."""
+    pixels = min(x.shape[-2], side) * min(x.shape[-1], side)
+    return max(1, (BATCH_PIXELS_ON_CPU if x.is_cpu else BATCH_PIXELS_ON_GPU) // pixels)
+
+
 def by_tiles(
-    function: Callable[..., Tensor], inputs: Sequence[Tensor], turn: int = 0, tick: Tick = lambda share: None
+    function: Callable[..., Tensor],
+    inputs: Sequence[Tensor],
+    turn: int = 0,
+    tick: Tick = lambda share: None,
+    batched: bool = True,
 ) -> Tensor:
-    """`function` of tiles (1, channel, y, x) over volumes (channel, z, y, x), so that its memory is bounded."""
+    """Apply `function` of tiles (batch, channel, y, x) to volumes (channel, z, y, x), in bounded memory.
+
+    A function that couples the tiles of a batch must not be `batched`.
+    """
 
     def flat(*tiles: Tensor) -> Tensor:
-        return function(*(tile[:, :, 0] for tile in tiles))[:, :, None]
+        return function(*(tile[0].transpose(0, 1) for tile in tiles)).transpose(0, 1)[None]
 
+    depth = slices_at_once(inputs[0], SIDE + 2 * OVERLAP) if batched else 1
     count, out = inputs[0].shape[1], None
-    for z in range(count):
-        parts, sides = [x[:, z : z + 1] for x in inputs], ((1, SIDE, SIDE), (0, OVERLAP, OVERLAP))
-        result = in_patches(flat, parts, *sides, STRIDE, turn, lambda share: tick((z + share) / count))  # noqa: B023
+    for z in range(0, count, depth):
+        parts, sides = [x[:, z : z + depth] for x in inputs], ((depth, SIDE, SIDE), (0, OVERLAP, OVERLAP))
+        done = partial(_tick_within, tick, z / count, min(depth, count - z) / count)
+        result = in_patches(flat, parts, *sides, STRIDE, turn, done)
         out = result.new_empty(len(result), count, *result.shape[2:]) if out is None else out
-        out[:, z : z + 1] = result
+        out[:, z : z + depth] = result
     assert out is not None
     return out
+
+
+def _tick_within(tick: Tick, start: float, length: float, share: float) -> None:
+    tick(start + share * length)
 
 
 def groups(components: int) -> Iterator[list[int]]:

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d, interpolate, pixel_shuffle, pixel_unshuffle, relu
 
+from polytomo.networks.precision import mixed_precision
 from polytomo.networks.slices import GROUP, padded, sharpened
-from polytomo.networks.storing import mixed_precision
 from polytomo.networks.unet import convolution
 
 CELL = 2

@@ -30,3 +30,7 @@ class Sampling:
         apart = min(grid.voxel_mm[1:]) / orbit.radius_mm / 2
         distinct = len(np.unique(np.round(angle % period / apart) % max(1, round(period / apart))))
         return cls(float(rays), distinct * (1.0 if geometry.beam == "parallel" else 0.6), crowding, 2 * orbit.radius_mm)
+
+    def density(self, grid: Grid) -> float:
+        """Return the directions over the field's width in voxels. At π/2 the views sample every voxel fully."""
+        return self.directions * min(grid.voxel_mm[1:]) / self.width_mm

@@ -16,11 +16,13 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 
 from polytomo.noise.sampling import Sampling
+from polytomo.noise.voxel import FBP_VARIANCE
 from polytomo.projection.footprint import bins_together
 from polytomo.projection.projector import Projector
 from polytomo.solvers.cosines import CosineFilter
 
-MOMENTUM = 0.3
+MOMENTUM = 0.3  # of the heavy ball: more overshoots in the two or three iterations that are usual
+LONGEST_DOT = 2**30  # values; CUDA's inner product counts in 32 bits
 COARSE = 4  # voxels across one of the maps of weights, which are smooth
 
 
@@ -40,7 +42,7 @@ class DataTerm:
 
     def noise(self, scales: Tensor) -> Tensor:
         """(z, y, x): the standard deviation of a filtered back-projection's bins, each over its entry of `scales`."""
-        variance = 0.37 / (self._maps[1] * self._voxel * scales.view(-1, 1, 1, 1) ** 2)
+        variance = FBP_VARIANCE / (self._maps[1] * self._voxel * scales.view(-1, 1, 1, 1) ** 2)
         return self._refined(variance.median(dim=0, keepdim=True).values.sqrt())[0]
 
     def groups(self, bins: slice = slice(None)) -> list[slice]:
@@ -118,5 +120,7 @@ class DataTerm:
 
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:
-    """(bin, 1, 1, 1)"""
-    return torch.stack([torch.dot(p.view(-1), q.view(-1)) for p, q in zip(a, b, strict=True)]).view(-1, 1, 1, 1)
+    """Return each bin's inner product, as (bin, 1, 1, 1)."""
+    parts = zip(*(x.view(len(x), -1).split(LONGEST_DOT, dim=1) for x in (a, b)), strict=True)
+    sums = [torch.stack([torch.dot(p, q) for p, q in zip(*part, strict=True)]) for part in parts]
+    return torch.stack(sums).sum(dim=0).view(-1, 1, 1, 1)

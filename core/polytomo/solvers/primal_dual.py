@@ -7,6 +7,7 @@ detector, which nearly inverts AAᵀ, so that some forty passes do what takes th
 decide only how soon the minimiser is reached, never which it is.
 """
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,6 +17,21 @@ from polytomo.solvers.penalties import TotalVariation
 
 _RELAXATION = 1.7
 _DATA_SHARE = 0.5  # of the bound on the product of the steps; the penalty has the rest
+
+_REACH = 0.025  # found by trial; it decides how soon the minimiser is reached
+
+
+def primal_reach(snr: np.ndarray, density: float | np.ndarray) -> np.ndarray:
+    """Return how far the penalty may move a voxel in one iteration, in units of the noise: `pace` times `beta`.
+
+    It is further where the start has more to mend, as with strong edges or a low `density` of views.
+    """
+    return _REACH * np.sqrt(np.clip(snr, 0.2, None) / np.clip(density, 0.1, 0.5))
+
+
+def voxel_steps(curvature: Tensor, support: Tensor) -> Tensor:
+    """Return `ease` from the data's `curvature` in u's unit: voxels behind bone get few photons, and longer steps."""
+    return support / curvature.mean(dim=0, keepdim=True).clamp_(min=0.1)
 
 
 class PrimalDual:

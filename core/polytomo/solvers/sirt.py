@@ -9,7 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from polytomo.geometry import Orbit
 from polytomo.projection.projector import Projector
+
+VIEWS_PER_SUBSET, MOST_SUBSETS = 15, 8  # smaller or more subsets would add noise of their own
 
 
 class Sirt:
@@ -36,6 +39,12 @@ class Sirt:
             misfit = part.forward(x).sub_(self._values[bins, views]).mul_(self._rows[:, views])
             x.addcmul_(part.adjoint(misfit.mul_(self._usable[bins, views])), self._columns, value=-relaxation)
         return x
+
+
+def subsets_for(orbit: Orbit) -> int:
+    """Return how many ordered subsets suit a scan."""
+    views = min(len(orbit.order), orbit.arc / orbit.step)
+    return int(np.clip(views // VIEWS_PER_SUBSET, 1, MOST_SUBSETS))
 
 
 def ordered_subsets(order: np.ndarray, count: int) -> list[np.ndarray]:

@@ -142,4 +142,4 @@ def _measure(values: Tensor, open_beam: np.ndarray, rng: np.random.Generator) ->
     counts = torch.from_numpy(rng.poisson(open_beam * np.exp(-values.numpy())).astype(np.float32))
     if rng.random() < 0.25:
         counts.lerp_(smoothed(counts, (2, 3)), rng.uniform(0.1, 0.6))
-    return Measurement(np.log(open_beam / (counts.numpy() + 0.5)), np.ones(values.shape, bool), open_beam)
+    return Measurement(np.log(open_beam / (counts.numpy() + 0.5)), np.ones(values.shape, bool), open_beam, whole=True)

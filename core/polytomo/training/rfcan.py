@@ -10,8 +10,9 @@ from polytomo.methods.mars.prior import Summed
 from polytomo.methods.mars.refinement import Refinement
 from polytomo.methods.mars.tuning import GROUP, INPUTS, features, groups
 from polytomo.monitor import SILENT
+from polytomo.networks.precision import for_speed, mixed_precision
 from polytomo.networks.rfcan import Rfcan
-from polytomo.networks.storing import for_speed, load_network, mixed_precision
+from polytomo.networks.storing import load_network
 from polytomo.networks.vsr import VsrNet
 from polytomo.networks.weights import find_weights
 from polytomo.training.cases import RANGES, Case, random_case

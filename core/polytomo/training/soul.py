@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from polytomo.methods.soul import Unrolled
+from polytomo.methods.soul.solver import Unrolled
 from polytomo.networks.patches import TURNS
 from polytomo.networks.soul import SoulNet
 from polytomo.training.cases import SLICE_RANGES, slice_case

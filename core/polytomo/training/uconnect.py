@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from polytomo.methods.strength import excess_variance
+from polytomo.methods.common.strength import excess_variance
 from polytomo.methods.uconnect.alternation import Alternation, links_from
 from polytomo.methods.uconnect.latent import TRAINED_KEV, build_network, heads
 from polytomo.monitor import SILENT
-from polytomo.networks.storing import mixed_precision
+from polytomo.networks.precision import mixed_precision
 from polytomo.physics import Energies
 from polytomo.training.cases import SLICE_RANGES, slice_case
 from polytomo.training.examples import Example, Stock, batch, draw
@@ -54,6 +54,4 @@ def _examples(seed: int, network: nn.Module, device: str) -> Iterator[Example]:
     for done in range(ROUNDS + 1):
         if done:
             alternation.advance(state, links, lambda share: None)
-        yield Example(
-            [volume / unit for volume in (state["latent"], alternation.noise, truth)], mixture.contrast / unit
-        )
+        yield Example([volume / unit for volume in (state["latent"], alternation.noise, truth)], mixture.snr / unit)

@@ -10,7 +10,7 @@ from polytomo.methods.mars.denoiser import half_size, pairs, with_partner
 from polytomo.methods.mars.prior import Summed
 from polytomo.methods.mars.refinement import Refinement, turn_for
 from polytomo.monitor import SILENT
-from polytomo.networks.storing import mixed_precision
+from polytomo.networks.precision import mixed_precision
 from polytomo.networks.vsr import VsrNet
 from polytomo.training.cases import RANGES, Case, random_case
 from polytomo.training.examples import Example, Stock, batch, draw, error_unit
@@ -69,7 +69,7 @@ def _examples(case: Case, network: Callable[..., Tensor], seed: int) -> Iterator
         if index:
             refinement.denoise(index == 1, turn_for(seed, index))
             refinement.fit_data()
-        found = list(pairs(*refinement.network_inputs(index == 0), components.fine))
+        found = list(pairs(*refinement.network_inputs(index == 0), refinement.fine))
         for pair in found:
             wanted = with_partner(truth, pair.component)
             unit = error_unit(pair.noise, level)

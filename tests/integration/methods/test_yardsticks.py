@@ -5,9 +5,9 @@ import pytest
 
 import polytomo
 from polytomo.geometry import Detector, Grid
-from polytomo.methods import variation
 from polytomo.methods.problem import Problem
 from polytomo.methods.registry import parse_params
+from polytomo.methods.variation import solver as variation
 from polytomo.monitor import Monitor
 from polytomo.result.metrics import psnr
 from polytomo.scan import open_scan, write_scan

@@ -6,7 +6,6 @@ import torch
 
 from polytomo import Projector
 from polytomo.geometry import Detector, Geometry, Grid, Orbit
-from polytomo.noise.model import NoiseModel
 from polytomo.noise.sampling import Sampling
 from polytomo.solvers.data_term import DataTerm
 from polytomo.solvers.gaps import fill_gaps
@@ -80,9 +79,10 @@ def test_halving_and_doubling_keep_a_ramp_in_place():
     )
 
 
-def test_a_rays_weight_does_not_follow_its_own_noise():
-    """If it did, a weighted mean of rays with 5 counts would read 0.013 low."""
-    counts = np.random.default_rng(0).poisson(5, (1, 200, 20, 60))
-    values, open_beam = np.log(100 / (counts + 0.5)).astype(np.float32), np.full((1, 1, 20, 60), 100, np.float32)
-    noise_model = NoiseModel(np.ones(1), 1.0, np.zeros(1), np.full(1, 0.1), *np.ones((4, 1)), 0.0)
-    assert np.average(values, weights=noise_model.weights(values, open_beam)) == pytest.approx(values.mean(), abs=0.002)
+def test_inner_products_are_summed_in_parts(monkeypatch):
+    data, target = data_term(torch.ones(2, *GEOMETRY.shape)), 50 * random(2, *GRID.shape)
+    whole, lengths, dot = data.proximal(target.clone(), 0.01, 3), [], torch.dot
+    monkeypatch.setattr("polytomo.solvers.data_term.LONGEST_DOT", 100)
+    monkeypatch.setattr(torch, "dot", lambda a, b: lengths.append(len(a)) or dot(a, b))
+    np.testing.assert_allclose(data.proximal(target.clone(), 0.01, 3), whole, atol=1e-3)
+    assert max(lengths) == 100

@@ -14,10 +14,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from polytomo.methods.common.components import Components
 from polytomo.methods.mars.denoiser import denoise, skipping_air
-from polytomo.methods.mars.spectral import Components
 from polytomo.methods.problem import Problem
-from polytomo.networks.patches import TURNS
+from polytomo.networks.patches import turn_for
 from polytomo.runtime import release_memory
 from polytomo.solvers.resampling import smoothed
 
@@ -27,11 +27,6 @@ STIFFNESS, PASSES = 1.5, 2
 def rounds_for(contrast: float) -> int:
     """Where noise limits the picture, two rounds reach it. Where missing views do, each further round adds to it."""
     return int(np.clip(np.round(np.log2(max(contrast, 1e-9)) + 0.5), 2, 4))
-
-
-def turn_for(seed: int, iteration: int) -> int:
-    """All 8 flips and turns come once in every 8 iterations."""
-    return int(np.random.default_rng([seed, iteration // TURNS]).permutation(TURNS)[iteration % TURNS])
 
 
 @dataclass
@@ -52,8 +47,12 @@ class Refinement:
         self.noise = self.problem.data.noise(self.components.scales)[self.problem.focus] * self.strength
 
     @property
+    def fine(self) -> int:
+        return max(2, int(np.max(np.flatnonzero(self.components.snr > 1.5), initial=0)) + 1)
+
+    @property
     def trained_rounds(self) -> int:
-        return rounds_for(self.components.contrast[0])
+        return rounds_for(self.components.snr[0])
 
     def fit_data(self) -> None:
         """In place, and a bin at a time if they are large, so that no third volume is needed."""
@@ -94,7 +93,7 @@ class Refinement:
         release_memory()  # or what the network leaves in the heap and what the passes leave would add up
         with torch.no_grad():
             network = self.network if first else skipping_air(self.network, self.components.tissue)
-            denoised = denoise(network, *self.network_inputs(first), self.components.fine, turn, tick)
+            denoised = denoise(network, *self.network_inputs(first), self.fine, turn, tick)
         self.estimate[:, focus] = self.components.bins(denoised)
         del denoised
         release_memory()

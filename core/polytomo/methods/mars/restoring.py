@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from polytomo.methods.data_consistency import guided
+from polytomo.methods.common.data_consistency import guided
 from polytomo.methods.mars.denoiser import AIR, half_size
 from polytomo.methods.mars.refinement import Refinement
 from polytomo.methods.problem import Problem
@@ -23,7 +23,6 @@ STIFFNESS, PASSES = 0.3, 2
 RADIUS, EDGE = 4, 0.035  # in voxels of twice the size, and the least step that counts as an edge, over the usual tissue
 SIGMAS, RAMP = 3.3, 1.2  # from where something counts as clear of the noise in five bins, and until it wholly does
 SHORTFALL = 1.2  # two passes and the smoothing reach only five sixths of a small thing's contrast
-LEAST_COUNTS, FEW_COUNTS, MOST_SURPRISE = 0.2, 12.0, 15.0  # foreseen in a ray; and those found, over them
 FITS = 2
 BODY = 0.3  # of the usual tissue
 DENSE, DENSE_RAMP = 1.08, 0.1  # of the median in a slice of the body
@@ -70,22 +69,10 @@ def _lacking(problem: Problem, estimate: Tensor, out: Tensor) -> Tensor:
     Under the full weight, data that disagree with each other, as hardened ones do, give other means than `fbp`.
     """
     for bins in problem.data.groups():
-        values = _unbiased(problem, estimate, bins) if problem.noise_model.few_counts else problem.values[bins]
+        values = problem.values[bins]
         data = DataTerm(problem.projector, values, problem.weights[bins].sqrt(), problem.sampling)
         data.proximal(out[bins].copy_(estimate[bins]), STIFFNESS, PASSES)
     return out.sub_(estimate)
-
-
-def _unbiased(problem: Problem, estimate: Tensor, bins: slice) -> Tensor:
-    """The logarithm of a few counts reads low. Its tangent at the counts that the estimate foresees does not."""
-    assert problem.open_beam is not None
-    open_beam, values = torch.tensor(problem.open_beam[bins]).to(estimate.device), problem.values[bins]
-    foreseen = problem.projector.forward(estimate[bins])
-    expected = foreseen.neg().exp_().mul_(open_beam).clamp_(min=LEAST_COUNTS)
-    torch.log(open_beam / expected, out=foreseen)
-    counts = values.neg().exp_().mul_(open_beam).sub_(0.5)
-    foreseen.add_(counts.div_(expected).clamp_(max=MOST_SURPRISE).neg_().add_(1))
-    return torch.where(expected < FEW_COUNTS, foreseen, values, out=foreseen)
 
 
 def _in_sigmas(x: Tensor, body: Tensor) -> Tensor:

@@ -1,45 +1,36 @@
 """Uconnect of Wang et al., "Synergistic Spectral CT Reconstruction with U-Nets Connecting the Energy Bins"."""
 
-import numpy as np
-import torch
+from typing import Literal
 
-from polytomo.methods import parameters
-from polytomo.methods.iterating import Iteration, ticks
-from polytomo.methods.learning import samples
-from polytomo.methods.preparation import Overview, Preparation
-from polytomo.methods.problem import Problem, Shared, Solution
-from polytomo.methods.strength import excess_variance
-from polytomo.methods.uconnect.alternation import Alternation, Denoising, links_from
-from polytomo.methods.uconnect.latent import build_network
-from polytomo.monitor import Monitor
-from polytomo.networks.storing import load_network
+from pydantic import Field
 
-MODEL_ERROR = 0.01  # of the usual tissue: what the network gets wrong of a bin, without any noise
-SCOUTING = 0.3  # of the work
+from polytomo.geometry import Grid, Orbit
+from polytomo.methods.declaration import Method
+from polytomo.methods.parameters import Iterations, Needs, Parameters, Strength, WeightsName, require_orbit
+from polytomo.networks.weights import DEFAULT, Weights, find_weights
 
 
-def prepare(overview: Overview, params: parameters.Uconnect, monitor: Monitor) -> Preparation:
-    """Finds how each bin follows from the network's heads."""
-    excess, moments = excess_variance(overview.sample(0.5, 1)), []
-    for problem, part in samples(overview, monitor):
-        alternation = _alternation(problem, params, excess)
-        moments.append(alternation.moments(alternation.scout(part)))
-    return Preparation(params, {"excess": excess, "links": links_from(torch.stack(moments).sum(dim=0)).cpu().numpy()})
+class Uconnect(Parameters):
+    form: Literal["reconstruct", "denoise"] = Field(
+        "reconstruct", description="denoise works on the filtered back-projection, and projects nothing"
+    )
+    iterations: Iterations = Field(2, description="Iterations of L-BFGS on the latent image and SQS on the bins")
+    strength: Strength = 1.0
+    uconnect_weights: WeightsName = DEFAULT
+
+    def needs(self, bins: int) -> Needs:
+        passes = 4 * (self.iterations + 3) + (75 + 60 * self.iterations) / bins
+        return Needs(halo=4, volumes=9, sinograms=2.3, lone_volumes=18, lone_sinograms=9, fixed_mb=200, passes=passes)
+
+    def weights(self) -> dict[str, Weights]:
+        return {"uconnect": find_weights("uconnect", self.uconnect_weights)}
+
+    def check(self, bins: int, orbit: Orbit, grid: Grid) -> None:
+        if self.form == "denoise":
+            require_orbit("uconnect's form denoise", orbit)
+
+    def clips_negatives(self) -> bool:
+        return True
 
 
-def solve(problem: Problem, params: parameters.Uconnect, shared: Shared, monitor: Monitor) -> Solution:
-    monitor.progress(0, "uconnect")
-    device, count, rounds = problem.values.device, params.iterations, monitor.part(SCOUTING, 1)
-    alternation, links = _alternation(problem, params, shared["excess"]), torch.tensor(shared["links"]).to(device)
-    loop = Iteration(rounds, device, lambda: alternation.start(alternation.scout(monitor.part(0, SCOUTING)), links))
-    for done in loop.until(count, "uconnect"):
-        alternation.advance(loop.state, links, ticks(rounds, done, count, "uconnect"))
-    # The last step weighs a bin's noise against the network's error, as a Wiener filter would.
-    stiffness = len(links) / (MODEL_ERROR * alternation.mixture.contrast) ** 2
-    bins = alternation.fit_bins(loop.state["target"], float(np.clip(stiffness, 0.5, 50)))
-    return Solution(bins.div_(alternation.mixture.scales).clamp_(min=0).mul_(problem.support()))
-
-
-def _alternation(problem: Problem, params: parameters.Uconnect, excess: np.ndarray) -> Alternation:
-    network = load_network(build_network, params.weights()["uconnect"], problem.values.device)
-    return (Denoising if params.form == "denoise" else Alternation)(problem, network, excess, params.strength)
+METHOD = Method(f"{__name__}.solver", Uconnect, "A U-Net draws all bins from one latent image: for low counts")

@@ -13,8 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from polytomo.methods.data_consistency import guided
-from polytomo.methods.mixture import Mixture
+from polytomo.methods.common.data_consistency import guided
+from polytomo.methods.common.mixture import Mixture
 from polytomo.methods.problem import Problem
 from polytomo.methods.uconnect.latent import HEADS, LatentFit, heads
 from polytomo.monitor import Monitor

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn.functional import smooth_l1_loss
 
 from polytomo.geometry import Grid
-from polytomo.methods.variation import HUBER_DELTA
+from polytomo.methods.common.penalised import HUBER_DELTA
 from polytomo.networks.slices import Tick, by_tiles
 from polytomo.networks.unet import UNet
 from polytomo.solvers.lbfgs import lbfgs
@@ -49,7 +49,7 @@ class LatentFit:
             [torch.cat([latent[:, :1], latent[:, :-1]], 1), torch.cat([latent[:, 1:], latent[:, -1:]], 1)]
         )
         search = partial(self._search, stiffness=stiffness, steps=steps)
-        return by_tiles(search, (latent, beside, wanted, noise), tick=tick).clamp_(min=0)
+        return by_tiles(search, (latent, beside, wanted, noise), tick=tick, batched=False).clamp_(min=0)
 
     def _search(self, z: Tensor, beside: Tensor, wanted: Tensor, noise: Tensor, stiffness: float, steps: int) -> Tensor:
         firmness, gamma = stiffness / noise**2, self.gamma.view(1, -1, 1, 1)

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from polytomo.methods.parameters import Learning
+from polytomo.methods.common.learning_parameters import Learning
 from polytomo.methods.preparation import Overview
 from polytomo.methods.problem import Problem, Shared
 from polytomo.monitor import Monitor

@@ -5,10 +5,9 @@ from functools import cached_property
 import numpy as np
 from torch import Tensor
 
-from polytomo.methods import parameters
+from polytomo.methods.common.penalised import minimise
+from polytomo.methods.common.strength import RULES, Channels, voxel_noise
 from polytomo.methods.problem import Problem
-from polytomo.methods.strength import RULES, Channels, voxel_noise
-from polytomo.methods.variation import minimise
 from polytomo.monitor import Callback, Monitor
 
 SCOUT_PASSES = 24
@@ -21,10 +20,10 @@ class Mixture:
         """`excess` is as `excess_variance` finds it, and only the Huber penalty needs it."""
         self._problem, level = problem, problem.noise_model.level
         self._excess = np.ones(len(level)) if excess is None else excess
-        contrasts = level / voxel_noise(problem, problem.noise_model.sigma)
-        self.contrast = float(np.linalg.norm(contrasts))  # the usual tissue's value
-        self._gamma = (contrasts / self.contrast) ** 2
-        self.gamma, self.scales = problem.per_bin(self._gamma), problem.per_bin(self.contrast / level)
+        snrs = level / voxel_noise(problem, problem.noise_model.sigma)
+        self.snr = float(np.linalg.norm(snrs))  # the usual tissue's value
+        self._gamma = (snrs / self.snr) ** 2
+        self.gamma, self.scales = problem.per_bin(self._gamma), problem.per_bin(self.snr / level)
 
     @cached_property
     def huber_weight(self) -> float:
@@ -36,14 +35,8 @@ class Mixture:
 
     def scout(self, strength: float, monitor: Monitor) -> Tensor:
         """Reconstructed as by `huber`. It is quick to redo, so it takes no checkpoints."""
-        params = parameters.Huber(iterations=SCOUT_PASSES, strength=strength)
-        return minimise(self._problem, self._channel(), params, Callback(monitor.progress))
+        return minimise(self._problem, self._channel(), "huber", SCOUT_PASSES, strength, Callback(monitor.progress))
 
     def _channel(self) -> Channels:
         share = self._gamma / self._problem.noise_model.level
         return Channels.bins(self._problem, self._excess).summed(share / share.sum())
-
-
-def usual_noise(problem: Problem) -> float:
-    """Of a filtered back-projection's voxel, where each ray has a noise of 1."""
-    return 0.61 * float(voxel_noise(problem, np.ones(1))[0])

@@ -1,29 +1,19 @@
 """SIRT with ordered subsets, from a smooth filtered back-projection."""
 
-import numpy as np
-
-from polytomo.geometry import Orbit
-from polytomo.methods import parameters
 from polytomo.methods.iterating import Iteration
 from polytomo.methods.preparation import Overview, Preparation
 from polytomo.methods.problem import Problem, Shared, Solution
+from polytomo.methods.sirt import SirtParameters
 from polytomo.monitor import Monitor
-from polytomo.solvers.sirt import Sirt, ordered_subsets
-
-VIEWS_A_SUBSET, MOST_SUBSETS = 15, 8
+from polytomo.solvers.sirt import Sirt, ordered_subsets, subsets_for
 
 
-def prepare(overview: Overview, params: parameters.Sirt, monitor: Monitor) -> Preparation:
+def prepare(overview: Overview, params: SirtParameters, monitor: Monitor) -> Preparation:
     subsets = params.subsets or subsets_for(overview.orbit)
     return Preparation(params.model_copy(update={"subsets": subsets}))
 
 
-def subsets_for(orbit: Orbit) -> int:
-    views = min(len(orbit.order), orbit.arc / orbit.step)
-    return int(np.clip(views // VIEWS_A_SUBSET, 1, MOST_SUBSETS))
-
-
-def solve(problem: Problem, params: parameters.Sirt, shared: Shared, monitor: Monitor) -> Solution:
+def solve(problem: Problem, params: SirtParameters, shared: Shared, monitor: Monitor) -> Solution:
     monitor.progress(0, "sirt")
     subsets = ordered_subsets(problem.orbit.order, params.subsets or 1)
     sirt = Sirt(problem.projector, problem.values, problem.usable, problem.support(), subsets)

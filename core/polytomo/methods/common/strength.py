@@ -8,15 +8,16 @@ import torch
 from torch import Tensor
 
 from polytomo.methods.problem import Problem
+from polytomo.noise.voxel import isolated_noise
 from polytomo.solvers.penalties import TotalVariation
 
-_MEDIAN_OF_SECOND_DIFFERENCE = 0.6745 * 6**0.5  # in standard deviations of white noise
+_MOST_RAYS = 2**22  # to estimate the noise from
 
 
 class Conditions(NamedTuple):
     """Each is (channel,), and near 1 on an ordinary scan."""
 
-    contrast: np.ndarray  # the object's attenuation over ten times a voxel's noise
+    snr: np.ndarray  # the object's attenuation over ten times a voxel's noise
     excess: np.ndarray  # see `excess_variance`
     density: np.ndarray  # the views' directions over the field's width in voxels
     neighbours: np.ndarray  # 1 for a single slice, 1.5 for cubes
@@ -69,38 +70,22 @@ class Channels:
 
     def conditions(self, problem: Problem, joint: bool) -> Conditions:
         """The same for all channels if `joint`. They stop a little beyond the range that the rules were fitted on."""
-        contrast, excess = self.level / voxel_noise(problem, self.sigma) / 10, self.excess
+        snr, excess = self.level / voxel_noise(problem, self.sigma) / 10, self.excess
         if joint:
-            contrast, excess = (np.full_like(v, np.sqrt(np.mean(v**2))) for v in (contrast, excess))
-        density = problem.sampling.directions * min(problem.grid.voxel_mm[1:]) / problem.sampling.width_mm
+            snr, excess = (np.full_like(v, np.sqrt(np.mean(v**2))) for v in (snr, excess))
+        density = problem.sampling.density(problem.grid)
         neighbours = np.clip(TotalVariation(problem.grid).norm_squared / 8, 1, 2)
-        found = contrast.clip(0.02, 10), excess.clip(1, 30), np.clip(density, 0.05, 1.5), neighbours, len(contrast)
+        found = snr.clip(0.02, 10), excess.clip(1, 30), np.clip(density, 0.05, 1.5), neighbours, len(snr)
         return Conditions(*np.broadcast_arrays(*found))
 
 
 def voxel_noise(problem: Problem, sigma: np.ndarray) -> np.ndarray:
-    """The noise, in 1/mm, that rays of noise `sigma` would leave in a voxel if all other voxels were known."""
-    return sigma / (min(problem.grid.voxel_mm[1:]) * np.sqrt(problem.sampling.rays))
+    """Return the unit in which penalties are weighted: `isolated_noise` on the problem's grid."""
+    return isolated_noise(sigma, problem.grid, problem.sampling)
 
 
 def excess_variance(problem: Problem) -> np.ndarray:
-    """(bin,): the noise model's variance in the object's shadow, over what the noise in air implies for it.
-
-    At a high dose the object's fine detail passes for noise, and a penalty sized for that would erase it. Where there
-    is no air, or air was set to a constant, nothing is known and the answer is 1.
-    """
-    noise_model, step = problem.noise_model, 1 + problem.values.numel() // 2**22
-    values, usable = (np.asarray(part[:, ::step].cpu()) for part in (problem.values, problem.usable))
-    left, middle, right = values[..., :-2], values[..., 1:-1], values[..., 2:]
-    usable, smooth = usable[..., :-2] & usable[..., 1:-1] & usable[..., 2:], (left + middle + right) / 3
-    excess = np.ones(len(values))
-    if not usable.any():
-        return excess
-    depth = smooth.mean(axis=0)
-    deepest = np.quantile(depth, 0.995)
-    for b, rough in enumerate(np.abs(left - 2 * middle + right)):
-        air, shadow = rough[usable[b] & (depth < 0.05 * deepest)], smooth[b][usable[b] & (depth > 0.15 * deepest)]
-        if min(air.size, shadow.size) > 100 and (noise := np.median(air) / _MEDIAN_OF_SECOND_DIFFERENCE) > 0:
-            implied = noise**2 * np.exp(noise_model.power * min(float(shadow.mean()), 30))
-            excess[b] = noise_model.sigma[b] ** 2 / (implied + noise_model.floor[b])
-    return excess
+    """Return `NoiseModel.excess_variance` on some of a problem's views."""
+    step = 1 + problem.values.numel() // _MOST_RAYS
+    values, usable = (part[:, ::step].cpu().numpy() for part in (problem.values, problem.usable))
+    return problem.noise_model.excess_variance(values, usable)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from polytomo.methods.mixture import Mixture
+from polytomo.methods.common.mixture import Mixture
 from polytomo.methods.problem import Problem
 from polytomo.networks.slices import box
 

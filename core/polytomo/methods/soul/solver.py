@@ -15,18 +15,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from polytomo.methods import parameters
+from polytomo.methods.common.components import Components
 from polytomo.methods.iterating import Iteration, ticks
-from polytomo.methods.mars.refinement import turn_for
-from polytomo.methods.mars.spectral import Components, voxel_contrast
-from polytomo.methods.mixture import usual_noise
 from polytomo.methods.preparation import Overview, Preparation
 from polytomo.methods.problem import Problem, Shared, Solution
+from polytomo.methods.soul import Soul
 from polytomo.monitor import Monitor
 from polytomo.networks.low_rank import thresholded
+from polytomo.networks.patches import turn_for
 from polytomo.networks.slices import Tick, by_groups, by_tiles
 from polytomo.networks.soul import SoulNet
 from polytomo.networks.storing import load_network
+from polytomo.noise.voxel import voxel_snr
 from polytomo.solvers.descent import Descent
 
 STREAKS = 0.04  # of a component's signal: the error that a start has without any noise, with a view for each voxel
@@ -35,15 +35,15 @@ FORGETTING = 0.25  # of the running mean
 STIFFNESS, LIMITED_BY_VIEWS = 4.0, 100.0  # of the last step, and the signal over noise under which it fades
 
 
-def prepare(overview: Overview, params: parameters.Soul, monitor: Monitor) -> Preparation:
+def prepare(overview: Overview, params: Soul, monitor: Monitor) -> Preparation:
     """Where missing views limit the picture and noise does not, further blocks add to it."""
-    clean = voxel_contrast(overview.noise_model, overview.grid, overview.sampling)[0] > CLEAN
+    clean = voxel_snr(overview.noise_model, overview.grid, overview.sampling)[0] > CLEAN
     return Preparation(
         params.model_copy(update={"iterations": params.iterations or (MANY_BLOCKS if clean else FEW_BLOCKS)})
     )
 
 
-def solve(problem: Problem, params: parameters.Soul, shared: Shared, monitor: Monitor) -> Solution:
+def solve(problem: Problem, params: Soul, shared: Shared, monitor: Monitor) -> Solution:
     monitor.progress(0, "soul")
     assert params.iterations is not None
     device, count = problem.values.device, params.iterations
@@ -54,7 +54,7 @@ def solve(problem: Problem, params: parameters.Soul, shared: Shared, monitor: Mo
         state = unrolled.block(loop.state, block, turn_for(0, block), ticks(monitor, block, count, "soul"))
         mean = state["x"] if block < network.blocks else loop.state["mean"].lerp(state["x"], FORGETTING)
         loop.state = state | {"mean": mean}
-    stiffness = STIFFNESS * max(1, LIMITED_BY_VIEWS / (unrolled.components.contrast[0] + 1e-3)) ** 2
+    stiffness = STIFFNESS * max(1, LIMITED_BY_VIEWS / (unrolled.components.snr[0] + 1e-3)) ** 2
     x = problem.data.proximal(loop.state["mean"], stiffness * max(1, params.strength), 3)
     return Solution(x.clamp_(min=0).mul_(problem.support()))
 
@@ -67,9 +67,8 @@ class Unrolled:
         self._data = Descent(problem.projector, problem.values, problem.weights, problem.sampling)
         self.components, self._support = Components(problem), problem.support()
         self._noise = self._data.noise(self.components.scales)[None]
-        voxel, sampling = min(problem.grid.voxel_mm[1:]), problem.sampling
-        streaks = STREAKS / np.sqrt(np.clip(sampling.directions * voxel / sampling.width_mm, 0.1, 1))
-        errors = usual_noise(problem) * np.hypot(1, streaks * self.components.contrast)
+        streaks = STREAKS / np.sqrt(np.clip(problem.sampling.density(problem.grid), 0.1, 1))
+        errors = self.components.usual_noise * np.hypot(1, streaks * self.components.snr)
         self.units = problem.per_bin(errors)  # the CNN sees each component over the error to expect of it
 
     def start(self) -> dict[str, Tensor]:

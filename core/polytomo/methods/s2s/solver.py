@@ -12,24 +12,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from polytomo.methods import parameters
-from polytomo.methods.data_consistency import anchored
+from polytomo.methods.common.components import Components
+from polytomo.methods.common.data_consistency import anchored
+from polytomo.methods.common.learning import fullest_tiles, new_network, patch, samples, share, shared_network
+from polytomo.methods.common.mixture import Mixture
+from polytomo.methods.common.strength import excess_variance
 from polytomo.methods.iterating import Iteration, ticks
-from polytomo.methods.learning import fullest_tiles, new_network, patch, samples, share, shared_network
-from polytomo.methods.mars.refinement import turn_for
-from polytomo.methods.mars.spectral import Components
-from polytomo.methods.mixture import Mixture, usual_noise
 from polytomo.methods.preparation import Overview, Preparation
 from polytomo.methods.problem import Problem, Shared, Solution
-from polytomo.methods.sirt import subsets_for
-from polytomo.methods.strength import excess_variance
+from polytomo.methods.s2s import S2s
 from polytomo.monitor import Monitor
 from polytomo.networks.fitting import fit
 from polytomo.networks.neighbours import neighbour_loss, similarity
+from polytomo.networks.patches import turn_for
+from polytomo.networks.precision import mixed_precision
 from polytomo.networks.slices import GROUP, Tick, box, by_groups, by_tiles, filled, groups
-from polytomo.networks.storing import mixed_precision
 from polytomo.networks.unet import UNet
-from polytomo.solvers.sirt import Sirt, ordered_subsets
+from polytomo.solvers.sirt import Sirt, ordered_subsets, subsets_for
 
 RATE, BATCH, SIDE = 3e-3, 4, 64
 PULL = 0.2  # η
@@ -39,7 +38,7 @@ SPECTRAL_PULL = 0.1
 FINAL_TURNS = (0, 3, 5, 6)  # the result is the network's mean answer under these flips and turns
 
 
-def prepare(overview: Overview, params: parameters.S2s, monitor: Monitor) -> Preparation:
+def prepare(overview: Overview, params: S2s, monitor: Monitor) -> Preparation:
     problem = max((p for p, _ in samples(overview, monitor.part(0, 0.05), 4)), key=lambda p: float(p.values.mean()))
     network = new_network(params, GROUP, problem.values.device)
     lesson = _Lesson(problem, network, params, monitor.part(0.05, 0.1))
@@ -47,7 +46,7 @@ def prepare(overview: Overview, params: parameters.S2s, monitor: Monitor) -> Pre
     return Preparation(params, share(network))
 
 
-def solve(problem: Problem, params: parameters.S2s, shared: Shared, monitor: Monitor) -> Solution:
+def solve(problem: Problem, params: S2s, shared: Shared, monitor: Monitor) -> Solution:
     monitor.progress(0, "s2s")
     device, count, rounds = problem.values.device, params.iterations, monitor.part(0, 0.7)
     alternation = _Alternation(problem, shared_network(params, GROUP, shared, device), params.strength)
@@ -67,7 +66,7 @@ class _Alternation:
         subsets = ordered_subsets(problem.orbit.order, subsets_for(problem.orbit))
         self._sirt = Sirt(problem.projector, problem.values, problem.usable, problem.support(), subsets)
         self._components, self._pull = Components(problem), min(1, PULL * strength)
-        self._noise, self.denoise = usual_noise(problem), partial(_denoise, network)
+        self._noise, self.denoise = self._components.usual_noise, partial(_denoise, network)
 
     def of(self, bins: Tensor) -> Tensor:
         """Components, in units of a back-projection's noise."""
@@ -85,13 +84,13 @@ class _Alternation:
 class _Lesson:
     """The loss, on a sample that the alternation improves while the network learns."""
 
-    def __init__(self, problem: Problem, network: UNet, params: parameters.S2s, monitor: Monitor) -> None:
+    def __init__(self, problem: Problem, network: UNet, params: S2s, monitor: Monitor) -> None:
         self._params, self._focus, self._x = params, problem.focus, problem.fbp()
         self._alternation, self._correlation = _Alternation(problem, network, params.strength), _correlation(problem)
         mixture, self._tiles = Mixture(problem, excess_variance(problem)), list[Tensor]()
         self._full_spectrum = mixture.scout(1, monitor)
         self._span = max(1.0, float(self._full_spectrum[:, problem.focus].max()))
-        spectra = problem.noise_model.basis.T * problem.noise_model.sigma[:, None] * usual_noise(problem)
+        spectra = problem.noise_model.basis.T * problem.noise_model.sigma[:, None] * Components(problem).usual_noise
         self._to_bins = problem.per_bin(spectra).view(len(spectra), -1) * mixture.scales.view(-1, 1)  # normalised ones
 
     def loss_at(self, step: int) -> Tensor:

@@ -10,16 +10,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from polytomo.methods import parameters
-from polytomo.methods.data_consistency import anchored
+from polytomo.methods.common.data_consistency import anchored
+from polytomo.methods.common.learning import fullest_tiles, new_network, patch, samples, share, shared_network
 from polytomo.methods.iterating import ticks
-from polytomo.methods.learning import fullest_tiles, new_network, patch, samples, share, shared_network
+from polytomo.methods.low2high import Low2High
 from polytomo.methods.preparation import Overview, Preparation
 from polytomo.methods.problem import Problem, Shared, Solution
 from polytomo.monitor import Monitor
 from polytomo.networks.fitting import fit
+from polytomo.networks.precision import mixed_precision
 from polytomo.networks.slices import by_tiles
-from polytomo.networks.storing import mixed_precision
 from polytomo.networks.unet import UNet
 
 NEIGHBOURS = 4
@@ -28,7 +28,7 @@ VARIATION = 1.0  # λ over the sharp image's noise
 PAPER_CUTOFF, PAPER_NOISE = 0.2, 0.5
 
 
-def prepare(overview: Overview, params: parameters.Low2High, monitor: Monitor) -> Preparation:
+def prepare(overview: Overview, params: Low2High, monitor: Monitor) -> Preparation:
     tiles, noise = [], 0.0
     for problem, _ in samples(overview, monitor.part(0, 0.1), slices=4):
         sharp = _normalised(problem, problem.fbp())[:, problem.focus]
@@ -50,7 +50,7 @@ def prepare(overview: Overview, params: parameters.Low2High, monitor: Monitor) -
     return Preparation(params, share(network))
 
 
-def solve(problem: Problem, params: parameters.Low2High, shared: Shared, monitor: Monitor) -> Solution:
+def solve(problem: Problem, params: Low2High, shared: Shared, monitor: Monitor) -> Solution:
     monitor.progress(0, "low2high")
     smooth = _smooth(problem, params)
     out, bins, channels = torch.empty_like(smooth), len(smooth), min(NEIGHBOURS, len(smooth))
@@ -75,7 +75,7 @@ def _restore(network: UNet, smooth: Tensor) -> Tensor:
         return smooth + network(smooth)
 
 
-def _smooth(problem: Problem, params: parameters.Low2High) -> Tensor:
+def _smooth(problem: Problem, params: Low2High) -> Tensor:
     return _normalised(problem, problem.fbp(window="hann", cutoff=params.cutoff or PAPER_CUTOFF))
 
 

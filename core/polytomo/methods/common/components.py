@@ -1,0 +1,31 @@
+"""Bins as spectral components: whitened, so that all have the same noise, and ordered by their signal.
+
+The first is the structure that all bins share. None is dropped, since a small vial of a K-edge agent hardly shows in
+the variance. But most hold so little that nothing finer than two voxels stands above the noise.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from polytomo.methods.problem import Problem
+from polytomo.noise.voxel import fbp_noise, voxel_snr
+
+
+class Components:
+    """The change of basis between a problem's bins and its components."""
+
+    def __init__(self, problem: Problem) -> None:
+        model, bins = problem.noise_model, len(problem.values)
+        self.scales = problem.per_bin(model.sigma)
+        self._to = problem.per_bin(model.basis / model.sigma).view(bins, bins)
+        self._from = problem.per_bin(model.basis.T * model.sigma[:, None]).view(bins, bins)
+        self.tissue = float(np.linalg.norm(model.level / model.sigma))  # the object's usual value in the structure
+        self.usual_noise = float(fbp_noise(np.ones(1), problem.grid, problem.sampling)[0])  # the same in each
+        self.snr = voxel_snr(model, problem.grid, problem.sampling)
+
+    def of(self, bins: Tensor) -> Tensor:
+        return torch.tensordot(self._to, bins, dims=1)
+
+    def bins(self, components: Tensor) -> Tensor:
+        return torch.tensordot(self._from, components, dims=1)
