@@ -24,7 +24,9 @@ def test_the_method_of_the_release_reconstructs(workplace, monkeypatch):
     ((_, code),) = SNIPPETS["architecture.md"]
     exec(code, example := {})
     calls = []
-    monkeypatch.setattr("polytomo.methods.sirt.solver.solve", lambda *given: calls.append(1) or example["solve"](*given))
+    monkeypatch.setattr(
+        "polytomo.methods.sirt.solver.solve", lambda *given: calls.append(1) or example["solve"](*given)
+    )
     result = polytomo.reconstruct("wrist.zarr", "sirt", params={"iterations": 3})
     assert (len(calls), result.volume.min()) == (1, 0)
     assert result.metrics["bins"][0]["residual"] < 0.1
