@@ -52,7 +52,7 @@ def test_the_nps_of_white_and_of_filtered_noise(detrend):
     white = np.random.default_rng(0).normal(0, 10, (600, 32, 32))
     trend = detrend * (np.arange(32.0) ** 2 + 9 * np.arange(32)[:, None])
     found = noise_power_spectrum(white + trend, GRID.voxel_mm, detrend)
-    np.testing.assert_allclose(found.power[2:], 100 * 0.5 * 0.4, rtol=0.06)
+    np.testing.assert_allclose(found.power[1:], 100 * 0.5 * 0.4, rtol=0.06)
     assert found.variance == pytest.approx(100, rel=0.01)
     found = noise_power_spectrum(gaussian_filter(white, (0, 1, 1), mode="wrap") + trend, (0.5, 0.5), detrend)
     expected = 100 * 0.25 * gaussian_ttf(found.frequency_per_mm, 0.5) ** 2

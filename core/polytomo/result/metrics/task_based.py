@@ -87,22 +87,31 @@ def task_transfer_function(
 def noise_power_spectrum(patches: NDArray[np.floating], voxel_mm: Sequence[float], detrend: bool = True) -> NoisePower:
     """The NPS of square patches (…, y, x) of a homogeneous region. `voxel_mm` ends in the voxel's height and width.
 
-    `detrend` takes each patch's best quadratic surface off first, which also takes most of the power at the lowest
-    frequency. Leave it out for patches of pure noise, such as the difference of two scans over √2.
+    `detrend` takes each patch's best quadratic surface off first. The power that this takes from the lowest frequencies
+    is restored as for white noise. Turn it off for pure noise, such as the difference of two scans over √2.
     """
     (dy, dx), side = voxel_mm[-2:], patches.shape[-1]
-    noise, lost = np.reshape(patches, (-1, side * side)).astype(float), 0
-    if detrend:
-        y, x = np.mgrid[-1 : 1 : side * 1j, -1 : 1 : side * 1j].reshape(2, -1)
-        trends = np.linalg.qr(np.stack([np.ones_like(x), y, x, y * y, y * x, x * x], axis=1))[0]
-        noise, lost = noise - noise @ trends @ trends.T, trends.shape[1]
-    power = np.square(np.abs(np.fft.fft2(noise.reshape(-1, side, side)))).mean(axis=0).ravel() * dy * dx / side**2
+    y, x = np.mgrid[-1 : 1 : side * 1j, -1 : 1 : side * 1j].reshape(2, -1)
+    trends = np.linalg.qr(np.stack([np.ones_like(x), y, x, y * y, y * x, x * x], axis=1))[0][
+        :, : None if detrend else 0
+    ]
+    noise = np.reshape(patches, (-1, side * side)).astype(float)
+    noise -= noise @ trends @ trends.T
     frequency = np.hypot(np.fft.fftfreq(side, dy)[:, None], np.fft.fftfreq(side, dx)).ravel()
     ring = np.rint(frequency * side * max(dy, dx)).astype(int)
-    radial = [
-        (np.bincount(ring, values) / np.bincount(ring).clip(min=1))[: side // 2 + 1] for values in (frequency, power)
-    ]
-    return NoisePower(radial[0], radial[1], float(np.square(noise).sum(axis=1).mean() / (side**2 - lost)))
+
+    def radial(values: NDArray[np.float64]) -> NDArray[np.float64]:
+        return (np.bincount(ring, values) / np.bincount(ring).clip(min=1))[: side // 2 + 1]
+
+    def summed_power(pictures: NDArray[np.float64]) -> NDArray[np.float64]:
+        return radial(np.square(np.abs(np.fft.fft2(pictures.reshape(-1, side, side)))).sum(axis=0).ravel()) / side**2
+
+    power = summed_power(noise) / len(noise) * dy * dx
+    if detrend:
+        power[1:] /= 1 - summed_power(trends.T)[1:]
+        power[0] = max(2 * power[1] - power[2], 0)  # none is left at zero, so it is extrapolated
+    variance = np.square(noise).sum(axis=1).mean() / (side**2 - trends.shape[1])
+    return NoisePower(radial(frequency), power, float(variance))
 
 
 def detectability(transfer: TaskTransfer, noise: NoisePower, diameter_mm: float, contrast: float) -> float:
