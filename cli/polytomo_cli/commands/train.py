@@ -26,9 +26,6 @@ def train(
     steps: Annotated[int | None, Option(min=1, help="Default: as many as the shipped weights had.")] = None,
     seed: Annotated[int, Option(min=0)] = 0,
     settings: Annotated[list[str] | None, Option("--set", metavar="KEY=VALUE", help="The network's size.")] = None,
-    start: Annotated[
-        str | None, Option("--from", metavar="WEIGHTS", help="Fine-tune these weights: a name or a path.")
-    ] = None,
     ours: Annotated[
         list[Path] | None, Option(metavar="RESULT", help="rfcan: our result with tuning=false; repeatable.")
     ] = None,
@@ -54,7 +51,6 @@ def train(
             steps=steps,
             seed=seed,
             size=size,
-            start=start,
             pairs=pairs,
             device=choose_device(device),
             monitor=Callback(show),

@@ -7,7 +7,6 @@ from typing import Any
 
 from polytomo.errors import InputError, unknown
 from polytomo.monitor import SILENT, Monitor
-from polytomo.networks.weights import find_weights
 from polytomo.training.run import Run
 
 NETWORKS = ("vsr", "rfcan", "uconnect", "soul")
@@ -20,7 +19,6 @@ def train(
     steps: int | None = None,
     seed: int = 0,
     size: dict[str, Any] | None = None,
-    start: str | None = None,
     pairs: Sequence[tuple[Path, Path]] = (),
     device: str = "cpu",
     monitor: Monitor = SILENT,
@@ -31,9 +29,7 @@ def train(
     if pairs and network != "rfcan":
         raise InputError(f"only rfcan learns from pairs, not {network}")
     recipe = import_module(f"polytomo.training.{'site' if pairs else network}")
-    weights = find_weights(network, start) if start else None
-    size = sized(recipe.SIZE | (weights.size if weights else {}), size or {})
-    run = Run(network, out, steps or recipe.STEPS, seed, size, device, monitor, weights)
+    run = Run(network, out, steps or recipe.STEPS, seed, sized(recipe.SIZE, size or {}), device, monitor)
     recipe.train(run, pairs) if pairs else recipe.train(run)
 
 
