@@ -71,6 +71,27 @@ class Correction(BaseModel):
         return {"name": self.name, **self.settings} if self.settings else self.name
 
 
+class Earlier(BaseModel):
+    """The provenance of an earlier result that a job repeats. Keys that this version does not know are ignored."""
+
+    model_config = ConfigDict(frozen=True)
+
+    version: Text
+    scan_checksum: Text | None = None
+    backend: Text | None = None
+    precision: Text | None = None
+    weights: dict[Text, Text] = {}
+    calibration: Text | None = None
+    cuts: tuple[Index, ...] = Field((), max_length=2 * MOST_SEGMENTS)
+
+    @field_validator("cuts")
+    @classmethod
+    def _rising(cls, cuts: tuple[int, ...]) -> tuple[int, ...]:
+        if len(cuts) % 2 or list(cuts) != sorted(set(cuts)):
+            raise ValueError("cuts must be an even number of rising slice indices")
+        return cuts
+
+
 class JobOptions(Strict):
     """What can be checked without the scan is checked here; `plan` checks the rest, the method's `params` too."""
 
@@ -107,6 +128,9 @@ class JobOptions(Strict):
     backend: BackendName | None = Field(None, description="Default: the fastest that passes its self-check")
     deliver: tuple[Text, ...] = Field((), max_length=32, description="Names of destinations that the operator set up")
     label: Text | None = Field(None, description="Your own name for the job")
+    earlier: Earlier | None = Field(
+        None, description="The provenance of a result to repeat: the job takes its seams, and warns of what differs"
+    )
 
     @classmethod
     def parse(cls, given: Mapping[str, Any]) -> "JobOptions":

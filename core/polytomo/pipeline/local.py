@@ -1,15 +1,10 @@
-"""A whole job in this process: the same steps that the pool's workers take, one after another."""
+"""A whole job in this process, from a scan's location to an open result."""
 
 import os
-import tempfile
-import time
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import numpy as np
-from zarr.abc.store import Store
 from zarr.storage import LocalStore, MemoryStore
 
 from polytomo.errors import InputError
@@ -21,10 +16,8 @@ from polytomo.result import Result, open_result
 from polytomo.runtime import available_memory_mb, limit_threads
 from polytomo.scan import Scan, open_scan
 
-if TYPE_CHECKING:
-    from polytomo.calibration import Calibration
-
 Location = str | os.PathLike[str]
+_USABLE_SHARE = 0.9  # of the free memory, where no bound is given
 
 
 def reconstruct(
@@ -37,7 +30,7 @@ def reconstruct(
     device: str | None = None,
     **options: Any,
 ) -> Result:
-    """Reconstructs a scan. `options` are a job's, such as `params`, `segments` and `view_step`.
+    """Reconstruct a scan. `options` are a job's, such as `params`, `segments` and `view_step`.
 
     The result is written to the folder `out`, whole or not at all. Without `out` it is held in memory, which
     `memory_mb` does not count.
@@ -54,58 +47,35 @@ def run(
     device: str | None = None,
     monitor: Monitor = SILENT,
 ) -> Result:
+    """Reconstruct a scan as `reconstruct` does, from parsed options and with a monitor."""
     if memory_mb is not None and memory_mb < 1:
         raise InputError(f"memory_mb must be a positive number of megabytes, not {memory_mb}")
+    if options.deliver:
+        raise InputError(
+            "deliver is done by the service: submit the job, or leave it out (--deliver none) and send the result with "
+            "polytomo export RESULT URL --format dicom"
+        )
     calibration = None
     if options.calibration:
         from polytomo.calibration import load_calibration
 
         calibration = load_calibration(options.calibration)
+        options = options.model_copy(update={"calibration": str(Path(options.calibration).resolve())})
     with ExitStack() as stack:
         opened = scan if isinstance(scan, Scan) else stack.enter_context(open_scan(scan))
         draft = None if out is None else stack.enter_context(staged(out, overwrite))
-        resources = Resources(memory_mb or int(0.9 * available_memory_mb()))
-        plan(opened, options, resources, calibration=calibration)  # refuses bad input before torch is loaded
+        memory_mb = memory_mb or int(_USABLE_SHARE * available_memory_mb())
+        _check(opened, options, memory_mb, device, calibration)
+        if os.environ.get("POLYTOMO_THREADS"):
+            limit_threads()
+        from polytomo.pipeline.running import run_stages
+
         store = MemoryStore() if draft is None else LocalStore(draft)
-        _run(opened, options, resources, device, store, draft and draft.parent, monitor, calibration)
+        run_stages(opened, options, calibration, memory_mb, device, store, draft and draft.parent, monitor)
     return open_result(store if out is None else out)
 
 
-def _run(
-    scan: Scan,
-    options: JobOptions,
-    resources: Resources,
-    device: str | None,
-    out: Store,
-    near: Path | None,
-    monitor: Monitor,
-    calibration: "Calibration | None",
-) -> None:
-    started = time.time()
-    if os.environ.get("POLYTOMO_THREADS"):
-        limit_threads()
-    from polytomo.pipeline.prepare import prepare
-    from polytomo.pipeline.solve import solve
-    from polytomo.pipeline.stitch import stitch
-    from polytomo.projection.devices import check_device, choose_device, describe_device
-
-    device = choose_device(device)
-    check_device(device)
-    resources = Resources(resources.memory_mb, device_memory_mb=describe_device(device)["memory_mb"])
-    prepared = prepare(scan, options, resources, monitor.part(0, 0.05), device, calibration)
-    edges = np.cumsum([0, *(task.cost for task in prepared.plan.tasks)])
-    edges = 0.05 + 0.9 * edges / edges[-1]
-    with _scratch(len(prepared.plan.tasks), prepared.plan.grid.size * scan.bins, near) as pieces:
-        for index, piece in enumerate(pieces):
-            solve(scan, prepared, index, piece, monitor.part(edges[index], edges[index + 1]), device)
-        stitch(scan, prepared, pieces, out, monitor.part(0.95, 1), started=started)
-
-
-@contextmanager
-def _scratch(count: int, values: int, near: Path | None) -> Iterator[list[Store]]:
-    """Pieces lie on the result's disk, since the system's temporary folder is often small, or memory itself."""
-    if count == 1 and values <= 2**24:
-        yield [MemoryStore()]
-        return
-    with tempfile.TemporaryDirectory(prefix="polytomo-", dir=near) as folder:
-        yield [LocalStore(Path(folder, str(index))) for index in range(count)]
+def _check(scan: Scan, options: JobOptions, memory_mb: int, device: str | None, calibration: Any) -> None:
+    """Refuse bad input before torch is loaded. Memory is judged here only if the job is sure to run on the CPU."""
+    on_cpu = device == "cpu" or options.backend == "cpu"
+    plan(scan, options, Resources(memory_mb if on_cpu else None), calibration=calibration)

@@ -1,4 +1,4 @@
-"""A first look at a job's data: a sample for the noise model, and the object's outline from its shadows."""
+"""The object's support, estimated from the sinogram."""
 
 from collections.abc import Callable
 
@@ -6,95 +6,79 @@ import numpy as np
 
 from polytomo.geometry import Geometry, Orbit
 from polytomo.geometry.orbit import TURN
+from polytomo.geometry.truncation import NOISE_MARGIN, is_truncated, peak_line_integral
 from polytomo.monitor import Monitor
-from polytomo.pipeline.field_of_view import Box, Outline
+from polytomo.pipeline.field_of_view import Box, ObjectSupport
 from polytomo.scan import Measurement
 
-Read = Callable[[np.ndarray], Measurement]  # all rows of these of the job's views
-VIEWS_A_TURN, VALUES_AT_ONCE = 36, 2**22
-SAMPLE_VALUES, SAMPLE_ROWS = 400_000, 6
-ROWS_AVERAGED = 8
+Read = Callable[[slice, int, int], Measurement]  # of some of the views: a first row, and so many rows
+VALUES_AT_ONCE = 2**21  # read together: about 30 MB with the temporary arrays
+_ROWS_AVERAGED = 8  # so that noise does not pass for the object, while thin parts still show
+_OBJECT_SHARE = 0.015  # of the largest line integral: a ray above this crosses the object
+_SECTORS = 18  # directions from which the support is bounded: a polygon within 1.5% of any convex outline
+_PADDING = 0.03  # of the field's radius, for what the sectors and the views between those that were read may miss
+_NEAR_EDGE = 0.9  # of the field's radius: an object that covers a view's last ray beyond this fills the field there
+_MEDIAN_DIFFERENCE = 0.954  # of two normal values, in standard deviations of one
 
 
-def look(read: Read, geometry: Geometry, orbit: Orbit, bins: int, monitor: Monitor) -> tuple[Measurement, Outline]:
-    _, rows, columns = geometry.shape
-    views = np.flatnonzero(orbit.order % max(1, int(min(TURN / orbit.step, geometry.views) // VIEWS_A_TURN)) == 0)
-    band = min(rows, SAMPLE_ROWS)
-    every = max(1, len(views) // max(12, SAMPLE_VALUES // (bins * band * columns)))
-    step, profiles = max(1, VALUES_AT_ONCE // (bins * rows * columns)), []
-    parts: list[list[np.ndarray]] = []
-    for start in range(0, len(views), step):
-        monitor.progress(start / len(views), "prepare")
-        readings = read(views[start : start + step])
-        profiles.append(_profiles(readings))
-        for index in range(-start % every, readings.values.shape[1], every):
-            first = int((0.5 + 0.618034 * len(parts)) % 1 * (rows - band + 1))  # spread over the detector's height
-            parts.append(_cut(readings, index, slice(first, first + band)))
-    values, valid, *open_beam = (np.stack(arrays, axis=1) for arrays in zip(*parts, strict=True))
-    shadows, noise = (np.concatenate(arrays) for arrays in zip(*profiles, strict=True))
-    outline = _outline(shadows, float(np.median(noise)), geometry[views], orbit)
-    return Measurement(values, valid, open_beam[0] if open_beam else None), outline
+def estimate_support(
+    read: Read, geometry: Geometry, orbit: Orbit, bins: int, monitor: Monitor, may_be_truncated: bool = True
+) -> ObjectSupport:
+    """Find the box that holds the object from the views of `geometry`, and tell whether it overflows the detector."""
+    if not orbit.regular:
+        return ObjectSupport((np.inf, -np.inf, np.inf, -np.inf), False)
+    profiles, noise = _profiles(read, geometry.shape, bins, monitor)
+    radius, measured = orbit.radius_mm, np.isfinite(profiles)
+    truncated, box = is_truncated(profiles, geometry, orbit, noise), None
+    if measured.any() and not truncated:
+        on_object = profiles > _OBJECT_SHARE * peak_line_integral(profiles) + NOISE_MARGIN * noise
+        box = _hull(on_object, measured, orbit.centred(geometry), radius)
+    box_mm = np.add(box or (-radius, radius, -radius, radius), orbit.axis[[1, 1, 0, 0]])
+    return ObjectSupport(tuple(box_mm.tolist()), truncated and may_be_truncated)
 
 
-def _cut(readings: Measurement, view: int, rows: slice) -> list[np.ndarray]:
-    arrays = [array for array in (readings.values, readings.valid, readings.open_beam) if array is not None]
-    return [np.broadcast_to(array, readings.values.shape)[:, view, rows].copy() for array in arrays]
+def _profiles(read: Read, shape: tuple[int, int, int], bins: int, monitor: Monitor) -> tuple[np.ndarray, float]:
+    """Return (view, column): the largest line integral at any height, NaN where there is no ray; and its noise."""
+    views, rows, columns = shape
+    band = max(1, VALUES_AT_ONCE // (bins * columns * _ROWS_AVERAGED)) * _ROWS_AVERAGED
+    firsts = list(range(0, max(1, rows - _ROWS_AVERAGED // 2), band))
+    together = max(1, VALUES_AT_ONCE // (bins * rows * columns))
+    profiles, noise = np.full((views, columns), np.nan, np.float32), []
+    for some in (slice(start, start + together) for start in range(0, views, together)):
+        for first, stop in zip(firsts, [*firsts[1:], rows], strict=True):
+            monitor.progress(some.start / views, "prepare")
+            means = _row_means(read(some, first, stop - first))
+            profiles[some] = np.fmax(profiles[some], np.fmax.reduce(means, axis=1))
+            differences = np.abs(np.diff(means, axis=2))
+            if (known := differences[np.isfinite(differences)]).size:
+                noise.append(np.median(known) / _MEDIAN_DIFFERENCE)
+    return profiles, float(np.median(noise or [0]))
 
 
-def _profiles(readings: Measurement) -> tuple[np.ndarray, np.ndarray]:
-    """(view, column): the deepest shadow at any height, NaN where there is no ray. And (view,): its noise."""
-    bands = np.arange(0, max(1, readings.values.shape[2] - ROWS_AVERAGED // 2), ROWS_AVERAGED)
-    total = np.add.reduceat(readings.values.sum(axis=0), bands, axis=1)
-    count = np.add.reduceat(readings.valid.sum(axis=0, dtype=np.uint8), bands, axis=1, dtype=np.int32)
-    mean = total / np.maximum(count, 1)
-    noise = np.median(np.abs(np.diff(mean, axis=2, append=mean[..., -1:])), axis=(1, 2)) / 0.954
-    return np.where(count.any(axis=1), mean.max(axis=1), np.nan), noise
+def _row_means(block: Measurement) -> np.ndarray:
+    """Return (view, group of rows, column): the mean line integral over all bins, NaN where there is no ray."""
+    groups = np.arange(0, max(1, block.values.shape[2] - _ROWS_AVERAGED // 2), _ROWS_AVERAGED)
+    total = np.add.reduceat(block.values.sum(axis=0), groups, axis=1)
+    count = np.add.reduceat(block.valid.sum(axis=0, dtype=np.uint8), groups, axis=1, dtype=np.int32)
+    return np.where(count > 0, total / np.maximum(count, 1), np.nan)
 
 
-def _outline(shadows: np.ndarray, noise: float, geometry: Geometry, orbit: Orbit) -> Outline:
-    measured, radius = np.isfinite(shadows), orbit.radius_mm
-    field = orbit.axis[1] - radius, orbit.axis[1] + radius, orbit.axis[0] - radius, orbit.axis[0] + radius
-    if not orbit.regular or not measured.any():
-        return Outline((np.inf, -np.inf, np.inf, -np.inf), False)
-    peak = float(np.quantile(shadows[measured], 0.99))
-    source, source_step, pixel, pixel_step = geometry.columns()
-    middle = (geometry.rows - 1) / 2
-    start, end = (
-        (source + middle * source_step)[..., :2] - orbit.axis,
-        (pixel + middle * pixel_step)[..., :2] - orbit.axis,
-    )
-    normal = np.arctan2((start - end)[..., 0], (end - start)[..., 1])
-    distance = start[..., 0] * np.cos(normal) + start[..., 1] * np.sin(normal)
-    outermost = measured & (np.abs(distance) >= np.abs(distance * measured).max(axis=1, keepdims=True) * 0.995)
-    outermost |= measured & (np.abs(distance) >= radius * (0.995 if orbit.displaced else 0.955)) & _at_ends(measured)
-    cut_off = (outermost & (shadows > 0.06 * peak + 5 * noise)).any(axis=1)
-    if cut_off.mean() > 0.04:
-        return Outline(field, True)
-    box = _hull(shadows > 0.015 * peak + 5 * noise, measured, normal, distance, radius)
-    shift = orbit.axis[[1, 1, 0, 0]]
-    return Outline(tuple(np.add(box, shift).tolist()) if box else field, False)
-
-
-def _at_ends(measured: np.ndarray) -> np.ndarray:
-    """Each view's first and last measured column."""
-    return (np.cumsum(measured, axis=1) == 1) | (np.cumsum(measured[:, ::-1], axis=1)[:, ::-1] == 1)
-
-
-def _hull(
-    dark: np.ndarray, measured: np.ndarray, normal: np.ndarray, distance: np.ndarray, radius: float
-) -> Box | None:
-    """The box about the axis that holds whatever lies behind the outermost dark rays from every direction."""
-    sectors, limits = 18, np.full(18, -np.inf)
+def _hull(on_object: np.ndarray, measured: np.ndarray, geometry: Geometry, radius: float) -> Box | None:
+    """Return the box about the axis that holds whatever lies between the object's outermost rays in every direction."""
+    source, _, pixel, _ = geometry.window((geometry.rows - 1) // 2, 1).columns()
+    normal = np.arctan2((source - pixel)[..., 0], (pixel - source)[..., 1])
+    distance = source[..., 0] * np.cos(normal) + source[..., 1] * np.sin(normal)
+    limits, sees_object = np.full(_SECTORS, -np.inf), on_object.any(axis=1)
     for side in (1, -1):
-        column = np.where(dark, side * distance, -np.inf).argmax(axis=1)
-        outer = np.take_along_axis(side * distance, column[:, None], axis=1)[:, 0]
-        seen_clear = dark.any(axis=1) & (outer < np.where(measured, side * distance, -np.inf).max(axis=1))
-        direction = np.take_along_axis(normal, column[:, None], axis=1)[:, 0] + (side < 0) * np.pi
-        np.maximum.at(limits, np.round(direction / TURN * sectors).astype(int)[seen_clear] % sectors, outer[seen_clear])
-        cut = dark.any(axis=1) & ~seen_clear & (outer > 0.9 * radius)
-        np.maximum.at(limits, np.round(direction / TURN * sectors).astype(int)[cut] % sectors, radius)
-    limits = np.where(np.isfinite(limits), limits + 0.03 * radius, radius)
+        column = np.where(on_object, side * distance, -np.inf).argmax(axis=1)[:, None]
+        outer = np.take_along_axis(side * distance, column, axis=1)[:, 0]
+        direction = np.take_along_axis(normal, column, axis=1)[:, 0] + (side < 0) * np.pi
+        sector = np.round(direction / TURN * _SECTORS).astype(int) % _SECTORS
+        air_beyond = sees_object & (outer < np.where(measured, side * distance, -np.inf).max(axis=1))
+        np.maximum.at(limits, sector[air_beyond], outer[air_beyond])
+        np.maximum.at(limits, sector[sees_object & ~air_beyond & (outer > _NEAR_EDGE * radius)], radius)
+    limits = np.where(np.isfinite(limits), limits + _PADDING * radius, radius)
     y, x = np.meshgrid(*[np.linspace(-radius, radius, 129)] * 2, indexing="ij")
-    angle = np.arange(sectors)[:, None, None] * TURN / sectors
+    angle = np.arange(_SECTORS)[:, None, None] * TURN / _SECTORS
     inside = (x * np.cos(angle) + y * np.sin(angle) <= limits[:, None, None]).all(axis=0) & (np.hypot(x, y) <= radius)
     return (y[inside].min(), y[inside].max(), x[inside].min(), x[inside].max()) if inside.any() else None

@@ -1,8 +1,8 @@
 """Checking a job and cutting it into tasks. It reads no projections and loads no torch, so submission can run it."""
 
-import heapq
+import math
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,11 +12,13 @@ from polytomo.errors import InputError
 from polytomo.geometry import Geometry, Grid, Orbit
 from polytomo.materials import check_materials, decompose_memory_mb
 from polytomo.methods.registry import parse_params
-from polytomo.options import MOST_SEGMENTS, JobOptions
-from polytomo.pipeline.field_of_view import Domain, Outline
-from polytomo.pipeline.memory import PROGRAM_MB
-from polytomo.pipeline.ray_coverage import Reach
-from polytomo.pipeline.segments import Cutter, Task
+from polytomo.options import JobOptions
+from polytomo.pipeline.field_of_view import FieldOfView, ObjectSupport
+from polytomo.pipeline.memory import PROGRAM_MB, MemoryModel, Resources, TooLittleMemory
+from polytomo.pipeline.ray_coverage import RayCoverage, Span
+from polytomo.pipeline.scheduling import choose_tasks, makespan
+from polytomo.pipeline.segments import Task, TaskBuilder
+from polytomo.pipeline.views import check_views_and_bins, published_bins, used_views
 from polytomo.result.rois import check_rois
 from polytomo.result.writer import writer_memory_mb
 from polytomo.scan import Scan
@@ -24,30 +26,37 @@ from polytomo.scan import Scan
 if TYPE_CHECKING:
     from polytomo.calibration import Calibration
 
-FEWEST_VIEWS = 2
-_TASK_COST = 4.0  # of starting a task and passing on its piece, in the units of `Task.cost`
-_STITCH_MB = PROGRAM_MB + 100
+__all__ = ["Plan", "Resources", "TooLittleMemory", "makespan", "plan"]
 
-
-@dataclass(frozen=True)
-class Resources:
-    """`memory_mb` bounds each task's process and `device_memory_mb` its card; None is no bound."""
-
-    memory_mb: int | None = None
-    workers: int = 1
-    device_memory_mb: int | None = None
-
-    def fit(self, task: Task) -> bool:
-        on_card = task.memory_mb - PROGRAM_MB
-        return task.memory_mb <= (self.memory_mb or np.inf) and on_card <= (self.device_memory_mb or np.inf)
+BASELINES = ("fbp", "tv")  # the methods that a result is compared with on held-out views
+_STREAMING_MB = 100  # the blocks that pass through `prepare` and `stitch`, with the statistics that they feed
+_GRID_TOLERANCE = 1  # voxels by which a corrected field of view may differ from the scan's, and keep its grid
 
 
 @dataclass(frozen=True)
 class Plan:
-    grid: Grid
-    domain: Domain
+    """A job's grids, its tasks, and the memory of the two stages that are not cut."""
+
+    volume: Grid  # the whole volume, on which all spans of slices count
+    field: FieldOfView
     tasks: tuple[Task, ...]
+    prepare_memory_mb: int
     stitch_memory_mb: int
+
+    @property
+    def slices(self) -> Span:
+        """The slices of `volume` that are published."""
+        return self.tasks[0].keep[0], self.tasks[-1].keep[1]
+
+    @property
+    def grid(self) -> Grid:
+        """The result's grid."""
+        return self.volume if self.slices == (0, self.volume.shape[0]) else self.volume.slab(*self.slices)
+
+    @property
+    def cuts(self) -> list[int]:
+        """The first slice that each task keeps, and the one after the last."""
+        return [*(task.keep[0] for task in self.tasks), self.slices[1]]
 
     @property
     def segments(self) -> int:
@@ -61,18 +70,9 @@ class Plan:
         def tupled(values: Mapping[str, Any]) -> dict[str, Any]:
             return {key: tuple(value) if isinstance(value, list) else value for key, value in values.items()}
 
+        volume, field = Grid.from_json(fields["volume"]), FieldOfView(**tupled(fields["field"]))
         tasks = tuple(Task(**tupled(task)) for task in fields["tasks"])
-        return cls(
-            Grid.from_json(fields["grid"]), Domain(**tupled(fields["domain"])), tasks, fields["stitch_memory_mb"]
-        )
-
-
-def used_views(scan: Scan, options: JobOptions) -> np.ndarray:
-    return np.array(options.views or range(scan.geometry.views))[:: options.view_step]
-
-
-def published_bins(scan: Scan, options: JobOptions) -> list[int]:
-    return list(options.bins or range(scan.bins))
+        return cls(volume, field, tasks, fields["prepare_memory_mb"], fields["stitch_memory_mb"])
 
 
 def plan(
@@ -80,119 +80,84 @@ def plan(
     options: JobOptions,
     resources: Resources,
     geometry: Geometry | None = None,
-    outline: Outline | None = None,
+    support: ObjectSupport | None = None,
     calibration: "Calibration | None" = None,
 ) -> Plan:
-    """Raises `InputError` for a job that cannot run. Once the data have been read, `prepare` gives the last two."""
-    if getattr(scan.attributes, "slabs", None):
+    """Check a job and cut it into tasks, or raise `InputError`.
+
+    Once it has read the data, `prepare` plans again with the corrected `geometry` of all views, and the `support`.
+    """
+    if scan.is_slab_scan:
         raise InputError("this is a slab scan, which has no angles to reconstruct from: give it to polytomo calibrate")
     if calibration is not None:
         calibration.check(scan)
-    params = parse_params(options.method, options.params)
-    grid = options.volume.grid if options.volume else scan.volume
-    _check_options(scan, options, grid)
-    geometry = geometry or scan.geometry[used_views(scan, options)]
-    orbit = Orbit.of(geometry)
+    params, volume = parse_params(options.method, options.params), job_volume(scan, options, geometry)
+    _check_options(scan, options, volume, calibration)
+    geometry = (geometry or scan.geometry)[used_views(scan, options)]
+    orbit, slices = Orbit.of(geometry), options.slices or (0, volume.shape[0])
     params.weights()
-    params.check(scan.bins, orbit, grid)
-    domain = Domain.of(geometry, orbit, grid, outline)
-    reach = Reach(geometry, orbit, grid, domain.radius_mm)
-    _check_seen(grid, orbit, domain, reach)
-    cutter = Cutter(geometry, grid, domain, reach, params.needs(scan.bins), scan.bins, scan.read_memory_mb)
-    tasks = _as_asked(cutter, options.segments, resources) if options.segments else _best(cutter, resources)
-    return Plan(grid, domain, tasks, _stitch_memory_mb(scan, options, grid, resources))
+    params.check(scan.bins, orbit, volume)
+    field = FieldOfView.of(geometry, orbit, volume, support)
+    coverage = RayCoverage(geometry, orbit, volume, field.radius_mm)
+    _check_seen(volume, slices, orbit, field, coverage)
+    builder = TaskBuilder(geometry, volume, slices, field, coverage, memory_model(scan, options, geometry))
+    tasks = choose_tasks(builder, resources, options.segments, options.earlier.cuts if options.earlier else ())
+    preparing = resources.require(_prepare_memory_mb(scan, options), "preparing this scan")
+    stitching = resources.require(_stitch_memory_mb(scan, options, volume.slab(*slices)), "writing this volume")
+    return Plan(volume, field, tasks, preparing, stitching)
 
 
-def _check_options(scan: Scan, options: JobOptions, grid: Grid) -> None:
-    if options.views and options.views[-1] >= scan.geometry.views:
-        raise InputError(f"views names view {options.views[-1]}, but the scan has views 0 to {scan.geometry.views - 1}")
-    if options.view_step > 1 and len(used_views(scan, options)) < FEWEST_VIEWS:
-        raise InputError(f"view_step {options.view_step} leaves one of the scan's {scan.geometry.views} views")
-    bins = published_bins(scan, options)
-    if max(bins) >= scan.bins:
-        raise InputError(f"bins names bin {max(bins)}, but the scan has bins 0 to {scan.bins - 1}")
-    check_corrections(scan, options.corrections)
-    check_rois(options.rois, grid)
+def job_volume(scan: Scan, options: JobOptions, corrected: Geometry | None = None) -> Grid:
+    """Return the job's whole volume. Where none is given, its width follows the `corrected` geometry's field."""
+    if options.volume:
+        return options.volume.grid
+    if scan.attributes.volume or corrected is None:
+        return scan.volume
+    side = corrected.default_grid().shape[2]
+    if abs(side - scan.volume.shape[2]) <= _GRID_TOLERANCE:
+        return scan.volume
+    return replace(scan.volume, shape=(scan.volume.shape[0], side, side))
+
+
+def memory_model(scan: Scan, options: JobOptions, geometry: Geometry) -> MemoryModel:
+    """Return the memory model of a job's tasks, which read the views of `geometry`."""
+    methods = [parse_params(options.method, options.params)]
+    methods += [parse_params(name, {}) for name in BASELINES if options.hold_out]
+    scaled = any(entry.name == "flux" for entry in options.corrections) or np.ndim(scan.attributes.flat_scale) > 0
+    needs = tuple(params.needs(scan.bins) for params in methods)
+    return MemoryModel(needs, geometry, scan.bins, scan.read_memory_mb, scaled)
+
+
+def _check_options(scan: Scan, options: JobOptions, volume: Grid, calibration: "Calibration | None") -> None:
+    check_views_and_bins(scan, options)
+    if options.slices and options.slices[1] > volume.shape[0]:
+        first, stop = options.slices
+        raise InputError(f"slices {first}:{stop} go past the volume, which has slices 0:{volume.shape[0]}")
+    check_corrections(scan, options.corrections, calibration)
+    check_rois(options.rois, volume)
     if options.materials:
+        bins = published_bins(scan, options)
         check_materials(scan.energies.select(bins), bins, options.materials, options.basis, options.mono_kev)
 
 
-def _check_seen(grid: Grid, orbit: Orbit, domain: Domain, reach: Reach) -> None:
-    nearest = [np.clip(centre, *grid.bounds(axis)) - centre for axis, centre in zip((2, 1), orbit.axis, strict=True)]
-    if np.hypot(*nearest) >= domain.radius_mm:
+def _check_seen(volume: Grid, slices: Span, orbit: Orbit, field: FieldOfView, coverage: RayCoverage) -> None:
+    nearest = [np.clip(at, *volume.bounds(axis)) - at for axis, at in zip((2, 1), orbit.axis, strict=True)]
+    if np.hypot(*nearest) >= field.radius_mm:
         raise InputError(
-            f"the volume lies outside the field of view, which ends {domain.radius_mm:.4g} mm from the axis"
+            f"the volume lies outside the field of view, which ends {field.radius_mm:.4g} mm from the axis"
         )
-    if not reach.crossed((0, grid.shape[0])).any():
-        low, high = grid.bounds(0)
+    if not coverage.crossed(slices).any():
+        low, high = volume.slab(*slices).bounds(0)
         raise InputError(
             f"no ray crosses the volume, from z = {low:.4g} to {high:.4g} mm: check its center_mm and z_mm"
         )
 
 
-def _stitch_memory_mb(scan: Scan, options: JobOptions, grid: Grid, resources: Resources) -> int:
+def _prepare_memory_mb(scan: Scan, options: JobOptions) -> int:
+    return math.ceil(PROGRAM_MB + _STREAMING_MB + scan.read_memory_mb)
+
+
+def _stitch_memory_mb(scan: Scan, options: JobOptions, grid: Grid) -> int:
     bins = len(published_bins(scan, options))
     materials = decompose_memory_mb(grid, bins, len(options.materials)) if options.materials else 0
-    needed = _STITCH_MB + max(writer_memory_mb(grid, bins), materials)
-    if resources.memory_mb and needed > resources.memory_mb:
-        raise InputError(f"writing this volume needs {needed} MB of memory, and {resources.memory_mb} MB are allowed")
-    return needed
-
-
-def _as_asked(cutter: Cutter, segments: int, resources: Resources) -> tuple[Task, ...]:
-    if segments > cutter.most_segments:
-        slices = cutter.grid.shape[0]
-        raise InputError(f"too many segments: {segments} need {2 * segments - 1} slices, and the volume has {slices}")
-    for thin_seams in (True, False):
-        if all(map(resources.fit, tasks := cutter.tasks(segments, thin_seams))):
-            return tasks
-    fewest = _fewest_segments(cutter, resources)
-    raise InputError(f"{_shortage(tasks, resources)} with {segments} segments; give {fewest} or more, or leave it out")
-
-
-def _best(cutter: Cutter, resources: Resources) -> tuple[Task, ...]:
-    """Of the cuts that fit, the one that the workers finish soonest, with a little against each further task."""
-    fewest, workers = _fewest_segments(cutter, resources), max(1, resources.workers)
-    counts = {fewest} if workers == 1 else {fewest, fewest + 1, workers // 2, (workers + 1) // 2, workers, 2 * workers}
-    allowed = sorted(count for count in counts if fewest <= count <= min(cutter.most_segments, MOST_SEGMENTS))
-    cuts = [cutter.tasks(count, thin_seams) for count in allowed for thin_seams in (True, False)]
-    cuts += [cutter.for_two_workers()] if workers == 2 and 2 in allowed else []
-    fitting = [tasks for tasks in cuts if all(map(resources.fit, tasks))]
-    return min(fitting, key=lambda tasks: makespan(tasks, workers) + len(tasks) * _TASK_COST / (2 + workers))
-
-
-def _fewest_segments(cutter: Cutter, resources: Resources) -> int:
-    def fits(count: int) -> bool:
-        return all(map(resources.fit, cutter.tasks(count, thin_seams=False)))
-
-    if fits(1):
-        return 1
-    middle, most = cutter.grid.shape[0] // 2, min(cutter.most_segments, MOST_SEGMENTS)
-    thinnest = [cutter.task("", (index, index + 1)) for index in {0, middle, 2 * middle - 1 if middle else 0}]
-    low, high = 1, 2
-    while all(map(resources.fit, thinnest)) and low < most and not fits(min(high, most)):
-        low, high = min(high, most), 2 * high
-    if low >= most or not all(map(resources.fit, thinnest)):
-        tasks = cutter.tasks(most, thin_seams=False) if most <= 256 or low >= most else thinnest
-        raise InputError(
-            f"{_shortage(tasks, resources)} in any number of segments; allow more, or ask for a coarser volume"
-        )
-    high = min(high, most)
-    while high - low > 1:
-        low, high = (low, (low + high) // 2) if fits((low + high) // 2) else ((low + high) // 2, high)
-    return high
-
-
-def _shortage(tasks: list[Task] | tuple[Task, ...], resources: Resources) -> str:
-    needed = max(task.memory_mb for task in tasks)
-    if resources.memory_mb and needed > resources.memory_mb:
-        return f"this job needs {needed} MB of memory, more than the {resources.memory_mb} MB allowed,"
-    return f"this job needs {needed - PROGRAM_MB} MB on the card, more than its {resources.device_memory_mb} MB,"
-
-
-def makespan(tasks: tuple[Task, ...], workers: int) -> float:
-    """When the last worker is done, if each takes the next task as soon as it is free."""
-    free = [0.0] * workers
-    for task in tasks:
-        heapq.heapreplace(free, free[0] + task.cost + _TASK_COST)
-    return max(free)
+    return PROGRAM_MB + _STREAMING_MB + max(writer_memory_mb(grid, bins), materials)

@@ -1,35 +1,43 @@
-"""Deciding, once, whatever a job's tasks must agree on. Anything decided a task would show as a seam."""
+"""Deciding, once, whatever a job's tasks must agree on. Anything decided per task would show as a seam."""
 
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING
 
-import polytomo
-from polytomo.corrections import find_corrections
+import numpy as np
+
+from polytomo.corrections import Corrections, find_corrections
 from polytomo.errors import InputError
-from polytomo.geometry import Orbit
+from polytomo.geometry import Geometry, Orbit
+from polytomo.inspection import inspect_scan
 from polytomo.methods.preparation import Overview, Preparation
 from polytomo.methods.problem import Problem
 from polytomo.methods.registry import METHODS, parse_params
-from polytomo.monitor import SILENT, Monitor
+from polytomo.monitor import SILENT, Monitor, State
 from polytomo.noise.model import NoiseModel
 from polytomo.options import JobOptions
 from polytomo.pipeline.loading import Loader
-from polytomo.pipeline.object_support import look
-from polytomo.pipeline.plan import Resources, plan, used_views
+from polytomo.pipeline.object_support import estimate_support
+from polytomo.pipeline.packing import pack, unpack
+from polytomo.pipeline.pins import choose_pins, pinned
+from polytomo.pipeline.plan import BASELINES, Plan, Resources, memory_model, plan
 from polytomo.pipeline.prepared import Prepared
+from polytomo.pipeline.ray_coverage import RayCoverage
+from polytomo.pipeline.stages import Stages
 from polytomo.pipeline.stopwatch import Stopwatch
+from polytomo.pipeline.views import selected_views, spread_views, used_views
 from polytomo.pipeline.warnings import scan_warnings
-from polytomo.projection.devices import backend_name
-from polytomo.runtime import peak_memory_mb
-from polytomo.scan import Scan
+from polytomo.runtime import peak_memory_mb, release_memory
+from polytomo.scan import Measurement, Scan
 
 if TYPE_CHECKING:
     from polytomo.calibration import Calibration
 
-
-def pins(options: JobOptions, device: str = "cpu") -> dict[str, str]:
-    weights = parse_params(options.method, options.params).weights()
-    checksums = {f"weights.{network}": found.checksum for network, found in weights.items()}
-    return {"version": polytomo.__version__, "backend": backend_name(device), **checksums}
+Allot = Callable[[Callable[[Resources], Plan]], Resources]  # chooses the tasks' resources, given a way to try some
+_SURVEYED_PER_TURN = 36  # views that the object's support is estimated from
+_SAMPLE_VALUES, _SAMPLE_VIEWS, _SAMPLE_ROWS = 400_000, 12, 6  # the noise model's sample: enough for 1% of a variance
+_GOLDEN = 0.618034  # steps of this share spread the sample's rows evenly over the detector
 
 
 def prepare(
@@ -39,48 +47,119 @@ def prepare(
     monitor: Monitor = SILENT,
     device: str = "cpu",
     calibration: "Calibration | None" = None,
+    allot: Allot | None = None,
 ) -> Prepared:
+    """Fit the corrections, inspect the data, plan the tasks and let the method prepare, all within `resources`.
+
+    The tasks may need more than could be known before the data were read. `allot` can then give them other resources.
+    """
     watch, views = Stopwatch(monitor, "prepare"), used_views(scan, options)
-    grid = plan(scan, options, resources, calibration=calibration).grid
-    calibrated = {} if calibration is None else {"calibration": calibration}
-    corrections = find_corrections(scan, options.corrections, views, watch.part(0, 0.4), **calibrated)
-    geometry = corrections.geometry(scan)[views]
-    orbit = Orbit.of(geometry)
-    sample, outline = look(
-        lambda some: corrections.read(scan, views[some]), geometry, orbit, scan.bins, watch.part(0.4, 0.6)
-    )
-    if not sample.valid.any():
-        raise InputError("the scan has no usable ray: all are masked, not finite, or have a flat at or under the dark")
-    final = plan(scan, options, resources, geometry, outline, calibration)
-    loader = Loader(scan, views, corrections, NoiseModel.of(sample, geometry, grid), grid, final.domain, device)
-    preparation = _prepare_method(options, loader, watch.part(0.6, 1))
+    stages, draft = Stages(watch), plan(scan, options, resources, calibration=calibration)
+    pins = choose_pins(options, device, resources.bfloat16)
+    with pinned(pins, options, device):
+        fit = partial(_find_corrections, scan, options, draft, calibration)
+        corrections = stages.run("corrections", (0, 0.35), fit, _pack_corrections, _unpack_corrections)
+        inspection = inspect_scan(scan, views, corrections, stages.monitor("inspection", 0.35, 0.45))
+        corrected = corrections.geometry(scan)
+        geometry = corrected[views]
+        orbit = Orbit.of(geometry)
+        surveyed = spread_views(orbit, _SURVEYED_PER_TURN)
+        sample = _read_sample(scan, corrections, views[surveyed])
+        support = estimate_support(
+            lambda some, first_row, rows: corrections.read(scan, views[surveyed[some]], first_row, rows),
+            geometry[surveyed],
+            orbit,
+            scan.bins,
+            watch.part(0.45, 0.6),
+            may_be_truncated="truncation" not in inspection.explains,
+        )
+        replan = partial(plan, scan, options, geometry=corrected, support=support, calibration=calibration)
+        final = replan(allot(replan) if allot else resources)
+        noise_model = NoiseModel.of(sample, geometry, final.volume)
+        loader = Loader(scan, views, corrections, noise_model, final.volume, final.field, device)
+        warnings = [*inspection.warnings, *scan_warnings(loader, final.slices, support, sample, inspection.explains)]
+        scan.forget()
+        release_memory()
+        overview = _overview(loader, options, resources)
+        baselines = _prepare_baselines(overview, stages) if options.hold_out else {}
+        params = parse_params(options.method, options.params)
+        method = METHODS[options.method].prepare(overview, params, stages.monitor("method", 0.6, 1))
     return Prepared(
-        options=options.model_copy(update={"params": preparation.params.model_dump(mode="json")}),
+        options=options.model_copy(update={"params": method.params.model_dump(mode="json")}),
         plan=final,
-        pins=pins(options, device),
+        pins=pins,
         corrections=corrections,
-        noise_model=loader.noise_model,
-        shared=dict(preparation.shared),
-        warnings=[*corrections.warnings, *scan_warnings(loader, sample), *preparation.warnings],
+        calibration=calibration,
+        noise_model=noise_model,
+        sampling=loader.sampling,
+        shared=dict(method.shared),
+        baselines={name: found.params.model_dump(mode="json") for name, found in baselines.items()},
+        baselines_shared={name: dict(found.shared) for name, found in baselines.items()},
+        warnings=[*warnings, *method.warnings],
+        explained=sorted(inspection.explains),
         scan_checksum=scan.checksum(),
         seconds=watch.seconds(),
         peak_memory_mb=peak_memory_mb(),
-        calibration=calibration,
     )
 
 
-def _prepare_method(options: JobOptions, loader: Loader, monitor: Monitor) -> Preparation:
+def _find_corrections(
+    scan: Scan, options: JobOptions, draft: Plan, calibration: "Calibration | None", monitor: Monitor
+) -> Corrections:
+    views = selected_views(scan, options)
+    needed = views[_views_of_slices(scan.geometry[views], draft)] if options.slices else None
+    return find_corrections(scan, options.corrections, views, monitor, calibration, needed, materials=options.materials)
+
+
+def _views_of_slices(geometry: Geometry, draft: Plan) -> np.ndarray:
+    """Return the views that a job of some slices reads, with room for a margin that grows once the data are known."""
+    orbit, first, last = Orbit.of(geometry), draft.tasks[0].slab[0], draft.tasks[-1].slab[1]
+    coverage = RayCoverage(geometry, orbit, draft.volume, draft.field.radius_mm)
+    return coverage.rays(coverage.slab((first, last))).views
+
+
+def _pack_corrections(corrections: Corrections) -> State:
+    return pack(*corrections.state())
+
+
+def _unpack_corrections(state: State) -> Corrections:
+    return Corrections.from_state(*unpack(state))
+
+
+def _read_sample(scan: Scan, corrections: Corrections, views: np.ndarray) -> Measurement:
+    """Read the noise model's sample: a few rows each of some of `views`, spread over the scan and the detector."""
+    bins, _, rows, columns = scan.shape
+    band = min(rows, _SAMPLE_ROWS)
+    views = views[:: max(1, len(views) // max(_SAMPLE_VIEWS, _SAMPLE_VALUES // (bins * band * columns)))]
+    first_row = ((0.5 + _GOLDEN * np.arange(len(views))) % 1 * (rows - band + 1)).astype(int)
+    sample = corrections.read(scan, views, first_row, band, keep_counts=True)
+    if not sample.valid.any():
+        raise InputError("the scan has no usable ray: all are masked, not finite, or have a flat at or under the dark")
+    return sample
+
+
+def _prepare_baselines(overview: Overview, stages: Stages) -> dict[str, Preparation]:
+    """Prepare the methods that held-out views are also predicted by. FBP needs views that go round an axis."""
+    names = [name for name in BASELINES if name != "fbp" or overview.orbit.regular]
+    monitor = stages.monitor("baselines", 0.6, 0.6)
+    return {name: METHODS[name].prepare(overview, parse_params(name, {}), monitor) for name in names}
+
+
+def _overview(loader: Loader, options: JobOptions, resources: Resources) -> Overview:
+    """Return what a method may look at. Its samples come from the whole volume, and shrink to fit the memory."""
+    memory, coverage = memory_model(loader.scan, options, loader.geometry), loader.coverage
+    seen = coverage.crossed((0, loader.volume.shape[0])).nonzero()[0]
+    own = resources if loader.device != "cpu" else replace(resources, device_memory_mb=None)
+
     def sample(position: float, slices: int) -> Problem:
-        seen = loader.reach.crossed((0, loader.grid.shape[0])).nonzero()[0]
         first = int(seen[round(position * max(0, len(seen) - slices))])
         focus = first, min(first + slices, int(seen[-1]) + 1)
-        problem = loader.problem(focus, loader.reach.slab(focus))
+        slab = coverage.slab(focus)
+        if slices > 1 and own.shortage([memory.peaks(loader.field.grid(loader.volume, slab), coverage.rays(slab))]):
+            return sample(position, slices // 2)
+        problem = loader.problem(focus, slab)
         assert problem is not None
-        loader.remove_outside(problem)
+        loader.remove_exterior(problem)
         return problem
 
-    params, module = parse_params(options.method, options.params), METHODS[options.method].load()
-    if not hasattr(module, "prepare"):
-        return Preparation(params)
-    overview = Overview(loader.geometry, loader.orbit, loader.grid, loader.noise_model, loader.sampling, sample)
-    return module.prepare(overview, params, monitor)
+    return Overview(loader.geometry, loader.orbit, loader.volume, loader.noise_model, loader.sampling, sample)

@@ -1,8 +1,9 @@
 """All that `prepare` decided, as the bytes that every task of a job is handed."""
 
-import json
+import hashlib
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import safetensors.numpy
@@ -10,13 +11,21 @@ import safetensors.numpy
 from polytomo.corrections import Corrections
 from polytomo.errors import InputError
 from polytomo.noise.model import NoiseModel
+from polytomo.noise.sampling import Sampling
 from polytomo.options import JobOptions
+from polytomo.pipeline.packing import pack, unpack
 from polytomo.pipeline.plan import Plan
 
 if TYPE_CHECKING:
     from polytomo.calibration import Calibration
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_DIGEST_BYTES = hashlib.sha256().digest_size
+_PLAIN = ("pins", "baselines", "warnings", "explained", "scan_checksum", "seconds", "peak_memory_mb")
+
+
+class DamagedPlan(OSError):
+    """A job's stored preparation cannot be trusted, so the job must be prepared again."""
 
 
 @dataclass(frozen=True)
@@ -25,49 +34,58 @@ class Prepared:
     plan: Plan
     pins: dict[str, str]  # what all tasks must have in common for their pieces to match
     corrections: Corrections
+    calibration: "Calibration | None"
     noise_model: NoiseModel
-    shared: dict[str, np.ndarray]
+    sampling: Sampling
+    shared: dict[str, np.ndarray]  # what the method found for all tasks
+    baselines: dict[str, dict[str, object]]  # the parameters of each method that held-out views are also predicted by
+    baselines_shared: dict[str, dict[str, np.ndarray]]
     warnings: list[str]
+    explained: list[str]  # the symptoms whose cause a warning names already
     scan_checksum: str
     seconds: dict[str, float]
     peak_memory_mb: float
-    calibration: "Calibration | None" = None
 
     def to_bytes(self) -> bytes:
-        corrections, arrays = self.corrections.state()
+        """Return a safetensors file, followed by its SHA-256."""
+        corrections, fitted = self.corrections.state()
         plain = {name: getattr(self, name) for name in _PLAIN} | {"version": FORMAT_VERSION, "corrections": corrections}
         plain |= {name: getattr(self, name).to_json() for name in ("options", "plan", "noise_model")}
-        tensors = {f"corrections/{name}": array for name, array in arrays.items()}
-        tensors |= {f"shared/{name}": array for name, array in self.shared.items()}
+        plain["sampling"] = vars(self.sampling)
+        groups = {"corrections": fitted, "shared": self.shared}
+        groups |= {f"baselines/{method}": shared for method, shared in self.baselines_shared.items()}
+        arrays = {f"{group}/{name}": array for group, own in groups.items() for name, array in own.items()}
         if self.calibration is not None:
-            tensors["calibration"] = np.frombuffer(self.calibration.to_bytes(), np.uint8)
-        tensors["json"] = np.frombuffer(json.dumps(plain).encode(), np.uint8)
-        return safetensors.numpy.save({name: np.array(array, order="C") for name, array in tensors.items()})
+            arrays["calibration"] = np.frombuffer(self.calibration.to_bytes(), np.uint8)
+        content = safetensors.numpy.save({name: np.asarray(a, order="C") for name, a in pack(plain, arrays).items()})
+        return content + hashlib.sha256(content).digest()
 
     @classmethod
-    def from_bytes(cls, content: bytes) -> "Prepared":
-        tensors = safetensors.numpy.load(bytes(content))
-        plain: dict[str, Any] = json.loads(tensors["json"].tobytes())
+    def from_bytes(cls, stored: bytes) -> "Prepared":
+        """Verify and read what `to_bytes` gave. An earlier version's bytes have no checksum, and count as damaged."""
+        content, digest = bytes(stored[:-_DIGEST_BYTES]), bytes(stored[-_DIGEST_BYTES:])
+        if hashlib.sha256(content).digest() != digest:
+            raise DamagedPlan("the job's stored plan is damaged: its checksum does not match")
+        plain, arrays = unpack(safetensors.numpy.load(content))
         if plain["version"] > FORMAT_VERSION:
             raise InputError("the job was prepared by a later version of Polytomo: upgrade this worker")
         calibration = None
-        if "calibration" in tensors:
+        if "calibration" in arrays:
             from polytomo.calibration import Calibration
 
-            calibration = Calibration.from_bytes(tensors["calibration"].tobytes())
+            calibration = Calibration.from_bytes(arrays["calibration"].tobytes())
         return cls(
-            calibration=calibration,
             options=JobOptions.parse(plain["options"]),
             plan=Plan.from_json(plain["plan"]),
-            corrections=Corrections.from_state(plain["corrections"], _under("corrections/", tensors)),
+            corrections=Corrections.from_state(plain["corrections"], _under("corrections/", arrays)),
+            calibration=calibration,
             noise_model=NoiseModel.from_json(plain["noise_model"]),
-            shared=_under("shared/", tensors),
+            sampling=Sampling(**plain["sampling"]),
+            shared=_under("shared/", arrays),
+            baselines_shared={method: _under(f"baselines/{method}/", arrays) for method in plain["baselines"]},
             **{name: plain[name] for name in _PLAIN},
         )
 
 
-_PLAIN = ("pins", "warnings", "scan_checksum", "seconds", "peak_memory_mb")
-
-
-def _under(prefix: str, tensors: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    return {name.removeprefix(prefix): array for name, array in tensors.items() if name.startswith(prefix)}
+def _under(prefix: str, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}

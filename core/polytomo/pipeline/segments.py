@@ -1,5 +1,7 @@
-"""Cutting a volume into N segments and the N − 1 seams between them, each a task that needs no other."""
+"""A volume's tasks: N segments and the N − 1 seams between them, each of which is solved without any other."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -7,76 +9,91 @@ from itertools import pairwise
 import numpy as np
 
 from polytomo.geometry import Geometry, Grid
-from polytomo.methods.parameters import Needs
-from polytomo.pipeline.field_of_view import Domain
-from polytomo.pipeline.memory import task_memory_mb
-from polytomo.pipeline.ray_coverage import Reach, Span
+from polytomo.pipeline.field_of_view import FieldOfView
+from polytomo.pipeline.memory import MemoryModel, Peaks
+from polytomo.pipeline.ray_coverage import RayCoverage, Span
 
-THIN_SEAM = 8  # slices
+# The share of a method's halo that keeps every ray. The outer part loses only the steep rays that leave the slab, which
+# barely shows in the kept slices, and lets the halo double as the margin that the rays need.
+COMPLETE_HALO = 1.0
 
 
 @dataclass(frozen=True)
 class Task:
+    """One slab to solve. Its spans count the slices of the whole volume."""
+
     name: str
     keep: Span  # the slices that it gives to the result
-    focus: Span  # those and the method's halo: all are seen by every ray that the scan has for them
-    slab: Span  # those and all else that their rays cross
-    memory_mb: int
-    cost: float  # its work, to compare with other tasks'
+    focus: Span  # those and the method's halo, which get the method's full treatment
+    slab: Span  # those and all else that is crossed by the rays through the kept slices and the inner halo
+    memory_mb: int  # the peak of a process that computes on the CPU
+    host_memory_mb: int  # the peak of one that computes on a GPU
+    device_memory_mb: int  # and the peak on that GPU
+    cost: float  # its work, in millions of voxels projected and back-projected
+
+    @property
+    def peaks(self) -> Peaks:
+        return Peaks(self.memory_mb, self.host_memory_mb, self.device_memory_mb)
 
 
 @dataclass(frozen=True)
-class Cutter:
+class TaskBuilder:
+    """Gives the tasks that solve `slices` of `volume`, with their margins, memory and cost, for any cuts."""
+
     geometry: Geometry
-    grid: Grid
-    domain: Domain
-    reach: Reach
-    needs: Needs
-    bins: int
-    reading_mb: float
+    volume: Grid
+    slices: Span
+    field: FieldOfView
+    coverage: RayCoverage
+    memory: MemoryModel
 
     @property
-    def most_segments(self) -> int:
-        return (self.grid.shape[0] + 1) // 2
-
-    def tasks(self, segments: int, thin_seams: bool, lead: float = 0) -> tuple[Task, ...]:
-        """Thin seams share work evenly among few workers; seams as thick as segments need the least memory.
-
-        The first segment is `lead` slices longer than the others.
-        """
-        slices, count = self.grid.shape[0], 2 * segments - 1
-        seam = min(THIN_SEAM, slices // count) if thin_seams else slices / count
-        sizes = np.resize([(slices - lead - (segments - 1) * seam) / segments, seam], count)
-        sizes[0] += lead
-        cuts, step, first = np.cumsum(sizes)[:-1], self.needs.alignment, self.whole[0]
-        if sizes.min() >= step and sizes.max() >= 4 * step:  # then no halo has to grow to be aligned
-            cuts = first + np.floor((cuts - first) / step + 0.5) * step
-        edges = [0, *np.floor(cuts + 1e-9).astype(int).tolist(), slices]
-        return tuple(self.task(_name(index), keep) for index, keep in enumerate(pairwise(edges)))
-
-    def for_two_workers(self) -> tuple[Task, ...]:
-        """One takes the first segment. The other takes the seam and then the second, which is shorter by that work."""
-        first, seam, _ = self.tasks(2, thin_seams=True)
-        slices = first.keep[1]
-        depth = (first.focus[1] - first.focus[0] + first.slab[1] - first.slab[0]) / 2
-        return self.tasks(2, thin_seams=True, lead=min(slices, depth * seam.cost / first.cost))
-
-    def task(self, name: str, keep: Span) -> Task:
-        (first, last), halo, step = self.whole, self.needs.halo, self.needs.alignment
-        focus = max(first, first + (keep[0] - halo - first) // step * step), min(last, keep[1] + halo)
-        slab = self.reach.slab(focus)
-        grid, rays = self.domain.grid(self.grid, slab), self.reach.rays(slab)
-        shape = len(rays.views), rays.rows, self.geometry.detector.columns
-        windowed = len(np.unique(rays.first_row)) > 1
-        memory = task_memory_mb(self.needs, self.bins, grid, shape, self.geometry.upright, windowed, self.reading_mb)
-        work = self.needs.passes * self.bins * grid.shape[1] * grid.shape[2] * (focus[1] - focus[0] + grid.shape[0]) / 2
-        return Task(name, keep, focus, slab, int(np.ceil(memory)), work / 1e6)
+    def count(self) -> int:
+        """The number of slices to solve."""
+        return self.slices[1] - self.slices[0]
 
     @cached_property
-    def whole(self) -> Span:
-        """The focus of a single task: the volume, and half a halo of what the scan saw beyond its ends."""
-        low, high = (np.array(self.geometry.seen_heights()) - self.grid.origin_mm[0]) / self.grid.voxel_mm[0]
-        extra, slices = self.needs.halo // 2, self.grid.shape[0]
+    def slice_cost(self) -> float:
+        """The cost of one slice, in the units of `Task.cost`."""
+        passes = sum(needs.passes for needs in self.memory.needs)
+        return passes * self.memory.bins * self.field.grid(self.volume, (0, 1)).size / 1e6
+
+    def with_sizes(self, sizes: np.ndarray) -> tuple[Task, ...]:
+        """Return tasks that keep about so many slices each. The sizes add up to `count`, and each is 1 or more."""
+        cuts, step, first = self.slices[0] + np.cumsum(sizes)[:-1], self._alignment, self._scanned[0]
+        if sizes.min() >= step and sizes.max() >= 4 * step:  # then no halo has to grow to be aligned
+            cuts = first + self._halo + np.floor((cuts - first - self._halo) / step + 0.5) * step
+        return self.with_cuts([self.slices[0], *np.floor(cuts + 1e-9).astype(int).tolist(), self.slices[1]])
+
+    def with_cuts(self, cuts: Sequence[int]) -> tuple[Task, ...]:
+        """Return the tasks that keep the slices from each of `cuts` up to the next."""
+        return tuple(self.task(_name(index), keep) for index, keep in enumerate(pairwise(cuts)))
+
+    def task(self, name: str, keep: Span) -> Task:
+        """Return the task that keeps these slices."""
+        (first, last), halo, step = self._scanned, self._halo, self._alignment
+        focus = max(first, first + (keep[0] - halo - first) // step * step), min(last, keep[1] + halo)
+        inner = math.ceil(COMPLETE_HALO * halo)
+        low = max(first, keep[0] - inner) if keep[0] > 0 else focus[0]
+        high = min(last, keep[1] + inner) if keep[1] < self.volume.shape[0] else focus[1]
+        low, high = self.coverage.slab((low, high))
+        slab = min(low, focus[0]), max(high, focus[1])
+        peaks = self.memory.peaks(self.field.grid(self.volume, slab), self.coverage.rays(slab))
+        return Task(name, keep, focus, slab, *peaks, self.slice_cost * (focus[1] - focus[0] + slab[1] - slab[0]) / 2)
+
+    @property
+    def _halo(self) -> int:
+        return max(needs.halo for needs in self.memory.needs)
+
+    @property
+    def _alignment(self) -> int:
+        return math.lcm(*(needs.alignment for needs in self.memory.needs))
+
+    @cached_property
+    def _scanned(self) -> Span:
+        """The focus of a task that keeps all: the volume, and half a halo of what the scan saw beyond its ends."""
+        low, high = (np.array(self.geometry.seen_heights()) - self.volume.origin_mm[0]) / self.volume.voxel_mm[0]
+        extra, slices = self._halo // 2, self.volume.shape[0]
         return int(np.clip(np.ceil(low + 0.49), -extra, 0)), int(np.clip(np.floor(high + 0.51), slices, slices + extra))
 
 

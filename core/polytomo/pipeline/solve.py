@@ -1,89 +1,168 @@
 """One task: it reads its own rays and needs no other task, so it can run anywhere, twice, or after a crash."""
 
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
 import numpy as np
-import torch
 from torch import Tensor
 from zarr.abc.store import Store
 
-from polytomo.errors import InputError
-from polytomo.methods.problem import Problem
+from polytomo.methods.problem import Problem, Shared, Solution
 from polytomo.methods.registry import METHODS, parse_params
 from polytomo.monitor import SILENT, Monitor
-from polytomo.pipeline.loading import Loader
-from polytomo.pipeline.piece import VOLUME, write_piece
-from polytomo.pipeline.plan import published_bins, used_views
-from polytomo.pipeline.prepare import pins
+from polytomo.pipeline.loading import Exterior, Loader
+from polytomo.pipeline.piece import VOLUME, Slices, write_piece
+from polytomo.pipeline.pins import pinned
 from polytomo.pipeline.prepared import Prepared
-from polytomo.pipeline.ray_coverage import Span
+from polytomo.pipeline.residuals import SUMS, residual_sums
+from polytomo.pipeline.segments import Task
+from polytomo.pipeline.stages import Stages
 from polytomo.pipeline.stopwatch import Stopwatch
-from polytomo.projection.projector import Projector
+from polytomo.pipeline.views import published_bins, split_views, spread_views, used_views
 from polytomo.runtime import peak_memory_mb, release_memory
-from polytomo.scan import Scan
+from polytomo.scan import Measurement, Scan
 
-CHECKED_VIEWS = 24  # a turn, at least: the residual is measured on these
+RESULT = "result"  # the job's own method, among those that predict held-out views
+_CHECKED_PER_TURN = 24  # views that the residual is measured on
+_READ, _SOLVED = 0.04, 0.95  # the shares of a task's work at which its method starts and ends
 
 
 def solve(
-    scan: Scan, prepared: Prepared, index: int, out: Store, monitor: Monitor = SILENT, device: str = "cpu"
+    scan: Scan,
+    prepared: Prepared,
+    index: int,
+    out: Store,
+    monitor: Monitor = SILENT,
+    device: str = "cpu",
+    measurement: Measurement | None = None,
 ) -> None:
-    if (own := pins(prepared.options, device)) != prepared.pins:
-        differing = ", ".join(key for key in own | prepared.pins if own.get(key) != prepared.pins.get(key))
-        raise InputError(f"this process differs from the one that prepared the job in {differing}")
+    """Solve one task, and write its piece to `out`. `measurement` is what `read_task` gave, if it was read ahead."""
     watch, task = Stopwatch(monitor, "read"), prepared.plan.tasks[index]
-    watch.progress(0, "read")
-    images, fit = _solved(loader_for(scan, prepared, device), prepared, index, watch)
+    with pinned(prepared.pins, prepared.options, device) as backends:
+        watch.progress(0, "read")
+        images, figures = _Slab(loader_for(scan, prepared, device), prepared, task).solve(watch, measurement)
     watch.progress(0.98, "write")
-    figures = {"task": task.name, "fit": fit.tolist(), "seconds": watch.seconds(), "peak_memory_mb": peak_memory_mb()}
-    write_piece(out, images, figures)
+    figures |= {"backends": sorted(backends), "seconds": watch.seconds(), "peak_memory_mb": peak_memory_mb()}
+    write_piece(out, task.name, images, figures)
     del images
     release_memory()
 
 
+def read_task(scan: Scan, prepared: Prepared, index: int) -> Measurement | None:
+    """Read a task's rays on the host, which can go on while a GPU solves the task before it."""
+    return loader_for(scan, prepared).read(prepared.plan.tasks[index].slab)
+
+
 def loader_for(scan: Scan, prepared: Prepared, device: str = "cpu") -> Loader:
+    """Return the loader of the views that a prepared job is reconstructed from."""
     views, plan = used_views(scan, prepared.options), prepared.plan
-    return Loader(scan, views, prepared.corrections, prepared.noise_model, plan.grid, plan.domain, device)
+    return Loader(scan, views, prepared.corrections, prepared.noise_model, plan.volume, plan.field, device)
 
 
-def _solved(
-    loader: Loader, prepared: Prepared, index: int, monitor: Monitor
-) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    options, task, grid = prepared.options, prepared.plan.tasks[index], prepared.plan.grid
-    span = max(0, task.keep[0] - 1), min(grid.shape[0], task.keep[1] + 1)
-    bins, params = published_bins(loader.scan, options), parse_params(options.method, options.params)
-    problem, models_outside = loader.problem(task.focus, task.slab), params.needs(loader.scan.bins).models_outside
-    loader.scan.forget()
-    release_memory()
-    if problem is None:
-        return {VOLUME: np.zeros((len(bins), span[1] - span[0], *grid.shape[1:]), np.float32)}, np.zeros((4, len(bins)))
-    if models_outside:
-        loader.remove_outside(problem)
-    solution = METHODS[options.method].load().solve(problem, params, prepared.shared, monitor.part(0.04, 0.95))
-    monitor.progress(0.95, "measure")
-    if not models_outside:
-        loader.remove_outside(problem)
-    fit = _fit(problem, solution.volume, task.keep)[:, bins]
-    if not np.isfinite(fit).all():
-        raise FloatingPointError(f"{options.method} gave values that are not finite in {task.name}")
-    window = slice(span[0] - task.slab[0], span[1] - task.slab[0]), *loader.domain.published(grid)
-    chosen, unseen = slice(None) if options.bins is None else bins, ~loader.reach.crossed(span)
-    images = {}
-    for name, image in {VOLUME: solution.volume, **solution.stages}.items():
-        images[name] = image[(chosen, *window)].cpu().numpy()
-        images[name][:, unseen] = 0
-    return images, fit
+@dataclass(frozen=True)
+class _Solved:
+    problem: Problem
+    solution: Solution
+    exterior: Exterior | None
 
 
-def _fit(problem: Problem, volume: Tensor, keep: Span) -> np.ndarray:
-    """(4, bin): the sums of (Ax − y)², of y², of w·(Ax − y)² and of 1, over rays that cross the axis in `keep`."""
-    orbit, grid = problem.orbit, problem.grid
-    views = np.flatnonzero(orbit.order % max(1, int(orbit.arc / orbit.step // CHECKED_VIEWS)) == 0)
-    geometry = problem.geometry[views if len(views) else (views := np.arange(1))]
-    low, high = geometry.axis_heights()
-    rows = (np.arange(geometry.rows) + 0.5) / geometry.rows
-    rows = np.where(geometry.frame[:, 2, 2, None] < 0, 1 - rows, rows)
-    place = (low[:, None] + rows * (high - low)[:, None] - grid.bounds(0)[0]) / grid.voxel_mm[0] + problem.first_slice
-    own = torch.from_numpy((place >= keep[0] - 1e-6) & (place < keep[1] - 1e-6))[..., None].to(volume.device)
-    usable, values = problem.usable[:, views] & own, problem.values[:, views]
-    squares = Projector(geometry, grid).forward(volume).sub_(values).mul_(usable).square_()
-    sums = squares, values.mul_(usable).square_(), squares * problem.weights_of(views), usable
-    return torch.stack([part.sum(dim=(1, 2, 3)).double() for part in sums]).cpu().numpy()
+@dataclass(frozen=True)
+class _Slab:
+    """The work of one task."""
+
+    loader: Loader
+    prepared: Prepared
+    task: Task
+
+    def solve(self, monitor: Monitor, measurement: Measurement | None) -> tuple[dict[str, Slices], dict[str, Any]]:
+        """Return the task's images and figures. Where no ray crosses the slab, it has no images."""
+        prepared, options, stages = self.prepared, self.prepared.options, Stages(monitor)
+        if not len(self.loader.coverage.rays(self.task.slab).views):
+            nothing = self._published_sums(None)
+            return {}, {"fit": nothing, "held_out": dict.fromkeys([RESULT, *prepared.baselines], nothing)}
+        edges = np.linspace(_READ, _SOLVED, len(prepared.baselines) + 2).tolist()
+        held_out = {
+            name: stages.run(name, (start, stop), partial(self._baseline, name), _pack_sums, _unpack_sums)
+            for name, start, stop in zip(prepared.baselines, edges, edges[1:], strict=False)
+        }
+        own = stages.monitor("method", *edges[-2:])
+        solved = self._run(options.method, options.params, prepared.shared, own, measurement)
+        monitor.progress(_SOLVED, "measure")
+        problem, volume = solved.problem, solved.solution.volume
+        checked = spread_views(problem.orbit, _CHECKED_PER_TURN)
+        fit = residual_sums(problem, volume, self.task.keep, checked if len(checked) else np.arange(1))
+        if not np.isfinite(fit).all():
+            raise FloatingPointError(f"{options.method} gave values that are not finite in {self.task.name}")
+        if options.hold_out:
+            held_out[RESULT] = self._prediction(solved)
+        return self._kept(solved.solution), {"fit": self._published_sums(fit), "held_out": held_out}
+
+    def _run(
+        self,
+        method: str,
+        settings: Mapping[str, Any],
+        shared: Shared,
+        monitor: Monitor,
+        measurement: Measurement | None = None,
+    ) -> _Solved:
+        """Load the slab's rays and run a method on them. The problem's data end up free of the exterior."""
+        loader, params = self.loader, parse_params(method, settings)
+        problem = loader.problem(self.task.focus, self.task.slab, measurement)
+        assert problem is not None
+        loader.scan.forget()
+        release_memory()
+        models_outside = params.needs(loader.scan.bins).models_outside
+        exterior = loader.remove_exterior(problem) if models_outside else None
+        solution = METHODS[method].solve(problem, params, shared, monitor)
+        return _Solved(problem, solution, exterior if models_outside else loader.remove_exterior(problem))
+
+    def _baseline(self, method: str, monitor: Monitor) -> list[list[float]]:
+        settings, shared = self.prepared.baselines[method], self.prepared.baselines_shared[method]
+        return self._prediction(self._run(method, settings, shared, monitor))
+
+    def _prediction(self, solved: _Solved) -> list[list[float]]:
+        """Return the residual's sums over the held-out views."""
+        held = self._held_out.problem(self.task.focus, self.task.slab)
+        if held is None:
+            return self._published_sums(None)
+        if solved.exterior:
+            solved.exterior.subtract_from(held)
+        views = np.arange(held.geometry.views)
+        return self._published_sums(residual_sums(held, solved.solution.volume, self.task.keep, views))
+
+    @cached_property
+    def _held_out(self) -> Loader:
+        return replace(self.loader, views=split_views(self.loader.scan, self.prepared.options)[1])
+
+    def _published_sums(self, sums: np.ndarray | None) -> list[list[float]]:
+        bins = published_bins(self.loader.scan, self.prepared.options)
+        return (np.zeros((SUMS, len(bins))) if sums is None else sums[:, bins]).tolist()
+
+    def _kept(self, solution: Solution) -> dict[str, Slices]:
+        """Bring each image's kept slices to the host, with one more at each cut for the stitch to compare."""
+        plan, task, bins = self.prepared.plan, self.task, self.prepared.options.bins
+        first, stop = max(plan.slices[0], task.keep[0] - 1), min(plan.slices[1], task.keep[1] + 1)
+        window = slice(first - task.slab[0], stop - task.slab[0]), *plan.field.published(plan.volume)
+        unseen = ~self.loader.coverage.crossed((first, stop))
+
+        def cropped(image: Tensor, channels: tuple[int, ...] | None) -> np.ndarray:
+            values = image[:, *window][list(channels) if channels else slice(None)].cpu().numpy()
+            values[:, unseen] = 0
+            return values
+
+        of_bins = {VOLUME: solution.volume, **solution.stages}
+        images = {name: Slices(cropped(image, bins)) for name, image in of_bins.items()}
+        for name, image in solution.images.items():
+            described = {"channels": list(image.channels), "unit": image.unit, **image.attributes}
+            images[name] = Slices(cropped(image.values, None), described)
+        return images
+
+
+def _pack_sums(sums: list[list[float]]) -> dict[str, np.ndarray]:
+    return {"sums": np.array(sums)}
+
+
+def _unpack_sums(state: Mapping[str, np.ndarray]) -> list[list[float]]:
+    return state["sums"].tolist()

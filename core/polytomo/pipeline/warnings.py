@@ -1,34 +1,43 @@
 """Warnings that some of a result's values may be wrong, though they look plausible."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 
+from polytomo.geometry import Orbit
 from polytomo.geometry.orbit import TURN
+from polytomo.noise.model import STARVED_COUNTS
+from polytomo.pipeline.field_of_view import ObjectSupport
 from polytomo.pipeline.loading import Loader
+from polytomo.pipeline.missing_directions import missing_directions
+from polytomo.pipeline.ray_coverage import Span
 from polytomo.scan import Measurement
 
-STARVED_SHARE = 0.02
-MISFIT_OVER_NOISE, MISFIT_SHARE = 2.0, 0.02
-SEAM_ERROR = 0.03
+STARVED_SHARE = 0.02  # of a bin's rays through the object; fewer lie behind small dense parts, and bias little
+MISFIT_OVER_NOISE = 2.0  # clean data exceed their noise a little, by the voxels' own error
+MISFIT_SHARE = 0.02  # of the data's RMS: a smaller excess does no harm, however quiet the scan
+SEAM_ERROR = 0.03  # of the object's mean, which is the accuracy that region means are held to
+_LISTED_RUNS = 6
 
 
-def scan_warnings(loader: Loader, sample: Measurement) -> Iterator[str]:
-    orbit, grid = loader.orbit, loader.grid
-    if loader.domain.truncated:
+def scan_warnings(
+    loader: Loader, slices: Span, support: ObjectSupport, sample: Measurement, explained: Collection[str]
+) -> Iterator[str]:
+    """Warn of what the geometry and a sample of the data show, but for symptoms whose cause is `explained`."""
+    if support.truncated:
         yield "The object is wider than the detector sees (truncated projections): values may be off, most at its edge."
-    needed = TURN if abs(sum(orbit.reach_mm)) > 0.3 * orbit.radius_mm else np.pi + orbit.fan
-    if orbit.regular and orbit.arc < needed - max(np.radians(2), 1.01 * orbit.step):
-        covered, full = np.degrees([orbit.arc, needed])
-        yield f"The views cover an arc of {covered:.0f}°, short of the {full:.0f}° needed: expect limited-angle smears."
-    if (unseen := ~loader.reach.crossed((0, grid.shape[0]))).any():
-        yield f"No ray crosses slices {_runs(unseen)}: they are left at zero."
-    if (poor := _poorly_seen(loader) & ~unseen).any():
-        yield f"Slices {_runs(poor)} were poorly seen, from too few directions: do not measure in them."
-    if loader.noise_model.starved > STARVED_SHARE:
+    if (unseen := ~loader.coverage.crossed(slices)).any():
+        yield f"No ray crosses slices {_runs(unseen, slices[0])}: they are left at zero."
+    poor, share = missing_directions(loader.geometry, loader.orbit, loader.volume.slab(*slices), support.box)
+    if (poor & ~unseen).any():
+        yield (poor.all() and _short_arc(loader.orbit, share)) or (
+            f"Slices {_runs(poor & ~unseen, slices[0])} were poorly seen: up to {share:.0%} of the ray directions are "
+            "missing there, as in a wide cone, a steep helix or beyond the end of a scan. Do not measure in them."
+        )
+    if loader.noise_model.starved > STARVED_SHARE and "starvation" not in explained:
         yield (
-            f"Photon starvation: {loader.noise_model.starved:.0%} of a bin's rays through the object are starved,"
-            " with under 2 counts expected. Dense parts read low in that bin, and may streak."
+            f"Photon starvation: {loader.noise_model.starved:.0%} of one bin's rays through the object are starved,"
+            f" with under {STARVED_COUNTS:g} counts expected. Dense parts read low in that bin, and may streak."
         )
     if (empty := ~np.asarray(sample.valid.any(axis=(1, 2, 3)))).any():
         yield f"Bins {_runs(empty)} have no usable rays: their values were not measured."
@@ -37,7 +46,7 @@ def scan_warnings(loader: Loader, sample: Measurement) -> Iterator[str]:
 def fit_warnings(
     residuals: Sequence[float | None], misfits: Sequence[float | None], bins: Sequence[int]
 ) -> Iterator[str]:
-    """`misfits` are the RMS residuals over the noise's. Clean data exceed it a little, by the voxels' own error."""
+    """Warn if the result fits the data worse than noise explains. `misfits` are the RMS residuals over the noise's."""
     bad = {
         index: misfit
         for index, residual, misfit in zip(bins, residuals, misfits, strict=True)
@@ -51,23 +60,24 @@ def fit_warnings(
 
 
 def seam_warnings(seam_error: float | None) -> Iterator[str]:
+    """Warn if two tasks disagree where they meet."""
     if seam_error and seam_error > SEAM_ERROR:
         yield f"Two segments differ by {seam_error:.1%} of the object's mean at a seam: try fewer segments."
 
 
-def _poorly_seen(loader: Loader) -> np.ndarray:
-    """(slice,): whether its middle misses directions that the scan has for other slices."""
-    orbit, (low, high), z = loader.orbit, loader.geometry.axis_heights(), loader.grid.coordinates(0)
-    sectors, slack = int(np.clip(np.pi / orbit.step / 2, 1, 12)), 0.499 * loader.grid.voxel_mm[0]
-    sector = (orbit.angle % np.pi / np.pi * sectors).astype(int) % sectors
-    poor = np.zeros(len(z), bool)
-    for views in (sector == index for index in np.unique(sector) if orbit.regular):
-        poor |= np.searchsorted(np.sort(low[views]), z + slack) <= np.searchsorted(np.sort(high[views]), z - slack)
-    return poor
+def _short_arc(orbit: Orbit, share: float) -> str | None:
+    """Return the warning of missing directions in the words that fit a short arc, or None if the arc is not short."""
+    needed = TURN if orbit.displaced else np.pi + orbit.fan
+    if not orbit.regular or orbit.arc >= needed - orbit.step:
+        return None
+    return (
+        f"The views cover an arc of {np.degrees(orbit.arc):.0f}°, short of the {np.degrees(needed):.0f}° needed, so up "
+        f"to {share:.0%} of the ray directions are missing: expect limited-angle smears."
+    )
 
 
-def _runs(marked: np.ndarray) -> str:
-    """Such as "0 to 3, 9", and no more than a few."""
-    edges = np.flatnonzero(np.diff(np.r_[False, marked, False])).reshape(-1, 2)
+def _runs(marked: np.ndarray, first: int = 0) -> str:
+    """List the first few runs of marked indices, counted from `first`, such as "0 to 3, 9"."""
+    edges = first + np.flatnonzero(np.diff(np.r_[False, marked, False])).reshape(-1, 2)
     runs = [f"{start} to {stop - 1}" if stop - start > 1 else str(start) for start, stop in edges]
-    return ", ".join(runs[:6]) + (" and more" if len(runs) > 6 else "")
+    return ", ".join(runs[:_LISTED_RUNS]) + (" and more" if len(runs) > _LISTED_RUNS else "")
