@@ -59,7 +59,7 @@ def _knows(request: Request, etag: str) -> bool:
 
 
 def _asked_range(request: Request, size: int) -> tuple[int, int] | None:
-    """None for no range and for one that HTTP lets us ignore: malformed, or one of several."""
+    """Returns the range asked for. None stands for no range, a malformed one or several, which HTTP lets us ignore."""
     match = _RANGE.fullmatch(request.headers.get("range", "").strip())
     first, last = match.groups() if match else ("", "")
     if not (first or last) or (first and last and int(last) < int(first)):

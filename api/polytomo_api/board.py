@@ -14,11 +14,12 @@ from sqlalchemy import select
 
 from polytomo_api import views
 from polytomo_workers.chores import Chore
-from polytomo_workers.ledger import jobs, owners, tables, workers
+from polytomo_workers.ledger import jobs, owners, placement, tables, workers
 from polytomo_workers.ledger.database import Database, Row, Transaction
 from polytomo_workers.ledger.owners import Caller
 
 _REFRESH_SECONDS = 0.2
+_ENDED_REFRESH_SECONDS = 0.5  # A job that has ended changes rarely.
 _TRUST_SECONDS = 1.0
 _WATCH_SECONDS = 30.0
 _MOST_WATCHED = 1000
@@ -42,7 +43,7 @@ class Board:
         self.refresher = Chore("board", _REFRESH_SECONDS, self._refresh)
 
     def peek(self, id: str, caller: Caller) -> Status | None:
-        """Nothing, if the ledger has not confirmed it within the last second."""
+        """Returns the status from memory, if the ledger has confirmed it within the last second."""
         status, now = self._statuses.get(id), time.monotonic()
         if status is None or now - status.checked > _TRUST_SECONDS or not caller.sees(status.job.owner):
             return None
@@ -64,7 +65,7 @@ class Board:
             self._statuses.pop(id, None)
 
     def drop_older(self, newer: Iterable[Row]) -> None:
-        """So that a poll never shows less than the list just did."""
+        """Distrusts statuses that are older than these rows, so that a poll never shows less than the list just did."""
         for job in newer:
             if (status := self._statuses.get(job.id)) and status.job.revision < job.revision:
                 status.checked = -_TRUST_SECONDS
@@ -78,8 +79,7 @@ class Board:
         started = time.monotonic()
         with self._lock:
             self._statuses = {id: one for id, one in self._statuses.items() if started - one.polled < _WATCH_SECONDS}
-            # A finished job can only be retried or deleted, so it is asked about less often.
-            due = [one for one in self._statuses.values() if not one.job.finished or started - one.checked > 0.5]
+            due = [one for one in self._statuses.values() if started - one.checked > _patience(one.job)]
         if not due:
             return
         with self._database.read() as tx:
@@ -92,7 +92,7 @@ class Board:
     def _update(self, tx: Transaction, old: Status, revision: int | None, live: Sequence[Row], started: float) -> None:
         if revision is None:
             self.forget(old.job.id)
-        elif revision == old.job.revision and workers.why_waiting(old.job, live) == old.waiting:
+        elif revision == old.job.revision and placement.why_waiting(old.job, live) == old.waiting:
             old.checked = started
         else:
             status = _status(tx, jobs.get(tx, old.job.id), live, started, old.polled)
@@ -101,8 +101,12 @@ class Board:
                     self._keep_newer(status)
 
 
+def _patience(job: Row) -> float:
+    return _ENDED_REFRESH_SECONDS if job.finished else 0.0
+
+
 def _status(tx: Transaction, job: Row, live: Sequence[Row], checked: float, polled: float) -> Status:
-    document = views.job(job, jobs.tasks_of(tx, job.id), live)
+    document = views.job(tx, job, live)
     body = document.model_dump_json().encode()
     return Status(job, document.waiting, body, etag_of(body), checked, polled)
 

@@ -2,16 +2,23 @@
 
 import json
 from collections.abc import Callable, Coroutine
+from email.message import Message
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import anyio
 from fastapi import Request, Response
 from fastapi.routing import APIRoute
+from pydantic import BaseModel, ValidationError
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
+from polytomo.client.documents import name_of
+from polytomo.errors import InputError, describe
+
+Model = TypeVar("Model", bound=BaseModel)
 _MOST_JSON_BYTES = 1 << 20
+_MOST_JSON_DEPTH = 32
 _WRITE_BYTES = 4 << 20
 _SILENCE_SECONDS = 120
 
@@ -28,14 +35,14 @@ class _JsonRequest(Request):
         return self._body
 
     async def json(self) -> Any:
-        """Only what can be stored and sent back: no NaN, no half of a surrogate pair, no endless nesting."""
+        """Parses the body. It refuses what cannot be stored and sent back: NaN, lone surrogates and deep nesting."""
         try:
             document = json.loads(await self.body())
             json.dumps(document, allow_nan=False, ensure_ascii=False).encode()
         except (ValueError, RecursionError) as error:
             raise HTTPException(422, f"The body is not valid JSON: {error}.") from None
-        if _depth(document) > 32:
-            raise HTTPException(422, "The body is nested more than 32 levels deep.")
+        if _depth(document) > _MOST_JSON_DEPTH:
+            raise HTTPException(422, f"The body is nested more than {_MOST_JSON_DEPTH} levels deep.")
         return document
 
 
@@ -47,6 +54,37 @@ class JsonRoute(APIRoute):
             return await handle(_JsonRequest(request.scope, request.receive))
 
         return handle_within_limits
+
+
+def body_or_json(media_type: str, model: type[BaseModel]) -> dict[str, Any]:
+    """Returns the OpenAPI description of a route that takes either a file or JSON."""
+    file, document = {"type": "string", "format": "binary"}, model.model_json_schema()
+    content = {media_type: {"schema": file}, "application/json": {"schema": document}}
+    return {"requestBody": {"required": True, "content": content}}
+
+
+def is_json(request: Request, file_type: str) -> bool:
+    """Says whether the body is JSON rather than a file. A form or a text is refused."""
+    kind = request.headers.get("content-type", "").partition(";")[0].strip().lower()
+    if kind.startswith(("multipart/", "text/")):
+        raise HTTPException(415, f"The body must be the file itself, as {file_type}, or JSON, as application/json.")
+    return kind == "application/json"
+
+
+async def read_json(request: Request, model: type[Model]) -> Model:
+    try:
+        return model.model_validate(await request.json())
+    except ValidationError as error:
+        raise InputError(describe(error)) from None
+
+
+def file_name(request: Request) -> str | None:
+    """Returns the name that the header Content-Disposition gives the body."""
+    header = Message()
+    header["Content-Disposition"] = (
+        request.headers.get("content-disposition", "").encode("latin-1").decode(errors="replace")
+    )
+    return name_of(header.get_filename() or "")
 
 
 def declared_size(request: Request) -> int:

@@ -2,14 +2,16 @@
 
 import secrets
 import tempfile
+import time
 from pathlib import Path
 
+import anyio
 from anyio.to_thread import run_sync
 from fastapi import Request
 
+from polytomo.client.documents import name_of
 from polytomo.errors import InputError
 from polytomo_api.bodies import declared_size, spool
-from polytomo_api.service import Service
 from polytomo_workers import sources
 from polytomo_workers.intake import checks
 from polytomo_workers.ledger import datasets, owners, tables
@@ -19,30 +21,39 @@ from polytomo_workers.pool import Pool
 from polytomo_workers.refusals import Conflict, TooLarge
 from polytomo_workers.settings import GB
 
+_POLL_SECONDS = 0.25
+_UPLOAD_WAIT_SECONDS = 3  # For a deferred check, before the upload is answered with `checking`
+_SUBMISSION_WAIT_SECONDS = 900  # For the same check, when a job names the dataset right after its upload
 
-def begin_upload(pool: Pool, caller: Caller, size: int, sha256: str | None = None) -> Row:
-    """The caller's unfinished upload of the same bytes, or a new one."""
+
+def begin_upload(pool: Pool, caller: Caller, size: int, name: str | None, sha256: str | None = None) -> Row:
+    """Returns the caller's unfinished upload of the same bytes, or a new one."""
     _require_within_limit(pool, size)
     with pool.database.write() as tx:
         if sha256 and (upload := datasets.unfinished_upload(tx, caller.name, size, sha256)):
-            return upload
+            return datasets.rename(tx, upload.id, name) if name else upload
         pool.require_space(2 * size, "this zip and its content")
-        return datasets.add(tx, caller.name, size, zip_sha256=sha256)
+        return datasets.add(tx, caller.name, size, name, zip_sha256=sha256)
 
 
-def begin_uri(pool: Pool, caller: Caller, uri: str) -> Row:
+def begin_uri(pool: Pool, caller: Caller, uri: str, name: str | None) -> Row:
     place = sources.resolve(uri, pool.settings.dataset_roots)
-    size = sources.noise_model(place)[0]
+    size = sources.survey_uri(place)[0]
     if not size:
         raise InputError("There is no scan at that uri. In a bucket it must be a Zarr folder, not a zip.")
     _require_within_limit(pool, size)
     with pool.database.write() as tx:
-        return datasets.add(tx, caller.name, size, uri=place)
+        return datasets.add(tx, caller.name, size, name or name_of(place), uri=place)
 
 
 def find(pool: Pool, id: str, caller: Caller) -> Row:
     with pool.database.read() as tx:
         return owners.find(tx, tables.datasets, id, caller)
+
+
+def rename(pool: Pool, id: str, caller: Caller, name: str) -> Row:
+    with pool.database.write() as tx:
+        return datasets.rename(tx, owners.find(tx, tables.datasets, id, caller).id, name)
 
 
 def discard(pool: Pool, id: str) -> None:
@@ -52,7 +63,7 @@ def discard(pool: Pool, id: str) -> None:
 
 
 async def receive_part(request: Request, pool: Pool, upload: Row, *, resumable: bool) -> Row:
-    """Of a resumable upload, whatever came before the link broke is kept."""
+    """Stores the body as the next part. Of a resumable upload, whatever came before the link broke is kept."""
 
     def admit(total: int, more: int) -> None:
         if resumable and upload.received + total > upload.size:
@@ -68,9 +79,35 @@ async def receive_part(request: Request, pool: Pool, upload: Row, *, resumable: 
         return await run_sync(_keep_part, pool, upload, part)
 
 
-async def finish(service: Service, dataset: Row) -> Row:
-    """A small scan is checked now, and leaves nothing behind if it is invalid. A large one is checked later."""
-    return await run_sync(_finish, service, dataset.id, limiter=service.checking)
+async def finish(pool: Pool, checker: checks.Checker, limiter: anyio.CapacityLimiter, id: str) -> Row:
+    """Checks a scan now if that is quick, and leaves nothing behind if it is invalid. Others stay `checking`."""
+    dataset = await run_sync(_check_if_small, pool, id, limiter=limiter)
+    if dataset.state == "checking":
+        checker.wake()
+        dataset = await _await_check(pool, dataset, _UPLOAD_WAIT_SECONDS)
+    if dataset.state == "invalid" and _is_small(pool, dataset):
+        await run_sync(discard, pool, id)
+        raise InputError(dataset.error)
+    return dataset
+
+
+async def ready_dataset(pool: Pool, id: str, caller: Caller) -> Row:
+    """Returns a dataset for a job or a fit. A script may submit right after a small upload, so its check is awaited."""
+    dataset = await _await_check(pool, await run_sync(find, pool, id, caller), _SUBMISSION_WAIT_SECONDS)
+    datasets.require_ready(dataset)
+    return dataset
+
+
+async def _await_check(pool: Pool, dataset: Row, seconds: float) -> Row:
+    def reread() -> Row:
+        with pool.database.read() as tx:
+            return _still_there(datasets.get(tx, dataset.id))
+
+    deadline = time.monotonic() + seconds
+    while dataset.state == "checking" and _is_small(pool, dataset) and time.monotonic() < deadline:
+        await anyio.sleep(_POLL_SECONDS)
+        dataset = await run_sync(reread)
+    return dataset
 
 
 def _keep_part(pool: Pool, upload: Row, part: Path) -> Row:
@@ -82,8 +119,7 @@ def _keep_part(pool: Pool, upload: Row, part: Path) -> Row:
         return datasets.add_part(tx, upload.id, upload.received, key, size)
 
 
-def _finish(service: Service, id: str) -> Row:
-    pool = service.pool
+def _check_if_small(pool: Pool, id: str) -> Row:
     with pool.database.write() as tx:
         dataset = _still_there(datasets.get(tx, id))
         if dataset.state != "uploading":
@@ -91,16 +127,12 @@ def _finish(service: Service, id: str) -> Row:
         if not dataset.uri and dataset.received < dataset.size:
             raise Conflict(f"Only {dataset.received} of the upload's {dataset.size} bytes have arrived.")
         dataset = datasets.queue_check(tx, id)
-        small = dataset.size <= pool.settings.check_at_once_gb * GB
-        claimed = datasets.claim_check(tx, id, pool.settings.lease_seconds) if small else None
-    if claimed is None:
-        service.checker.wake()
-        return dataset
-    dataset = _still_there(checks.check(pool, claimed))
-    if dataset.state == "invalid":
-        discard(pool, id)
-        raise InputError(dataset.error)
-    return dataset
+        claimed = datasets.claim_check(tx, id, pool.settings.lease_seconds) if _is_small(pool, dataset) else None
+    return _still_there(checks.check(pool, claimed, at_once=True)) if claimed else dataset
+
+
+def _is_small(pool: Pool, dataset: Row) -> bool:
+    return dataset.size <= pool.settings.check_at_once_gb * GB
 
 
 def _still_there(dataset: Row | None) -> Row:

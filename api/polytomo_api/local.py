@@ -12,7 +12,7 @@ from pathlib import Path
 import httpx
 
 _START_SECONDS = 300
-_POOL_VARIABLES = {f"POLYTOMO_{name}" for name in ("BROKER_URL", "DATABASE_URL", "STORE_URL", "TOKENS")}
+_POOL_VARIABLES = {f"POLYTOMO_{name}" for name in ("BROKER_URL", "DATABASE_URL", "STORE_URL", "TOKENS", "DESTINATIONS")}
 
 
 @contextmanager
@@ -35,7 +35,7 @@ def local_service(data: Path, workers: int = 1, variables: Mapping[str, str] | N
 
 
 def _await_workers(url: str, count: int, alive: Callable[[], bool]) -> bool:
-    """Asks /metrics, which needs no token."""
+    """Waits until `count` workers are live. It asks /metrics, which needs no token."""
     deadline = time.monotonic() + _START_SECONDS
     with httpx.Client(trust_env=False) as http:
         while alive() and time.monotonic() < deadline:

@@ -11,7 +11,7 @@ from pydantic import BaseModel
 from starlette.exceptions import HTTPException
 
 from polytomo.errors import InputError, describe
-from polytomo_workers.ledger.database import Outage
+from polytomo_workers.ledger.database import Outage, is_outside_encoding
 from polytomo_workers.logs import warn
 from polytomo_workers.refusals import (
     Conflict,
@@ -22,7 +22,7 @@ from polytomo_workers.refusals import (
     is_full_disk,
     is_storage_fault,
 )
-from polytomo_workers.storage.manifest import Damaged
+from polytomo_workers.storage.base import Damaged
 
 MEDIA_TYPE = "application/problem+json"
 _STATUSES = {NotFound: 404, Forbidden: 403, Conflict: 409, TooLarge: 413, QueueFull: 429}
@@ -54,6 +54,8 @@ def problem_for(error: Exception) -> Response:
         return problem(422, _findings(error))
     if isinstance(error, InputError) and not is_storage_fault(error):
         return problem(_STATUSES.get(type(error), 422), str(error))
+    if is_outside_encoding(error):
+        return problem(422, "The database's encoding cannot hold a letter of this request: use a database in UTF8.")
     warn("request failed", error)
     if isinstance(error, Damaged):
         return problem(500, f"The stored result is damaged: {error}. Submit the job again.")
@@ -67,7 +69,7 @@ def problem_for(error: Exception) -> Response:
 
 
 def answer_with_problems(app: FastAPI) -> None:
-    """For the errors that FastAPI would answer itself. `Telemetry` answers all others."""
+    """Takes over the errors that FastAPI would answer itself. `Telemetry` answers all others."""
 
     async def answer(_: Request, error: Exception) -> Response:
         return problem_for(error)

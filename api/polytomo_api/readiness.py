@@ -1,4 +1,4 @@
-"""Whether this API could take a job now."""
+"""Whether this API can answer requests, and what else is out of order."""
 
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
@@ -8,6 +8,9 @@ from polytomo_workers.pool import Pool
 from polytomo_workers.storage import LAYOUT_KEY
 
 _PATIENCE_SECONDS = 3
+_NO_BROKER, _FULL_DISK = "the broker does not answer", "the disk is full"
+# Workers find their tasks without the broker, and a full disk is mended by deleting jobs through the API.
+BEARABLE = (_NO_BROKER, _FULL_DISK)
 
 
 class Readiness:
@@ -15,15 +18,15 @@ class Readiness:
         self._pool = pool
         self._probes: dict[str, Callable[[], object]] = {
             "the database does not answer": self._read_ledger,
-            "the broker does not answer": pool.broker.check,
+            _NO_BROKER: pool.broker.check,
             "the store cannot be read": self._read_store,
-            "the disk is full": lambda: pool.require_space(1, "a job"),
+            _FULL_DISK: lambda: pool.require_space(1, "a job"),
         }
         self._threads = ThreadPoolExecutor(len(self._probes), thread_name_prefix="probe")
         self._running: dict[str, Future[object]] = {}
 
     def faults(self) -> list[str]:
-        """A probe that hangs on a dead link counts as failed, and is not started again until it returns."""
+        """Returns what is out of order. A probe that hangs counts as failed, and is not restarted until it returns."""
         for fault, probe in self._probes.items():
             if fault not in self._running or self._running[fault].done():
                 self._running[fault] = self._threads.submit(probe)

@@ -30,7 +30,7 @@ def listen(settings: Settings, host: str, port: int) -> socket.socket:
 
 
 def serve(settings: Settings, listener: socket.socket, workers: int) -> None:
-    """Returns after SIGTERM or SIGINT, once the workers have drained."""
+    """Runs the service, and returns after SIGTERM or SIGINT, once the workers have drained."""
     start_logging()
     pool = Pool(settings)
     pool.lay_out_store()
@@ -45,10 +45,11 @@ def serve(settings: Settings, listener: socket.socket, workers: int) -> None:
 def _answer_requests(service: Service, listener: socket.socket) -> None:
     quiet = {"log_config": None, "access_log": False, "server_header": False, "lifespan": "off", "ws": "none"}
     server = uvicorn.Server(uvicorn.Config(create_app(service), timeout_graceful_shutdown=10, **quiet))  # type: ignore[arg-type]
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(
-            number, server.handle_exit
-        )  # uvicorn raises the signal again at its end; the crew must outlive it.
+    for number in (
+        signal.SIGINT,
+        signal.SIGTERM,
+    ):  # uvicorn raises the signal again at its end, before the crew drains.
+        signal.signal(number, server.handle_exit)
     threading.Thread(target=_warm_up, daemon=True).start()
     host, port = listener.getsockname()[:2]
     with service.chores():
@@ -57,6 +58,6 @@ def _answer_requests(service: Service, listener: socket.socket) -> None:
 
 
 def _warm_up() -> None:
-    """So that the first job does not wait for imports, and no poll for a garbage collection over them."""
+    """Loads the planner, so that no job waits for imports and no poll for a garbage collection over them."""
     import_module("polytomo.pipeline.plan")
     gc.freeze()

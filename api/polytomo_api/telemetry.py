@@ -20,11 +20,12 @@ from polytomo_workers.logs import note
 from polytomo_workers.pool import Pool
 
 _METHODS = ("GET", "HEAD", "POST", "PATCH", "DELETE")
+_UNDELIVERED = ("queued", "running", "failed")
 _BUCKETS = (0.001, 0.005, 0.025, 0.1, 0.5, 2.5, 10, 60)
 
 
 class PoolCollector(Collector):
-    """Read from the ledger at each scrape, so every API of a pool gives the same figures."""
+    """Reads the ledger at each scrape, so that every API of a pool gives the same figures."""
 
     def __init__(self, pool: Pool) -> None:
         self._pool = pool
@@ -41,13 +42,17 @@ class PoolCollector(Collector):
 
 def _ledger_figures(tx: Transaction) -> Iterator[Metric]:
     jobs, live = tables.jobs.c, workers.live(tx)
-    counts = tx.pairs(select(jobs.state, func.count()).group_by(jobs.state))
+    counts = tx.pairs(select(jobs.state, func.count()).where(~jobs.is_fit).group_by(jobs.state))
     yield _by_state("polytomo_jobs", "Jobs on record", {state: counts.get(state, 0) for state in get_args(State)})
     busy = sum(worker.job is not None for worker in live)
     yield _by_state("polytomo_workers", "Live workers", {"idle": len(live) - busy, "busy": busy})
     yield GaugeMetricFamily("polytomo_tasks_waiting", "Tasks that wait for a worker", scheduling.waiting(tx))
     oldest = tx.value(select(func.min(jobs.created)).where(jobs.state == "queued")) or tx.now
     yield GaugeMetricFamily("polytomo_oldest_queued_seconds", "Age of the oldest queued job", tx.now - oldest)
+    sent = tables.deliveries.c
+    counts = tx.pairs(select(sent.state, func.count()).where(sent.state.in_(_UNDELIVERED)).group_by(sent.state))
+    undelivered = {state: counts.get(state, 0) for state in _UNDELIVERED}
+    yield _by_state("polytomo_deliveries", "Deliveries that have not got through", undelivered)
     deaths = tx.value(select(tables.pool.c.deaths))
     yield CounterMetricFamily("polytomo_task_deaths", "Attempts that crashed or went silent", deaths)
 
@@ -67,7 +72,7 @@ def make_registry(pool: Pool) -> CollectorRegistry:
 
 
 class Telemetry:
-    """Routes are named by their patterns, since a path or a query can hold what a user typed."""
+    """Counts and logs requests by their route's pattern, since a path or a query can hold what a user typed."""
 
     def __init__(self, app: ASGIApp, registry: CollectorRegistry) -> None:
         self._app = app

@@ -4,8 +4,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from polytomo.client import documents
-from polytomo_workers.ledger import workers
-from polytomo_workers.ledger.database import Row
+from polytomo_workers.ledger import deliveries, jobs, placement
+from polytomo_workers.ledger.attempts import CALIBRATE, CPU
+from polytomo_workers.ledger.database import Row, Transaction
 
 
 def dataset(row: Row) -> documents.Dataset:
@@ -16,19 +17,40 @@ def upload(row: Row) -> documents.Upload:
     return documents.Upload(id=row.id, size=row.size, offset=row.received if row.state == "uploading" else row.size)
 
 
+def calibration(tx: Transaction, row: Row, live: Sequence[Row]) -> documents.Calibration:
+    fit = jobs.get(tx, row.id) if row.state == "fitting" else None
+    under_way = {"progress": fit.progress, "waiting": placement.why_waiting(fit, live)} if fit else {}
+    return documents.Calibration.model_validate({**row._mapping, **under_way})
+
+
 def job_summary(row: Row, live: Sequence[Row]) -> documents.JobSummary:
     return documents.JobSummary.model_validate(_job_fields(row, live))
 
 
-def job(row: Row, tasks: Sequence[Row], live: Sequence[Row]) -> documents.Job:
-    return documents.Job.model_validate({**_job_fields(row, live), "tasks": [task._asdict() for task in tasks]})
+def job(tx: Transaction, row: Row, live: Sequence[Row]) -> documents.Job:
+    tasks = [_task(task, on_gpu=row.backend not in (None, CPU)) for task in jobs.tasks_of(tx, row.id)]
+    sent = [
+        {**delivery._mapping, "next_attempt": delivery.due if delivery.state == "queued" else None}
+        for delivery in deliveries.of_job(tx, row.id)
+    ]
+    return documents.Job.model_validate({**_job_fields(row, live), "tasks": tasks, "deliveries": sent})
 
 
 def worker(row: Row, job_is_visible: bool) -> documents.Worker:
-    task = {"job": row.job if job_is_visible else None, "name": row.task, "progress": row.progress, "stage": row.stage}
+    shown_job = row.job if job_is_visible and row.task != CALIBRATE else None
+    task = {"job": shown_job, "name": row.task, "progress": row.progress, "stage": row.stage}
     state = "draining" if row.draining else "busy" if row.job else "idle"
     return documents.Worker.model_validate({**row._mapping, "state": state, "task": task if row.job else None})
 
 
+def gone_worker(row: Row) -> documents.Worker:
+    return documents.Worker.model_validate({**row._mapping, "state": "gone", "task": None})
+
+
+def _task(row: Row, on_gpu: bool) -> dict[str, Any]:
+    memory = {"memory_mb": row.host_memory_mb} if on_gpu else {"device_memory_mb": 0}
+    return {**row._mapping, **memory}
+
+
 def _job_fields(row: Row, live: Sequence[Row]) -> dict[str, Any]:
-    return {**row._asdict(), "preview": row.preview is not None, "waiting": workers.why_waiting(row, live)}
+    return {**row._mapping, "preview": row.preview is not None, "waiting": placement.why_waiting(row, live)}

@@ -3,10 +3,12 @@
 Each worker has a queue of its own, since only the ledger knows which worker is idle and fits.
 """
 
+import os
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any
+from urllib.parse import parse_qsl, urlencode
 
 from celery import Celery
 from celery.app import trace
@@ -31,6 +33,9 @@ _ALWAYS = {
 
 class Broker:
     def __init__(self, settings: Settings) -> None:
+        # Celery lets its own variables override any setting, and on a shared host they name another program's broker.
+        for name in [name for name in os.environ if name.startswith("CELERY_")]:
+            del os.environ[name]
         self._app = Celery("polytomo")
         self._app.conf.update(_ALWAYS, **_transport(settings))
 
@@ -72,7 +77,6 @@ class Broker:
 
     @staticmethod
     def _queue(worker: str) -> Any:
-
         name = f"polytomo.{worker}"
         return Queue(name, Exchange(name), name)
 
@@ -86,4 +90,12 @@ def _transport(settings: Settings) -> dict[str, Any]:
         raise InputError("POLYTOMO_BROKER_URL must look like redis://:password@host:6379/0")
     timeouts = {"socket_timeout": 5, "socket_connect_timeout": 2, "socket_keepalive": True, "health_check_interval": 10}
     options = {**timeouts, "visibility_timeout": settings.visibility_seconds}
-    return {"broker_url": settings.broker_url, "broker_transport_options": options}
+    return {"broker_url": _verifying(settings.broker_url), "broker_transport_options": options}
+
+
+def _verifying(url: str) -> str:
+    """Makes a TLS link check the server's certificate and name, which kombu does only when the URL says so."""
+    if not url.startswith("rediss://"):
+        return url
+    place, _, query = url.partition("?")
+    return f"{place}?{urlencode({'ssl_cert_reqs': 'required', 'ssl_check_hostname': 'true', **dict(parse_qsl(query))})}"

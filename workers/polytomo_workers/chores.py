@@ -33,7 +33,7 @@ class Chore:
             self._woken.wait(self._seconds)
 
     def _try(self, failing: bool) -> bool:
-        """An outage is logged when it starts and when it ends."""
+        """Does the work once, and says whether it failed. An outage is logged when it starts and when it ends."""
         try:
             self._work()
         except Exception as error:

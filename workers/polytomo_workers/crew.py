@@ -11,11 +11,11 @@ from polytomo import runtime
 from polytomo_workers.chores import Chore
 from polytomo_workers.logs import warn
 
-_PAUSE_SECONDS = 10
+_PAUSE_SECONDS = 10  # Between starts of a worker that keeps ending
 
 
 def memory_share(workers: int) -> int:
-    """In MB. A tenth of what is free is left to the light processes."""
+    """Returns each worker's share of the free memory, in MB. A tenth is left to the light processes."""
     return int(0.9 * runtime.available_memory_mb() / workers)
 
 
@@ -40,7 +40,7 @@ class Crew:
             process.communicate()
 
     def _start(self) -> tuple["subprocess.Popen[bytes]", float]:
-        """The worker drains when its standard input closes, so none outlives a killed API."""
+        """Starts a worker. It drains when its standard input closes, so none outlives a killed API."""
         return subprocess.Popen(self._command, env=self._environment, stdin=subprocess.PIPE), time.monotonic()
 
     def _replace_ended(self) -> None:

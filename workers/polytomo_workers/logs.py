@@ -1,4 +1,4 @@
-"""One JSON object a line on standard error.
+"""The log: one JSON object per line, on standard error.
 
 Labels, paths and exceptions' messages can hold a patient's name, so a line has only ids, fixed words and numbers.
 """

@@ -11,16 +11,16 @@ from sqlalchemy import insert, select
 from polytomo.errors import InputError
 from polytomo_workers.broker import Broker
 from polytomo_workers.chores import Chore
-from polytomo_workers.ledger import leases, scheduling, tables, workers
+from polytomo_workers.ledger import leases, placement, scheduling, tables, workers
 from polytomo_workers.ledger.database import Database, Outage
-from polytomo_workers.logs import warn
+from polytomo_workers.logs import note, warn
 from polytomo_workers.refusals import TooLarge
 from polytomo_workers.settings import GB, Settings
 from polytomo_workers.storage import LAYOUT_KEY, local_path, open_storage
 
 _LAYOUT_VERSION = 1
 _START_PATIENCE_SECONDS = 60
-_MOST_SPARE = 0.02
+_MOST_SPARE = 0.02  # Of the disk, so that a small one is still of use
 
 
 class Pool:
@@ -33,7 +33,8 @@ class Pool:
             settings.data.mkdir(mode=0o700, parents=True, exist_ok=True)
         except OSError as error:
             raise InputError(f"Cannot make the folder {settings.data}: {error.strerror}.") from None
-        self.storage = open_storage(f"{top}/{self._open_ledger()}")
+        self.id = self._open_ledger()
+        self.storage = open_storage(f"{top}/{self.id}")
         self.announcer = Chore("announce", settings.lease_seconds, self.announce)
         self.sweeper = Chore("sweep", settings.lease_seconds / 15, self._sweep)
 
@@ -43,7 +44,7 @@ class Pool:
         return (self.storage.folder or self.settings.data) / "scratch"
 
     def lay_out_store(self) -> None:
-        """Only the API does this, so that a worker that was pointed at another store notices."""
+        """Marks the store as this pool's. Only the API does so, so that a worker with another store notices."""
         try:
             layout = self.storage.get(LAYOUT_KEY)
             if layout is None:
@@ -55,11 +56,11 @@ class Pool:
             raise InputError("The store was laid out by a later Polytomo: upgrade this one.")
 
     def free_bytes(self) -> int:
-        """In the store's folder; with a bucket, where uploads are unpacked."""
+        """Returns the free space in the store's folder or, with a bucket, where uploads are unpacked."""
         return shutil.disk_usage(self.scratch).free
 
     def spare_bytes(self) -> float:
-        """What is kept free, so that running jobs and the ledger can go on."""
+        """Returns the space that is kept free, so that running jobs and the ledger can go on."""
         return min(self.settings.min_free_gb * GB, _MOST_SPARE * shutil.disk_usage(self.scratch).total)
 
     def require_space(self, size: int, purpose: str) -> None:
@@ -70,7 +71,7 @@ class Pool:
             )
 
     def _open_ledger(self) -> str:
-        """Returns its id. The database may start later than we do."""
+        """Migrates the ledger and returns its id. It waits for a database that starts later than this process."""
         deadline = time.monotonic() + _START_PATIENCE_SECONDS
         while True:
             try:
@@ -88,21 +89,25 @@ class Pool:
     def announce(self) -> None:
         """Wakes the idle workers that fit a waiting task."""
         with self.database.read() as tx:
-            idle = [worker for worker in workers.live(tx) if worker.job is None and not worker.draining]
-            wanted = [worker.id for worker in idle if scheduling.has_work(tx, worker)]
+            live = workers.live(tx)
+            idle = [worker for worker in live if worker.job is None and not worker.draining]
+            wanted = [worker.id for worker in idle if scheduling.has_work(tx, worker, live)]
         if wanted:
             self.broker.wake(wanted)
 
     def _sweep(self) -> None:
-        """Any live process sweeps, unless another just did."""
+        """Takes back the work of lost workers. Any live process does so, unless another just did."""
         with self.database.read() as tx:
             if 0 <= tx.now - tx.value(select(tables.pool.c.swept)) < self.settings.lease_seconds / 20:
                 return
         with self.database.write() as tx:
-            lapsed, silent = leases.lapse(tx, self.settings.lease_seconds), workers.forget_silent(tx)
+            lapsed, silent = leases.lapse(tx, self.settings.lease_seconds), workers.mark_silent(tx)
+            stranded = placement.free_stranded(tx)
         for task in lapsed:
             warn("lease lapsed", job=task.job, task=task.name, attempt=task.attempts, worker=task.worker)
-        if lapsed:
+        for job in stranded:
+            note("job starts over, since its version or back end has left the pool", job=job)
+        if lapsed or stranded:
             self.announcer.wake()
         if silent:
             self.broker.forget(silent)

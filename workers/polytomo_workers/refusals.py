@@ -5,6 +5,8 @@ from collections.abc import Iterator
 
 from polytomo.errors import InputError
 
+_MOST_LETTERS = 4000
+
 
 class NotFound(InputError):
     """There is no such thing, or it is another owner's."""
@@ -26,8 +28,13 @@ class QueueFull(InputError):
     """Too many jobs wait."""
 
 
+def storable(error: BaseException) -> str:
+    """Returns an error's message as text that any database and any client can take."""
+    return str(error).encode(errors="replace").decode().replace("\0", "?")[:_MOST_LETTERS]
+
+
 def causes(error: BaseException | None) -> Iterator[BaseException]:
-    """The error, and those that it was raised from."""
+    """Yields the error, and those that it was raised from."""
     while error is not None:
         yield error
         error = error.__cause__ or error.__context__
@@ -42,7 +49,7 @@ def is_full_disk(error: BaseException) -> bool:
 
 
 def is_storage_fault(error: BaseException) -> bool:
-    """Whether a bucket or a mount failed, whatever the code between made of that."""
+    """Says whether a bucket or a mount failed, whatever the code between made of that."""
     faults = errno.EIO, errno.ESTALE, errno.ENOTCONN, errno.ETIMEDOUT, errno.EHOSTDOWN
     return any(
         "obstore" in type(cause).__module__ or getattr(cause, "errno", None) in faults for cause in causes(error)

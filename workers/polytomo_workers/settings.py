@@ -8,6 +8,7 @@ from pydantic import Field, ValidationError, field_validator, model_validator
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
 from polytomo.errors import InputError
+from polytomo_workers.destinations import Destination, parse_destinations
 
 GB = 10**9
 DAY = 86_400
@@ -26,8 +27,10 @@ class Settings(BaseSettings):
     admins: Annotated[tuple[str, ...], NoDecode] = ()
     priority_caps: Annotated[dict[str, Annotated[int, Field(ge=0, le=9)]], NoDecode] = {}
     dataset_roots: Annotated[tuple[str, ...], NoDecode] = ()
+    destinations: Annotated[dict[str, Destination], NoDecode] = {}
 
     max_scan_gb: Positive = 500
+    max_calibration_gb: Positive = 1
     max_waiting_jobs: int = Field(20_000, ge=1)
     min_free_gb: float = Field(0.1, ge=0)
     check_at_once_gb: Positive = 1
@@ -41,6 +44,8 @@ class Settings(BaseSettings):
     retention_days: Positive | None = None
     orphan_days: Positive = 2
     upkeep_seconds: Positive = 600
+    delivery_hours: Positive = 72
+    gpu_cores: Positive = 100
 
     @classmethod
     def load(cls, data: Path) -> "Settings":
@@ -62,16 +67,21 @@ class Settings(BaseSettings):
             raise ValueError("must be a list of name:value, with commas between")
         return pairs if field.field_name == "tokens" else dict(pairs)
 
+    @field_validator("destinations", mode="before")
+    @classmethod
+    def _from_named_urls(cls, given: Any) -> Any:
+        return parse_destinations(given) if isinstance(given, str) else given
+
     @field_validator("admins", "dataset_roots", mode="before")
     @classmethod
     def _from_list(cls, given: Any) -> Any:
-        """Commas part the entries, and so does a colon before an absolute path, as in PATH."""
+        """Splits at commas, and at a colon before an absolute path, as in PATH."""
         if not isinstance(given, str):
             return given
         return [entry.strip() for entry in re.split(r",|:(?=/[^/])", given) if entry.strip()]
 
     @model_validator(mode="after")
-    def _one_name_a_secret(self) -> "Settings":
+    def _one_name_per_secret(self) -> "Settings":
         if len({secret for _, secret in self.tokens}) < len(self.tokens):
             raise ValueError("POLYTOMO_TOKENS holds the same secret twice")
         return self

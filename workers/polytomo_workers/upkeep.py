@@ -9,7 +9,7 @@ from collections.abc import Iterable
 
 from sqlalchemy import Table, select, update
 
-from polytomo_workers.ledger import datasets, jobs, tables
+from polytomo_workers.ledger import datasets, deliveries, jobs, tables
 from polytomo_workers.ledger.attempts import PREPARE, STITCH, attempt_prefix
 from polytomo_workers.ledger.database import Row
 from polytomo_workers.logs import note
@@ -46,9 +46,10 @@ def _needed(job: Row, tasks: Iterable[Row]) -> Iterable[str]:
 
 
 def expire(pool: Pool) -> None:
-    """Jobs and scans go only where the operator has set a retention. Uploads that were given up always do."""
+    """Ends stale deliveries and uploads. Jobs and scans go only where the operator has set a retention."""
     settings = pool.settings
     with pool.database.write() as tx:
+        deliveries.give_up(tx, settings.delivery_hours * 3600)
         gone = [f"datasets/{id}" for id in datasets.expire(tx, ["uploading"], settings.orphan_days * DAY, _BATCH)]
         if settings.retention_days:
             seconds = settings.retention_days * DAY
@@ -60,9 +61,9 @@ def expire(pool: Pool) -> None:
 
 
 def sweep_orphans(pool: Pool) -> None:
-    """Young orphans stay, which leaves time to save results after the database was restored from a backup."""
+    """Deletes old orphans. Young ones stay, which leaves time to save results after a backup was restored."""
     before = time.time() - pool.settings.orphan_days * DAY
-    for table in (tables.jobs, tables.datasets):
+    for table in (tables.jobs, tables.datasets, tables.calibrations):
         _delete_old(pool.storage, _unknown(pool, table), before)
     local = FolderStorage(pool.scratch.parent)
     _delete_old(

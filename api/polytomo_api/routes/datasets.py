@@ -2,16 +2,15 @@
 
 from anyio.to_thread import run_sync
 from fastapi import Request, Response
-from pydantic import Field, ValidationError, model_validator
-from starlette.exceptions import HTTPException
+from pydantic import Field, model_validator
 
-from polytomo.client.documents import Dataset, Page
-from polytomo.errors import InputError, describe
-from polytomo.fields import Strict
+from polytomo.client.documents import Dataset, DatasetState, Page
+from polytomo.errors import InputError
+from polytomo.fields import Strict, Text
 from polytomo_api import ingest, views
 from polytomo_api.answers import tagged
-from polytomo_api.bodies import declared_size
-from polytomo_api.routes import Cursor, Limit, router_for
+from polytomo_api.bodies import body_or_json, declared_size, file_name, is_json, read_json
+from polytomo_api.routes import Cursor, Limit, Name, Search, filters, router_for
 from polytomo_api.service import TheCaller, TheService
 from polytomo_workers.ledger import owners, tables
 from polytomo_workers.ledger.database import Row
@@ -21,11 +20,13 @@ from polytomo_workers.pool import Pool
 from polytomo_workers.refusals import Conflict
 
 router = router_for("datasets")
+_ZIP = "application/zip"
 
 
 class Origin(Strict):
     uri: str | None = Field(None, max_length=1024, description="A folder, zip or s3:// prefix under an allowed root")
     upload: str | None = Field(None, max_length=64, description="The id of an upload whose bytes have all arrived")
+    name: Text | None = Field(None, description="Default: the upload's name, or the last part of the uri")
 
     @model_validator(mode="after")
     def _one_of_them(self) -> "Origin":
@@ -34,36 +35,33 @@ class Origin(Strict):
         return self
 
 
-_BODIES = {
-    "application/zip": {"schema": {"type": "string", "format": "binary"}},
-    "application/json": {"schema": Origin.model_json_schema()},
-}
+@router.post("/datasets", status_code=201, openapi_extra=body_or_json(_ZIP, Origin))
+async def add_dataset(
+    request: Request, response: Response, service: TheService, caller: TheCaller, name: Name = None
+) -> Dataset:
+    """Takes a zipped scan, or JSON that says where one lies.
 
-
-@router.post("/datasets", status_code=201, openapi_extra={"requestBody": {"required": True, "content": _BODIES}})
-async def add_dataset(request: Request, response: Response, service: TheService, caller: TheCaller) -> Dataset:
-    """Takes a zipped scan, or says where one lies. Over 1 GB it is `checking` at first: poll until it is not."""
-    kind = request.headers.get("content-type", "").partition(";")[0].strip().lower()
-    if kind.startswith(("multipart/", "text/")):
-        raise HTTPException(415, "The body must be the zip itself, as application/zip, or JSON with a uri.")
-    receive = _named if kind == "application/json" else _sent
-    dataset = await ingest.finish(service, await receive(request, service.pool, caller))
+    A scan over 1 GB, or one of thousands of tiny chunks, is `checking` at first: poll until it is not.
+    """
+    receive = _named if is_json(request, _ZIP) else _sent
+    arrived = await receive(request, service.pool, caller, name or file_name(request))
+    dataset = await ingest.finish(service.pool, service.checker, service.checking[caller.name], arrived.id)
     response.headers["Location"] = f"/v1/datasets/{dataset.id}"
     return views.dataset(dataset)
 
 
-async def _named(request: Request, pool: Pool, caller: Caller) -> Row:
-    try:
-        origin = Origin.model_validate(await request.json())
-    except ValidationError as error:
-        raise InputError(describe(error)) from None
+async def _named(request: Request, pool: Pool, caller: Caller, name: str | None) -> Row:
+    origin = await read_json(request, Origin)
+    name = origin.name or name
     if origin.uri is not None:
-        return await run_sync(ingest.begin_uri, pool, caller, origin.uri)
+        return await run_sync(ingest.begin_uri, pool, caller, origin.uri, name)
+    if name:
+        return await run_sync(ingest.rename, pool, str(origin.upload), caller, name)
     return await run_sync(ingest.find, pool, str(origin.upload), caller)
 
 
-async def _sent(request: Request, pool: Pool, caller: Caller) -> Row:
-    upload = await run_sync(ingest.begin_upload, pool, caller, declared_size(request))
+async def _sent(request: Request, pool: Pool, caller: Caller, name: str | None) -> Row:
+    upload = await run_sync(ingest.begin_upload, pool, caller, declared_size(request), name)
     try:
         upload = await ingest.receive_part(request, pool, upload, resumable=False)
         if not upload.received:
@@ -76,12 +74,18 @@ async def _sent(request: Request, pool: Pool, caller: Caller) -> Row:
 
 @router.get("/datasets", response_model=Page[Dataset])
 def list_datasets(
-    request: Request, service: TheService, caller: TheCaller, limit: Limit = 50, cursor: Cursor = None
+    request: Request,
+    service: TheService,
+    caller: TheCaller,
+    limit: Limit = 50,
+    cursor: Cursor = None,
+    search: Search = None,
+    state: DatasetState | None = None,
 ) -> Response:
-    """Newest first."""
-    arrived = tables.datasets.c.state != "uploading"
+    """Lists datasets, newest first."""
+    wanted = tables.datasets.c.state != "uploading", *filters(tables.datasets, search, state=state)
     with service.pool.database.read() as tx:
-        rows, more = owners.page(tx, tables.datasets, caller, limit, cursor, arrived)
+        rows, more = owners.page(tx, tables.datasets, caller, limit, cursor, *wanted)
     return tagged(request, Page[Dataset](items=[views.dataset(row) for row in rows], next=more))
 
 
@@ -95,6 +99,6 @@ def get_dataset(id: str, request: Request, service: TheService, caller: TheCalle
 
 @router.delete("/datasets/{id}", status_code=204)
 def delete_dataset(id: str, service: TheService, caller: TheCaller) -> None:
-    """Refused while a job waits or runs on it. Finished results stay, and so do the files at a `uri`."""
+    """Deletes a dataset or an upload that no active job uses. Finished results stay, and so do files at a `uri`."""
     ingest.discard(service.pool, ingest.find(service.pool, id, caller).id)
     note("dataset deleted", dataset=id, by=caller.name)

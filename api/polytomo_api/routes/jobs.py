@@ -8,11 +8,11 @@ from fastapi import Header, Query, Request, Response
 from polytomo.client.documents import Job, JobSummary, Page, State
 from polytomo.fields import Text
 from polytomo_api import views
-from polytomo_api.admission import JobRequest
+from polytomo_api.admission import JobRequest, destination_named
 from polytomo_api.answers import tagged, unless_known
-from polytomo_api.routes import Cursor, Limit, router_for
+from polytomo_api.routes import Cursor, Limit, Search, filters, router_for
 from polytomo_api.service import Service, TheCaller, TheService
-from polytomo_workers.ledger import jobs, owners, tables, workers
+from polytomo_workers.ledger import deliveries, jobs, owners, tables, workers
 from polytomo_workers.ledger.owners import Caller
 from polytomo_workers.logs import note
 
@@ -23,15 +23,16 @@ Key = Annotated[str | None, Header(min_length=1, max_length=255, description="Th
 
 @router.get("/jobs/{id}", response_model=Job, responses={304: {"description": "As the `If-None-Match` knew it"}})
 async def get_job(id: str, request: Request, service: TheService, caller: TheCaller) -> Response:
-    """Cheap to poll. It may lag the workers by a fifth of a second."""
+    """Gives the job's status, which is cheap to poll. It may lag the workers by a fifth of a second."""
     status = service.board.peek(id, caller) or await run_sync(service.board.load, id, caller)
     return unless_known(request, status.body, status.etag)
 
 
 @router.post("/jobs", status_code=202, response_model=Job)
-def submit_job(job: JobRequest, service: TheService, caller: TheCaller, idempotency_key: Key = None) -> Response:
+async def submit_job(job: JobRequest, service: TheService, caller: TheCaller, idempotency_key: Key = None) -> Response:
     """Checks the options against the scan, and queues the job."""
-    return _fresh(service, service.admission.submit(job, caller, idempotency_key), caller, 202)
+    id = await service.admission.submit(job, caller, idempotency_key)
+    return await run_sync(_fresh, service, id, caller, 202)
 
 
 @router.get("/jobs", response_model=Page[JobSummary])
@@ -44,12 +45,12 @@ def list_jobs(
     state: State | None = None,
     dataset: Filter = None,
     label: Filter = None,
+    search: Search = None,
 ) -> Response:
-    """Newest first."""
-    asked = {"state": state, "dataset": dataset, "label": label}
-    filters = [tables.jobs.c[name] == value for name, value in asked.items() if value is not None]
+    """Lists jobs, newest first. `label` must match exactly, and `search` need not."""
+    wanted = filters(tables.jobs, search, state=state, dataset=dataset, label=label)
     with service.pool.database.read() as tx:
-        rows, more = owners.page(tx, tables.jobs, caller, limit, cursor, *filters)
+        rows, more = owners.page(tx, tables.jobs, caller, limit, cursor, *wanted)
         live = workers.live(tx)
     service.board.drop_older(rows)
     return tagged(request, Page[JobSummary](items=[views.job_summary(row, live) for row in rows], next=more))
@@ -65,19 +66,27 @@ def cancel_job(id: str, service: TheService, caller: TheCaller) -> Response:
 
 @router.post("/jobs/{id}/retry", status_code=202, response_model=Job)
 def retry_job(id: str, service: TheService, caller: TheCaller) -> Response:
-    """Queues a failed or cancelled job again. Its finished tasks and its checkpoints are kept."""
+    """Queues a failed or cancelled job again. Its finished tasks and its checkpoints are kept. Safe to repeat."""
     with service.pool.database.write() as tx:
-        job = owners.find(tx, tables.jobs, id, caller)
-        jobs.require_room(tx, service.pool.settings.max_waiting_jobs)
-        jobs.retry(tx, job)
+        jobs.retry(tx, owners.find(tx, tables.jobs, id, caller), service.pool.settings.max_waiting_jobs)
     service.pool.announcer.wake()
     note("job retried", job=id, by=caller.name)
     return _fresh(service, id, caller, 202)
 
 
+@router.post("/jobs/{id}/deliveries/{name}", status_code=202, response_model=Job)
+def send_again(id: str, name: str, service: TheService, caller: TheCaller) -> Response:
+    """Sends the job to a destination again, or without waiting out a pause. The job need not have named it."""
+    with service.pool.database.write() as tx:
+        job = owners.find(tx, tables.jobs, id, caller)
+        deliveries.send_again(tx, job, name, destination_named(service.pool.settings, name).needs_result)
+    note("delivery asked for", job=id, destination=name, by=caller.name)
+    return _fresh(service, id, caller, 202)
+
+
 @router.delete("/jobs/{id}", status_code=204)
 def delete_job(id: str, service: TheService, caller: TheCaller) -> None:
-    """Deletes the result too. Refused while the job waits or runs."""
+    """Deletes a job with its result, and drops its unsent deliveries. Refused while the job waits or runs."""
     with service.pool.database.write() as tx:
         jobs.remove(tx, owners.find(tx, tables.jobs, id, caller))
     service.board.forget(id)

@@ -7,7 +7,7 @@ from fastapi import Header, Request
 from pydantic import Field
 
 from polytomo.client.documents import Upload
-from polytomo.fields import Strict
+from polytomo.fields import Strict, Text
 from polytomo_api import ingest, views
 from polytomo_api.routes import router_for
 from polytomo_api.service import TheCaller, TheService
@@ -19,13 +19,16 @@ _BYTES = {"application/octet-stream": {"schema": {"type": "string", "format": "b
 
 class Zip(Strict):
     size: int = Field(ge=1, le=2**62, description="Bytes")
-    sha256: str = Field(pattern=r"^[0-9a-f]{64}$")
+    sha256: str | None = Field(
+        None, pattern=r"^[0-9a-f]{64}$", description="Without it, the upload is always a new one"
+    )
+    name: Text | None = Field(None, description="The dataset's name")
 
 
 @router.post("/uploads", status_code=201)
 def begin_upload(zip: Zip, service: TheService, caller: TheCaller) -> Upload:
     """Begins an upload, or finds your unfinished one of the same zip. Finish it with `POST /v1/datasets`."""
-    return views.upload(ingest.begin_upload(service.pool, caller, zip.size, zip.sha256))
+    return views.upload(ingest.begin_upload(service.pool, caller, zip.size, zip.name, zip.sha256))
 
 
 @router.get("/uploads/{id}")

@@ -2,14 +2,17 @@
 
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option, Typer
 
-from polytomo.errors import InputError
+from polytomo.errors import InputError, unknown
 from polytomo.options import JobOptions
 from polytomo_cli.display import print_metrics, progress_bar
 from polytomo_cli.job_flags import with_job_flags
+
+if TYPE_CHECKING:
+    from polytomo.client import Client
 
 
 def register(app: Typer) -> None:
@@ -24,6 +27,7 @@ def register(app: Typer) -> None:
         out: Annotated[Path | None, Option("--out", metavar="OUT", help="Download the result to this folder.")] = None,
         overwrite: Annotated[bool, Option("--overwrite", help="Replace OUT.")] = False,
         token: Annotated[str | None, Option(metavar="SECRET", help="Default: POLYTOMO_TOKEN.")] = None,
+        name: Annotated[str | None, Option(metavar="TEXT", help="The dataset's name. Default: the file's.")] = None,
         priority: Annotated[int, Option(metavar="0-9", min=0, max=9, help="Higher goes first.")] = 5,
         wait: Annotated[bool, Option(help="Follow the job to its end, or only print its id.")] = True,
     ) -> None:
@@ -32,7 +36,10 @@ def register(app: Typer) -> None:
 
         _check_before_upload(options, out, overwrite, wait)
         with progress_bar() as show, Client(url, token, show=show) as client:
-            dataset = client.register(scan) if "://" in scan else client.upload(scan)
+            _check_with_service(client, options)
+            if options.calibration:
+                options = options.model_copy(update={"calibration": _calibration_id(client, options.calibration)})
+            dataset = client.register(scan, name) if "://" in scan else client.upload(scan, name)
             try:
                 job = client.submit(dataset.id, priority=priority, **options.to_json())
             except InputError:
@@ -51,8 +58,8 @@ def register(app: Typer) -> None:
 
 
 def _check_before_upload(options: JobOptions, out: Path | None, overwrite: bool, wait: bool) -> None:
-    """A slip of the hand should not cost an hour's upload."""
-    from polytomo.methods.registry import parse_params
+    """Refuses what can be refused here, since a slip of the hand should not cost an hour's upload."""
+    from polytomo.methods.registry import METHODS, parse_params
     from polytomo.publish import check_target
 
     if out and not wait:
@@ -60,4 +67,22 @@ def _check_before_upload(options: JobOptions, out: Path | None, overwrite: bool,
     if out:
         check_target(out, overwrite)
     options.check_remote()
-    parse_params(options.method, options.params)
+    if options.method in METHODS:  # The service may have methods from packages that this host lacks.
+        parse_params(options.method, options.params)
+
+
+def _check_with_service(client: "Client", options: JobOptions) -> None:
+    """Refuses a method or a destination that the service does not have, also before the upload."""
+    methods = [method.name for method in client.methods().items]
+    if options.method not in methods:
+        raise InputError(unknown("method", options.method, methods))
+    destinations = [destination.name for destination in client.destinations().items] if options.deliver else []
+    if strays := [name for name in options.deliver if name not in destinations]:
+        raise InputError(unknown("destination", strays[0], destinations))
+
+
+def _calibration_id(client: "Client", given: str) -> str:
+    """Returns the service's id for a calibration file. An id, as an earlier result's options hold, stands as it is."""
+    if not Path(given).exists() and any(known.id == given for known in client.calibrations()):
+        return given
+    return client.upload_calibration(given).id

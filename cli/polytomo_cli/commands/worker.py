@@ -12,7 +12,7 @@ def register(app: Typer) -> None:
         data: Annotated[Path, Option(metavar="DIR", help="The service's folder; with a pool's variables, any folder.")],
         memory_mb: Annotated[int | None, Option(metavar="N", min=1, max=2**26, help="Default: what is free.")] = None,
         device: Annotated[
-            str | None, Option(metavar="D", help="cpu or cuda:N. Default: a GPU if there is one.")
+            str | None, Option(metavar="D", help="cpu or cuda:N. Default: a GPU that no other worker has, or the CPU.")
         ] = None,
     ) -> None:
         """Run one more worker."""

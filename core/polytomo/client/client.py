@@ -1,5 +1,6 @@
 """The client's calls. Each is safe against a broken link: it is repeated, and nothing is done twice."""
 
+import hashlib
 import os
 import tempfile
 import time
@@ -7,14 +8,27 @@ import uuid
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, Self
+from urllib.parse import quote
 
-from polytomo.client.documents import Dataset, Job, JobSummary, Page, Workers
-from polytomo.client.link import Link, ServiceError
+from polytomo.client.documents import (
+    Calibration,
+    Dataset,
+    Destinations,
+    Item,
+    Job,
+    JobSummary,
+    Methods,
+    Page,
+    Workers,
+    name_of,
+)
+from polytomo.client.link import Link, ServiceError, checked
 from polytomo.client.transfers import Show, fetch_result, send_zip
 from polytomo.errors import InputError
 from polytomo.options import JobOptions
 
-_CHECK_SECONDS = 900
+_CHECK_SECONDS = 900  # For the answer to an upload, which the service checks first
+_POLL_SECONDS = 0.5
 
 
 def _show_nothing(fraction: float, stage: str) -> None:
@@ -22,9 +36,9 @@ def _show_nothing(fraction: float, stage: str) -> None:
 
 
 class Client:
-    """`token` defaults to POLYTOMO_TOKEN. An outage is waited out for `patience_seconds`.
+    """A connection to a service. `token` defaults to POLYTOMO_TOKEN.
 
-    `show(fraction, stage)` hears how far an upload, a job or a download is.
+    An outage is waited out for `patience_seconds`. `show(fraction, stage)` hears how far each transfer or job is.
     """
 
     def __init__(
@@ -42,11 +56,12 @@ class Client:
     def close(self) -> None:
         self._link.http.close()
 
-    def upload(self, scan: str | os.PathLike[str]) -> Dataset:
-        """Sends a scan, as a folder or a zip, and waits until it is ready."""
+    def upload(self, scan: str | os.PathLike[str], name: str | None = None) -> Dataset:
+        """Sends a scan, as a folder or a zip, and waits until it is ready. `name` defaults to the file's."""
         path = Path(scan)
+        name = name or name_of(os.path.abspath(path))  # noqa: PTH100 (a link keeps its own name)
         if path.is_file() and path.stat().st_size:
-            return self._add_dataset(upload=send_zip(self._link, path, self._show))
+            return self._add_dataset(upload=send_zip(self._link, path, self._show), name=name)
         if not path.is_dir():
             raise InputError(f"There is no scan at {path}.")
         from polytomo.scan.archive import pack_scan
@@ -54,14 +69,59 @@ class Client:
         with tempfile.TemporaryDirectory(prefix="polytomo-") as scratch:
             self._show(0, "zip")
             pack_scan(path, Path(scratch, "scan.zip"))
-            return self.upload(Path(scratch, "scan.zip"))
+            return self.upload(Path(scratch, "scan.zip"), name)
 
-    def register(self, uri: str) -> Dataset:
+    def register(self, uri: str, name: str | None = None) -> Dataset:
         """Names a scan that the service can read where it lies, and waits until it is ready."""
-        return self._add_dataset(uri=uri)
+        return self._add_dataset(uri=uri, name=name)
+
+    def upload_calibration(self, path: str | os.PathLike[str], name: str | None = None) -> Calibration:
+        """Sends a calibration file, unless the service has it already."""
+        from polytomo.calibration import load_calibration
+
+        load_calibration(path)  # Refuses a damaged file by its name.
+        content, named = Path(path).expanduser().read_bytes(), {"name": name or name_of(os.fspath(path))}
+        same = {"checksum": hashlib.sha256(content).hexdigest(), "state": "ready"}
+
+        def find_or_send() -> Calibration:
+            page = checked(self._link.http.get("/v1/calibrations", params=same))
+            if known := Page[Calibration].model_validate_json(page.content).items:
+                return known[0]
+            sent = self._link.http.post("/v1/calibrations", params=named, content=content)
+            return Calibration.model_validate_json(checked(sent).content)
+
+        return self._link.persist(find_or_send)
+
+    def calibrate(self, dataset: str, vials: dict[str, Any] | None = None, name: str | None = None) -> Calibration:
+        """Has a worker fit a calibration from a slab scan, or from a phantom with `vials`, and waits for it."""
+        response = self._link.ask("POST", "/v1/calibrations", json={"dataset": dataset, "vials": vials, "name": name})
+        while (calibration := Calibration.model_validate_json(response.content)).state == "fitting":
+            self._show(calibration.progress, calibration.waiting or "calibrate")
+            time.sleep(_POLL_SECONDS)
+            response = self._link.ask("GET", f"/v1/calibrations/{calibration.id}")
+        if calibration.state == "invalid":
+            raise InputError(calibration.error)
+        return calibration
+
+    def download_calibration(self, id: str, out: str | os.PathLike[str], overwrite: bool = False) -> None:
+        """Saves a calibration as a file, which appears whole and verified or not at all."""
+        from polytomo.calibration import load_calibration
+        from polytomo.publish import staged
+
+        with staged(out, overwrite) as draft:
+            draft.write_bytes(self._link.ask("GET", f"/v1/calibrations/{id}/file").content)
+            load_calibration(draft)
+
+    def datasets(self, **filters: str) -> Iterator[Dataset]:
+        """Lists datasets, newest first. The filters are `state` and `search`."""
+        return self._listing("/v1/datasets", Page[Dataset], filters)
+
+    def calibrations(self, **filters: str) -> Iterator[Calibration]:
+        """Lists calibrations, newest first. The filters are `state`, `checksum` and `search`."""
+        return self._listing("/v1/calibrations", Page[Calibration], filters)
 
     def submit(self, dataset: str, *, priority: int = 5, idempotency_key: str | None = None, **options: Any) -> Job:
-        """`options` are a job's, such as `method="sirt"`."""
+        """Queues a job. `options` are a job's, such as `method="sirt"`; `calibration` is an id."""
         stated = JobOptions.parse(options).model_dump(mode="json", exclude_defaults=True)
         body = {"dataset": dataset, "priority": priority, **stated}
         headers = {"Idempotency-Key": idempotency_key or str(uuid.uuid4())}
@@ -71,13 +131,8 @@ class Client:
         return Job.model_validate_json(self._link.ask("GET", f"/v1/jobs/{id}").content)
 
     def jobs(self, **filters: str) -> Iterator[JobSummary]:
-        """Newest first. The filters are `state`, `dataset` and `label`."""
-        while True:
-            page = Page[JobSummary].model_validate_json(self._link.ask("GET", "/v1/jobs", params=filters).content)
-            yield from page.items
-            if page.next is None:
-                return
-            filters = {**filters, "cursor": page.next}
+        """Lists jobs, newest first. The filters are `state`, `dataset`, `label` and `search`."""
+        return self._listing("/v1/jobs", Page[JobSummary], filters)
 
     def wait(self, id: str) -> Job:
         """Returns the job once it has succeeded, and raises `ServiceError` if it ends otherwise."""
@@ -99,7 +154,7 @@ class Client:
         return dict(self._link.ask("GET", f"/v1/jobs/{id}/metrics").json())
 
     def download(self, id: str, out: str | os.PathLike[str], overwrite: bool = False) -> None:
-        """The result as a folder, which appears whole and verified or not at all."""
+        """Saves the result as a folder, which appears whole and verified or not at all."""
         from polytomo.publish import staged
 
         with staged(out, overwrite) as draft:
@@ -111,20 +166,42 @@ class Client:
     def retry(self, id: str) -> Job:
         return Job.model_validate_json(self._link.ask("POST", f"/v1/jobs/{id}/retry").content)
 
+    def deliver(self, id: str, destination: str) -> Job:
+        """Sends a job to a destination again, or to one that it did not name."""
+        route = f"/v1/jobs/{id}/deliveries/{quote(destination, safe='')}"
+        return Job.model_validate_json(self._link.ask("POST", route).content)
+
     def delete_job(self, id: str) -> None:
         self._link.ask("DELETE", f"/v1/jobs/{id}")
 
     def delete_dataset(self, id: str) -> None:
         self._link.ask("DELETE", f"/v1/datasets/{id}")
 
+    def delete_calibration(self, id: str) -> None:
+        self._link.ask("DELETE", f"/v1/calibrations/{id}")
+
+    def destinations(self) -> Destinations:
+        return Destinations.model_validate_json(self._link.ask("GET", "/v1/destinations").content)
+
+    def methods(self) -> Methods:
+        return Methods.model_validate_json(self._link.ask("GET", "/v1/methods").content)
+
     def workers(self) -> Workers:
         return Workers.model_validate_json(self._link.ask("GET", "/v1/workers").content)
 
-    def _add_dataset(self, **origin: str) -> Dataset:
+    def _listing(self, route: str, model: type[Page[Item]], filters: dict[str, str]) -> Iterator[Item]:
+        while True:
+            page = model.model_validate_json(self._link.ask("GET", route, params=filters).content)
+            yield from page.items
+            if page.next is None:
+                return
+            filters = {**filters, "cursor": page.next}
+
+    def _add_dataset(self, **origin: str | None) -> Dataset:
         self._show(0, "check")
         response = self._link.ask("POST", "/v1/datasets", json=origin, timeout=_CHECK_SECONDS)
         while (dataset := Dataset.model_validate_json(response.content)).state == "checking":
-            time.sleep(0.5)
+            time.sleep(_POLL_SECONDS)
             response = self._link.ask("GET", f"/v1/datasets/{dataset.id}")
         if dataset.state == "invalid":
             raise InputError(dataset.error)

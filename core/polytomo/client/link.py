@@ -25,7 +25,7 @@ class ServiceError(OSError):
 
 
 class Passing(ServiceError):
-    """Worth another try."""
+    """An outage that is worth another try."""
 
 
 class Link:
@@ -37,11 +37,11 @@ class Link:
         self._patience, self._reached = patience_seconds, False
 
     def ask(self, method: str, path: str, **more: Any) -> httpx.Response:
-        """Only for requests that are safe to repeat."""
+        """Sends a request until it is answered. It must be one that is safe to repeat."""
         return self.persist(lambda: checked(self.http.request(method, path, **more)))
 
     def persist(self, step: Callable[[], T]) -> T:
-        """A service that has never answered is more likely a wrong URL, so that gets only a few seconds."""
+        """Repeats `step` through an outage. A service that never answered gets only seconds: its URL may be wrong."""
         failing_since, pause = None, 0.1
         while True:
             try:

@@ -18,7 +18,7 @@ _BLOCK_BYTES = 1 << 20
 
 
 def send_zip(link: Link, path: Path, show: Show) -> str:
-    """Returns the upload's id. The service knows an unfinished upload by its checksum, so a new process resumes too."""
+    """Uploads a zip and returns its id. The service knows it by its checksum, so a new process resumes it too."""
     described = {"size": path.stat().st_size, "sha256": _sha256(path)}
     sender = _Sender(
         link, path, Upload.model_validate_json(link.ask("POST", "/v1/uploads", json=described).content), show
@@ -30,7 +30,7 @@ def send_zip(link: Link, path: Path, show: Show) -> str:
 
 @dataclass
 class _Sender:
-    """Parts shrink after a break and grow again, so that even a link that keeps breaking gets some through."""
+    """Sends parts that shrink after a break and grow again, so that even a bad link gets some through."""
 
     link: Link
     path: Path
@@ -78,7 +78,7 @@ def fetch_result(link: Link, job: str, folder: Path, show: Show) -> None:
 
 
 def _fetch_more(link: Link, route: str, sink: BinaryIO) -> None:
-    """A break after some bytes is progress, and does not use up the link's patience."""
+    """Appends the rest of a file. A break after some bytes is progress, and does not use up the link's patience."""
     start = sink.tell()
     try:
         with link.http.stream("GET", route, headers={"Range": f"bytes={start}-"}) as response:

@@ -1,9 +1,13 @@
 from types import SimpleNamespace
 
 import pytest
+from sqlalchemy import insert
 
 from polytomo.scan.archive import pack_scan
+from polytomo_workers.ledger import tables
+from polytomo_workers.ledger.database import Database
 from tests.integration.service import servers
+from tests.integration.service.ledgers import Ledger
 from tests.integration.service.specimens import write_specimen
 
 pytest.register_assert_rewrite("tests.integration.service.lab")
@@ -37,10 +41,33 @@ def backing(lacking):
         yield SimpleNamespace(redis=redis, postgres=postgres, s3=s3)
 
 
-@pytest.fixture(scope="module", params=["embedded", pytest.param("pool", marks=pytest.mark.pool)])
+@pytest.fixture(scope="module", params=["embedded", pytest.param("pool", marks=[pytest.mark.pool, pytest.mark.slow])])
 def backend(request):
     """The variables of each of the two sets that the service runs on."""
     if request.param == "embedded":
         return {}
     found = request.getfixturevalue("backing")
     return servers.pool_variables(found.redis, found.postgres, found.s3)
+
+
+@pytest.fixture
+def database_url(request, backend):
+    return request.getfixturevalue("backing").postgres.new_database() if backend else None
+
+
+@pytest.fixture
+def new_database(database_url, tmp_path):
+    """Opens one more connection to the test's own database."""
+    opened = []
+    yield lambda: opened.append(Database(database_url, tmp_path)) or opened[-1]
+    for database in opened:
+        database.close()
+
+
+@pytest.fixture
+def ledger(new_database):
+    database = new_database()
+    database.migrate()
+    with database.write() as tx:
+        tx.change(insert(tables.pool).values(id="test", swept=tx.now, deaths=0))
+    return Ledger(database)

@@ -13,6 +13,8 @@ from tests.integration.service.lab import Lab, expect, refusal
 from tests.integration.service.servers import LOOPBACK, wait_for
 from tests.integration.service.specimens import QUICK
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def lab(tmp_path_factory):

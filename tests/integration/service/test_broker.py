@@ -10,6 +10,8 @@ from polytomo_workers.settings import Settings
 from tests.integration.service.lab import environment
 from tests.integration.service.servers import wait_for
 
+pytestmark = pytest.mark.slow
+
 LISTENER = """
 import pathlib, sys
 from polytomo_workers.broker import Broker

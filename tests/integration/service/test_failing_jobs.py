@@ -14,6 +14,8 @@ from tests.integration.service.lab import Lab, expect, refusal, run_polytomo
 from tests.integration.service.servers import wait_for
 from tests.integration.service.specimens import ENDLESS, QUICK, job_in_pieces
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def store(tmp_path_factory):

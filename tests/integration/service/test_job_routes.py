@@ -18,6 +18,8 @@ from tests.integration.service.lab import Lab, expect, refusal
 from tests.integration.service.servers import wait_for
 from tests.integration.service.specimens import ENDLESS, PATIENT, QUICK, SHAPE
 
+pytestmark = pytest.mark.slow
+
 OPTIONS = {"method": "sirt", "segments": 2, "params": {"iterations": 4}, "label": f"wrist of {PATIENT}"}
 
 
@@ -55,6 +57,8 @@ def test_status_shows_the_job_and_its_tasks(job, dataset):
     assert (job["progress"], job["eta_seconds"], job["error"], job["waiting"]) == (1, 0, None, None)
     assert (job["dataset"], job["method"], job["label"]) == (dataset, "sirt", OPTIONS["label"])
     assert job["created"] <= job["started"] < job["finished"]
+    assert job["run_seconds"] == pytest.approx(sum(task["seconds"] for task in job["tasks"]), abs=0.05)
+    assert OPTIONS.items() <= job["options"].items()
 
 
 def test_metrics_are_those_of_the_result(lab, route):
@@ -169,10 +173,24 @@ def test_the_list_pages_newest_first_and_filters(lab, dataset):
     assert dataset in [item["id"] for item in lab.http.get("/v1/datasets").json()["items"]]
 
 
+def test_datasets_have_names_and_both_lists_can_be_searched(lab, job, scan_zip):
+    def found(route, **query):
+        return [item["id"] for item in expect(lab.http.get(route, params=query), 200)["items"]]
+
+    headers = {"Content-Disposition": "attachment; filename*=UTF-8''C%3A%5Cscans%5CM%C3%9CLLER.zip"}
+    named = expect(lab.http.post("/v1/datasets", content=scan_zip.read_bytes(), headers=headers), 201)
+    assert named["name"] == "MÜLLER.zip"
+    assert found("/v1/datasets", search="müll", state="ready") == [named["id"]]
+    assert found("/v1/datasets", search="müll", state="invalid") == []
+    assert found("/v1/jobs", search="OF DOE") == found("/v1/jobs", search=job["id"][-8:]) == [job["id"]]
+    assert found("/v1/jobs", label="wrist") == []
+
+
 def test_the_client_does_it_all_and_deleting_leaves_nothing(lab, scan_folder, tmp_path):
     with Client(lab.url) as client:
         dataset = client.upload(scan_folder)
         job = client.wait(client.submit(dataset.id, **QUICK, bins=[1]).id)
+        assert dataset.name == job.dataset_name == "scan.zarr"
         client.delete_dataset(dataset.id)
         client.download(job.id, tmp_path / "out.zarr")
         assert polytomo.open_result(tmp_path / "out.zarr").volume.shape == (1, *SHAPE[1:])

@@ -1,82 +1,17 @@
-"""The ledger's rules, on SQLite and on PostgreSQL. Time passes here by moving the recorded times back."""
+"""The ledger's rules, on SQLite and on PostgreSQL."""
 
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
 
 import pytest
 from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
-from sqlalchemy import insert, text, update
+from sqlalchemy import select, text
 
 from polytomo.errors import InputError
-from polytomo_workers.ledger import datasets, jobs, leases, scheduling, tables, workers
-from polytomo_workers.ledger.attempts import Died, HandedBack, Piece, Planned, Published, Report, Solved
-from polytomo_workers.ledger.database import Database
-
-LEASE, AGING = 30, 1800
-SMALL = workers.Profile("small", "host", 1, "1.0", "cpu", "CPU", 1000, None, 1)
-LARGE = replace(SMALL, id="large", memory_mb=8000)
-
-
-class Ledger:
-    def __init__(self, database):
-        self.database = database
-
-    def __call__(self, change, *arguments, **named):
-        with self.database.write() as tx:
-            return change(tx, *arguments, **named)
-
-    def submit(self, owner="a", priority=5):
-        dataset = self(datasets.add, owner, 1).id
-        return self(jobs.submit, jobs.Submission(owner, dataset, {"method": "any", "label": None}, priority))
-
-    def claim(self, worker=SMALL):
-        return self(scheduling.claim, worker, LEASE, AGING)
-
-    def settle(self, attempt, outcome, **report):
-        return self(leases.settle, attempt, Report(**report), outcome, SMALL.kind)
-
-    def planned(self, *memories_mb):
-        id = self.submit()
-        pieces = tuple(Piece(f"piece-{n}", (n, n + 1), memory, 1.0) for n, memory in enumerate(memories_mb))
-        self.settle(self.claim(), Planned(pieces, 1, 0, None))
-        return id
-
-    def serve(self, count):
-        """The jobs that one worker would take, one after another."""
-        order = []
-        for _ in range(count):
-            order.append(self.claim().job)
-            self(jobs.end, order[-1], "cancelled")
-        return order
-
-    def wait(self, seconds, swept=True):
-        """Without `swept`, nobody could reach the database meanwhile."""
-        times = [tables.jobs.c.created, tables.tasks.c.renewed, tables.tasks.c.lease_until, tables.owners.c.last_turn]
-        with self.database.write() as tx:
-            for column in times if swept else [*times, tables.pool.c.swept]:
-                tx.change(update(column.table).values({column: column - seconds}))
-        return self(leases.lapse, LEASE)
-
-    def job(self, id):
-        return self(jobs.get, id)
-
-
-@pytest.fixture
-def new_database(request, backend, tmp_path):
-    url, opened = request.getfixturevalue("backing").postgres.new_database() if backend else None, []
-    yield lambda: opened.append(Database(url, tmp_path)) or opened[-1]
-    for database in opened:
-        database.close()
-
-
-@pytest.fixture
-def ledger(new_database):
-    database = new_database()
-    database.migrate()
-    with database.write() as tx:
-        tx.change(insert(tables.pool).values(id="test", swept=tx.now, deaths=0))
-    return Ledger(database)
+from polytomo_workers.ledger import jobs, leases, search, tables, workers
+from polytomo_workers.ledger.attempts import Died, Failed, HandedBack, InputsDamaged, Published, Report, Solved
+from polytomo_workers.refusals import Conflict
+from tests.integration.service.ledgers import AGING, LARGE, LEASE, SMALL, Ledger
 
 
 def test_the_migrations_give_the_tables_that_the_code_uses(ledger):
@@ -117,19 +52,6 @@ def test_a_waiting_job_gains_priority_but_never_overtakes_the_top(ledger, owner)
     ledger.wait(100 * AGING)
     high, top = ledger.submit("a", 7), ledger.submit("c", 9)
     assert ledger.serve(3) == [top, old, high]
-
-
-def test_a_task_goes_only_to_a_worker_that_fits_it(ledger):
-    id = ledger.planned(500, 4000)
-    assert ledger.claim(replace(LARGE, version="2.0")) is None
-    assert ledger.claim(replace(LARGE, device="cuda:0")) is None
-    assert ledger.claim(SMALL).task == "piece-0"
-    assert ledger.claim(SMALL) is None
-    ledger(workers.beat, replace(LARGE, version="2.0"), LEASE)
-    assert "Polytomo 1.0 on cpu" in workers.why_waiting(ledger.job(id), ledger(workers.live))
-    ledger(workers.beat, SMALL, LEASE)
-    assert "4000 MB" in workers.why_waiting(ledger.job(id), ledger(workers.live))
-    assert ledger.claim(LARGE).task == "piece-1"
 
 
 def test_racing_workers_take_each_task_once_and_the_last_frees_the_stitch(ledger, new_database):
@@ -201,3 +123,87 @@ def test_the_eta_follows_the_measured_pace(ledger):
         ledger(leases.renew, attempt, Report(0.5), LEASE)
     three_pieces_on_two_workers = 3 * 40 / 2
     assert 1 <= ledger.job(id).eta_seconds / three_pieces_on_two_workers < 1.3
+
+
+def test_run_time_leaves_out_the_queue_and_pauses_and_counts_two_workers_once(ledger):
+    id = ledger.planned(1, 1)
+    ledger.wait(1000)
+    ledger.claim(), ledger.claim(LARGE), ledger.wait(20)
+    ledger(jobs.cancel, ledger.job(id))
+    ledger.wait(5000), ledger.retry(id), ledger.wait(1000)
+    again = ledger.claim()
+    ledger.wait(10), ledger.settle(again, Solved())
+    assert 30 <= ledger.job(id).run_seconds < 45
+
+
+def test_a_repeated_retry_changes_nothing(ledger):
+    id = ledger.planned(1)
+    with pytest.raises(Conflict, match="running"):
+        ledger.retry(id)
+    ledger.settle(ledger.claim(), Failed("no room"))
+    ledger.retry(id)
+    attempt = ledger.claim()
+    before = ledger.job(id)
+    ledger.retry(id)
+    assert ledger.job(id) == before
+    assert ledger.settle(attempt, Solved())
+
+
+def test_a_damaged_piece_runs_again_but_not_for_ever(ledger):
+    id = ledger.planned(1, 1)
+    ledger.settle(ledger.claim(), Solved())
+    for repair in range(leases.MOST_REPAIRS + 1):
+        piece = ledger.claim()
+        assert (piece.task, piece.number, ledger.claim()) == ("piece-1", repair + 1, None)
+        ledger.settle(piece, Solved())
+        ledger.settle(ledger.claim(), InputsDamaged(("piece-1",)))
+    assert (ledger.job(id).state, "piece-1" in ledger.job(id).error) == ("failed", True)
+    ledger.retry(id)
+    assert ledger.claim().task == "piece-1"
+
+
+def test_a_lost_plan_is_made_again_and_workers_on_the_old_one_are_fenced_off(ledger):
+    ledger.planned(1, 1)
+    late, finder = ledger.claim(), ledger.claim(LARGE)
+    ledger(leases.renew, late, Report(0.5, saved=True), LEASE)
+    ledger.settle(finder, InputsDamaged(("prepare",)))
+    prepare = ledger.claim(LARGE)
+    assert (prepare.task, prepare.finished, ledger.claim(LARGE)) == ("prepare", {}, None)
+    ledger.plan(prepare, 1)
+    heir = ledger.claim(LARGE)
+    assert (heir.task, heir.checkpoint, heir.prefix != late.prefix) == (late.task, None, True)
+    assert not ledger.settle(late, Solved())
+    assert ledger.settle(heir, Solved())
+    assert list(ledger.claim().finished) == ["prepare", "piece-0"]
+
+
+def test_pieces_from_a_scan_that_proved_damaged_are_not_kept_for_a_retry(ledger):
+    id = ledger.planned(1)
+    ledger.settle(ledger.claim(), Solved())
+    ledger.settle(ledger.claim(), Failed("its checksum differs", start_over=True))
+    ledger.retry(id)
+    assert (ledger.claim().task, ledger.claim()) == ("prepare", None)
+
+
+def test_a_killed_worker_is_gone_for_a_day_and_one_that_signed_off_is_not(ledger):
+    ledger.join(SMALL, LARGE)
+    ledger(workers.leave, LARGE.id)
+    ledger.wait(100)
+    assert (ledger(workers.mark_silent), ledger(workers.mark_silent), ledger(workers.live)) == ([SMALL.id], [], [])
+    (gone,) = ledger(workers.gone)
+    assert (gone.id, 100 <= ledger(lambda tx: tx.now) - gone.last_heard < 115) == (SMALL.id, True)
+    ledger.join(SMALL)
+    assert (len(ledger(workers.live)), ledger(workers.gone)) == (1, [])
+    ledger.wait(90_000), ledger(workers.mark_silent), ledger(workers.mark_silent)
+    assert ledger(workers.gone) == []
+
+
+def test_search_finds_any_part_in_any_case_and_takes_no_wildcards(ledger):
+    wrist, share = ledger.submit(label="Linkes Handgelenk, MÜLLER-Straße"), ledger.submit(label="50% dose_2")
+
+    def found(text):
+        return ledger(lambda tx: tx.values(select(tables.jobs.c.id).where(search.matching(tables.jobs, text))))
+
+    for typed in ("GELENK", " müller ", "mu\u0308ller", "STRASSE", wrist[-8:].upper()):
+        assert found(typed) == [wrist], typed
+    assert (found("%"), found("_"), found("\\"), found("l_nkes")) == ([share], [share], [], [])

@@ -9,6 +9,8 @@ import pytest
 from tests.integration.service.lab import Lab, environment
 from tests.integration.service.specimens import QUICK
 
+pytestmark = pytest.mark.slow
+
 CHECKS = "not_a_server_error,status_code_conformance,content_type_conformance,response_schema_conformance"
 # Random ids would only ever meet 404, so a real job and a real dataset stand in for them.
 HOOKS = """

@@ -16,6 +16,8 @@ from tests.integration.service.lab import Lab, expect
 from tests.integration.service.servers import wait_for
 from tests.integration.service.specimens import ENDLESS, QUICK, job_in_pieces
 
+pytestmark = pytest.mark.slow
+
 HASTY = {"POLYTOMO_LEASE_SECONDS": 4, "POLYTOMO_CHECKPOINT_SECONDS": 0.3, "POLYTOMO_VISIBILITY_SECONDS": 1}
 
 

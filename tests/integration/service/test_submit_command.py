@@ -17,6 +17,8 @@ from tests.integration.service.lab import run_polytomo
 from tests.integration.service.servers import LOOPBACK, free_port
 from tests.integration.service.specimens import SHAPE
 
+pytestmark = pytest.mark.slow
+
 TOKEN = "console-secret"
 
 

@@ -1,14 +1,18 @@
 """Each name sees its own; settings that are unsafe or wrong stop the service from starting."""
 
 import socket
+import time
 
 import pytest
 
 from polytomo.errors import InputError
+from polytomo_api import tickets
 from polytomo_workers.settings import Settings
 from tests.integration.service.lab import Lab, expect, refusal, run_polytomo
 from tests.integration.service.servers import LOOPBACK
 from tests.integration.service.specimens import QUICK
+
+pytestmark = pytest.mark.slow
 
 VARIABLES = {
     "POLYTOMO_TOKENS": "ann:first-secret, bob:second:secret,root:third-secret",
@@ -33,7 +37,7 @@ def lab(tmp_path_factory, scan_zip):
 def operations(lab):
     for path, methods in lab.nobody.get("/openapi.json").json()["paths"].items():
         id = lab.id if path.startswith("/v1/jobs") else lab.dataset
-        yield from ((method, path.format(id=id, key="zarr.json"), "{id}" in path) for method in methods)
+        yield from ((method, path.format(id=id, key="zarr.json", name="pacs"), "{id}" in path) for method in methods)
 
 
 def test_every_route_but_the_probes_needs_a_token(lab):
@@ -49,7 +53,11 @@ def test_nothing_of_another_owner_can_be_seen_or_touched(lab):
     assert lab.job(lab.id)["state"] == "queued"
     for method, path, _ in filter(lambda operation: operation[2], operations(lab)):
         answer = lab.bob.request(
-            method, path, params={"format": "tiff"}, json={"rois": {}}, headers={"Upload-Offset": "0"}
+            method,
+            path,
+            params={"format": "tiff"} if "export" in path else {},
+            json={"rois": {}},
+            headers={"Upload-Offset": "0"},
         )
         assert "There is no" in refusal(answer, 404)
     assert refusal(lab.bob.post("/v1/jobs", json={"dataset": lab.dataset}), 404)
@@ -69,9 +77,43 @@ def test_priority_is_capped_and_keys_belong_to_their_owner(lab, scan_zip):
     assert submit(lab.bob, lab.upload(scan_zip, lab.bob))["priority"] == 3
 
 
-def test_the_cookie_reads_but_changes_nothing(lab):
-    cookie = {"Cookie": "polytomo_token=second%3Asecret"}
-    assert expect(lab.nobody.get("/v1/me", headers=cookie), 200) == {"name": "bob", "admin": False, "tokens": True}
+def test_a_ticket_opens_its_own_download_and_nothing_else(lab):
+    """The job has not run, so 409 is the answer to whoever may see it."""
+
+    def link(http, path):
+        return "/v1/" + expect(http.post("/v1/tickets", json={"path": path}), 201)["path"]
+
+    job = f"jobs/{lab.id}"
+    export = link(lab.http, f"{job}/export.zip?format=tiff&image=mono")
+    assert "no result" in refusal(lab.nobody.get(export), 409)
+    assert "no result" in refusal(lab.nobody.get(link(lab.http, f"{job}/result.zip")), 409)
+    assert "There is no" in refusal(lab.nobody.get(link(lab.bob, f"{job}/result.zip")), 404)
+    ticket = export.rpartition("&")[2]
+    others = [f"/v1/{path}?{ticket}" for path in ("me", "jobs", job, f"{job}/result.zip")]
+    others += [
+        export.replace("tiff", "dicom"),
+        export.replace(lab.id, "0" * 24),
+        export.replace("ticket=1", "ticket=2"),
+    ]
+    for other in (*others, export[:-64] + "é"):
+        assert refusal(lab.nobody.get(other), 401)
+    assert refusal(lab.nobody.get("/v1/me", headers={"Authorization": f"Bearer {ticket[7:]}"}), 401)
+    assert refusal(lab.http.post("/v1/tickets", json={"path": job}), 422)
+    assert ticket[-64:] not in lab.log.read_text()
+
+
+def test_a_ticket_expires(monkeypatch):
+    query = f"ticket={tickets.issue(b'key', '/path', '')}"
+    assert tickets.admits(b"key", "/path", query)
+    later = time.time() + tickets.SECONDS + 1
+    monkeypatch.setattr(time, "time", lambda: later)
+    assert not tickets.admits(b"key", "/path", query)
+
+
+def test_the_cookie_counts_for_downloads_only(lab):
+    cookie = {"Cookie": "polytomo_token=first-secret"}
+    assert "no result" in refusal(lab.nobody.get(f"/v1/jobs/{lab.id}/result.zip", headers=cookie), 409)
+    assert refusal(lab.nobody.get("/v1/me", headers=cookie), 401)
     assert refusal(lab.nobody.post("/v1/jobs", headers=cookie), 401)
 
 
@@ -90,7 +132,25 @@ def test_a_port_in_use_is_named(tmp_path):
 
 @pytest.mark.parametrize(
     ("name", "value"),
-    [("TOKENS", "hush"), ("TOKENS", "a:"), ("TOKENS", ","), ("TOKENS", "a:hush,b:hush"), ("PRIORITY_CAPS", "a:12")],
+    [
+        ("TOKENS", "hush"),
+        ("TOKENS", "a:"),
+        ("TOKENS", ","),
+        ("TOKENS", "a:hush,b:hush"),
+        ("PRIORITY_CAPS", "a:12"),
+        *(
+            ("DESTINATIONS", value)
+            for value in (
+                "http://hush/?a=b",
+                "a=ftp://hush",
+                "a=http://u:hush@h:x",
+                "a=http://h/1,hush",
+                "a=http://hush,a=http://hush",
+                "a=dicom://A:hush@h:104",
+                "a=dicomweb+http://u:hush/x@h",
+            )
+        ),
+    ],
 )
 def test_a_wrong_variable_is_named_and_its_value_is_not(monkeypatch, tmp_path, name, value):
     monkeypatch.setenv(f"POLYTOMO_{name}", value)

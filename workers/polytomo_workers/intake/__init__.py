@@ -1,1 +1,1 @@
-"""Taking a scan in: its check runs under a lease, in a process of its own with a limit on its memory."""
+"""Checking what comes from outside. Whatever may take much memory runs in a process of its own, under a limit."""

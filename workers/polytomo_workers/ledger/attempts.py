@@ -3,11 +3,13 @@
 from dataclasses import dataclass
 from typing import Any
 
-PREPARE, STITCH = "prepare", "stitch"
+PREPARE, STITCH, CALIBRATE = "prepare", "stitch", "calibrate"
+CPU = "cpu"  # The name of both the device and its back end
+BEYOND_ANY_HOST_MB = 1 << 26  # A job that needs more than these 64 TB is refused, since it would wait for ever.
 
 
 def attempt_prefix(job: str, task: str, attempt: int) -> str:
-    """Each attempt writes to a place of its own, so that a worker that wakes late harms nothing."""
+    """Returns where an attempt writes. Each has a place of its own, so that a worker that wakes late harms nothing."""
     return f"jobs/{job}/{task}.{attempt}"
 
 
@@ -22,11 +24,20 @@ class Source:
 
 
 @dataclass(frozen=True)
+class StoredCalibration:
+    """A checked calibration file in the store."""
+
+    location: str
+    checksum: str
+
+
+@dataclass(frozen=True)
 class Peer:
-    """A live worker, as the planner sees it."""
+    """A live worker, as the planner sees it. `device_memory_mb` is None where it would compute on the CPU."""
 
     memory_mb: int
     device_memory_mb: int | None
+    bfloat16: bool = False
 
 
 @dataclass(frozen=True)
@@ -37,13 +48,16 @@ class Attempt:
     position: int
     options: dict[str, Any]
     source: Source
+    calibration: StoredCalibration | None
+    backend: str
     finished: dict[str, str]
     """Where the output of each finished task lies, in the plan's order."""
     checkpoint: str | None
     """Where the last attempt that saved a checkpoint wrote."""
     peers: tuple[Peer, ...]
+    """The workers that could share in the job, this one first."""
     queued_seconds: float
-    running_seconds: float
+    run_seconds: float
 
     @property
     def prefix(self) -> str:
@@ -51,7 +65,7 @@ class Attempt:
 
     @property
     def ids(self) -> dict[str, Any]:
-        """For a line of the log."""
+        """The fields that name this attempt in a line of the log."""
         return {"job": self.job, "task": self.task, "attempt": self.number}
 
 
@@ -65,18 +79,28 @@ class Report:
 
 
 @dataclass(frozen=True)
+class Needs:
+    """A task's peak memory: `memory_mb` when it runs on the CPU, and the other two when it runs on a GPU."""
+
+    memory_mb: int = 0
+    host_memory_mb: int = 0
+    device_memory_mb: int = 0
+
+
+@dataclass(frozen=True)
 class Piece:
     name: str
     keep: tuple[int, int]
-    memory_mb: int
+    needs: Needs
     cost: float
 
 
 @dataclass(frozen=True)
 class Planned:
+    """The job is prepared, and these are its tasks."""
+
     pieces: tuple[Piece, ...]
     stitch_memory_mb: int
-    device_memory_mb: int
     preview: str | None
 
 
@@ -92,25 +116,42 @@ class Published:
 
 
 @dataclass(frozen=True)
-class HandedBack:
-    """Through no fault of the task: a drain, an outage, or a worker with less than `needs_mb`."""
+class Calibrated:
+    """A calibration is fitted and stored."""
 
-    needs_mb: int | None = None
+    location: str
+    size: int
+    checksum: str
+    summary: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class HandedBack:
+    """The attempt ended through no fault of the task: a drain, an outage, or a worker with less than it `needs`."""
+
+    needs: Needs | None = None
+
+
+@dataclass(frozen=True)
+class InputsDamaged:
+    """The stored output of these earlier tasks is lost or changed, so they must run again."""
+
+    tasks: tuple[str, ...]
 
 
 @dataclass(frozen=True)
 class Died:
-    """Another attempt may do better."""
+    """The attempt crashed, and another may do better."""
 
     cause: str
 
 
 @dataclass(frozen=True)
 class Failed:
-    """No attempt can do better until someone acts. A retry computes the tasks in `redo` again."""
+    """No attempt can do better until someone acts. With `start_over`, a retry keeps none of the finished tasks."""
 
     cause: str
-    redo: tuple[str, ...] = ()
+    start_over: bool = False
 
 
-Outcome = Planned | Solved | Published | HandedBack | Died | Failed
+Outcome = Planned | Solved | Published | Calibrated | HandedBack | InputsDamaged | Died | Failed

@@ -3,6 +3,7 @@
 Both take one writer at a time. Writes are a few short statements, so that costs little, and no two changes can race.
 """
 
+import sqlite3
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
@@ -21,16 +22,24 @@ _CLOCK = {
     "sqlite": text("SELECT (julianday('now') - 2440587.5) * 86400.0"),
     "postgresql": text("SELECT CAST(extract(epoch FROM clock_timestamp()) AS double precision)"),
 }
-_BEGIN_READ = {"sqlite": "BEGIN", "postgresql": "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ READ ONLY"}
-_BEGIN_WRITE = {"sqlite": "BEGIN IMMEDIATE", "postgresql": "SELECT pg_advisory_xact_lock(8101813467745054063)"}
-# A client that is frozen or cut off while it holds the lock is dropped, and one that waits on a dead link gives up.
-_POSTGRES_TIMEOUTS = {
-    "connect_timeout": 5,
-    "tcp_user_timeout": 10_000,
-    "keepalives_idle": 5,
-    "keepalives_interval": 2,
-    "options": "-c statement_timeout=15000 -c idle_in_transaction_session_timeout=5000",
+# A client that is frozen or cut off while it holds the lock is dropped. The limits are set in each transaction, since
+# PgBouncer refuses them at connection time and shares a session among clients.
+_LIMITS = "SET LOCAL statement_timeout = '15s'; SET LOCAL idle_in_transaction_session_timeout = '5s'"
+_BEGIN_READ = {"sqlite": "BEGIN", "postgresql": f"SET TRANSACTION ISOLATION LEVEL REPEATABLE READ READ ONLY; {_LIMITS}"}
+_BEGIN_WRITE = {
+    "sqlite": "BEGIN IMMEDIATE",
+    "postgresql": f"{_LIMITS}; SELECT pg_advisory_xact_lock(8101813467745054063)",
 }
+# A client that waits on a dead link gives up. The URL's query may set other values.
+_POSTGRES_TIMEOUTS = {"connect_timeout": 5, "tcp_user_timeout": 10_000, "keepalives_idle": 5, "keepalives_interval": 2}
+# Text is UTF-8 whatever the database's encoding, and no prepared statement ties a client to one server session.
+_POSTGRES_PROTOCOL = {"client_encoding": "utf8", "prepare_threshold": None}
+_OLDEST_SQLITE = (3, 35)  # The first with RETURNING
+
+
+def is_outside_encoding(error: Exception) -> bool:
+    """Says whether PostgreSQL refused a character that its database's encoding, such as LATIN1, does not have."""
+    return getattr(getattr(error, "orig", None), "sqlstate", None) == "22P05"
 
 
 class Transaction:
@@ -52,14 +61,14 @@ class Transaction:
         return self.connection.scalars(statement).all()
 
     def pairs(self, statement: Executable) -> dict[Any, Any]:
-        """Two columns as keys and values."""
+        """Returns two columns as keys and values."""
         return {row[0]: row[1] for row in self.rows(statement)}
 
     def value(self, statement: Executable) -> Any:
         return self.connection.scalar(statement)
 
     def change(self, statement: Executable) -> int:
-        """Returns how many rows it touched."""
+        """Runs a statement, and returns how many rows it touched."""
         return self.connection.execute(statement).rowcount
 
 
@@ -121,7 +130,14 @@ def _parse(url: str) -> URL:
 def _engine(url: URL) -> Engine:
     if url.drivername != "sqlite":
         timeouts = {**_POSTGRES_TIMEOUTS, **{key: url.query[key] for key in _POSTGRES_TIMEOUTS if key in url.query}}
-        return create_engine(url, connect_args=timeouts, pool_pre_ping=True, pool_timeout=10, hide_parameters=True)
+        arguments = {**timeouts, **_POSTGRES_PROTOCOL}
+        return create_engine(url, connect_args=arguments, pool_pre_ping=True, pool_timeout=10, hide_parameters=True)
+    if sqlite3.sqlite_version_info < _OLDEST_SQLITE:
+        found, needed = (".".join(map(str, version)) for version in (sqlite3.sqlite_version_info, _OLDEST_SQLITE))
+        raise InputError(
+            f"This Python has SQLite {found}, and the ledger needs {needed} or later. "
+            "Use a newer Python, or PostgreSQL through POLYTOMO_DATABASE_URL."
+        )
     engine = create_engine(url, connect_args={"timeout": 20}, pool_size=8, max_overflow=-1, hide_parameters=True)
 
     @event.listens_for(engine, "connect")

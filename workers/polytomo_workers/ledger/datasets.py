@@ -1,22 +1,29 @@
 """A dataset goes from `uploading` through `checking` to `ready` or `invalid`. One at a `uri` starts at `checking`."""
 
-import secrets
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 from sqlalchemy import delete, exists, insert, select, update
 
 from polytomo_workers.ledger.attempts import Source
 from polytomo_workers.ledger.database import Row, Transaction
-from polytomo_workers.ledger.tables import ACTIVE, datasets, jobs
+from polytomo_workers.ledger.search import searchable
+from polytomo_workers.ledger.tables import ACTIVE, datasets, jobs, new_id
 from polytomo_workers.refusals import Conflict
 
 _MOST_CHECKS = 3
 
 
-def add(tx: Transaction, owner: str, size: int, *, uri: str | None = None, zip_sha256: str | None = None) -> Row:
-    fields = {"owner": owner, "size": size, "uri": uri, "zip_sha256": zip_sha256, "created": tx.now, "used": tx.now}
-    return tx.row(insert(datasets).values(id=secrets.token_hex(12), state="uploading", **fields).returning(datasets))
+def add(tx: Transaction, owner: str, size: int, name: str | None = None, **origin: str | None) -> Row:
+    """Adds a dataset that is `uploading`. Its `origin` is its `uri`, or the `zip_sha256` that was announced."""
+    id = new_id()
+    fields = {"owner": owner, "size": size, "name": name, "search_text": searchable(id, name), **origin}
+    new = insert(datasets).values(id=id, state="uploading", created=tx.now, used=tx.now, **fields)
+    return tx.row(new.returning(datasets))
+
+
+def rename(tx: Transaction, id: str, name: str) -> Row:
+    return _set(tx, id, name=name, search_text=searchable(id, name))
 
 
 def get(tx: Transaction, id: str) -> Row | None:
@@ -40,10 +47,10 @@ def queue_check(tx: Transaction, id: str) -> Row:
     return _set(tx, id, state="checking")
 
 
-def unchecked(tx: Transaction) -> Sequence[str]:
-    """Those that wait for a check, or whose checker has gone silent."""
-    waiting = datasets.c.state == "checking", datasets.c.lease_until < tx.now
-    return tx.values(select(datasets.c.id).where(*waiting).order_by(datasets.c.number))
+def next_unchecked(tx: Transaction, busy_owners: Collection[str]) -> str | None:
+    """Returns the oldest dataset of any other owner that waits for a check, or whose checker has gone silent."""
+    waiting = datasets.c.state == "checking", datasets.c.lease_until < tx.now, datasets.c.owner.not_in(busy_owners)
+    return tx.value(select(datasets.c.id).where(*waiting).order_by(datasets.c.number).limit(1))
 
 
 def claim_check(tx: Transaction, id: str, lease_seconds: float) -> Row | None:
@@ -57,7 +64,7 @@ def claim_check(tx: Transaction, id: str, lease_seconds: float) -> Row | None:
 
 
 def update_check(tx: Transaction, claimed: Row, **fields: Any) -> Row | None:
-    """Changes nothing once the check was given to another process."""
+    """Sets `fields`, unless the check was given to another process meanwhile."""
     held = datasets.c.id == claimed.id, datasets.c.state == "checking", datasets.c.attempts == claimed.attempts
     return tx.row(update(datasets).where(*held).values(**fields).returning(datasets))
 
@@ -73,14 +80,16 @@ def require_ready(dataset: Row) -> None:
         raise Conflict(f"Dataset {dataset.id} is still {dataset.state}: wait until it is ready.")
 
 
-def use(tx: Transaction, id: str) -> None:
-    if not _set(tx, id):
+def use(tx: Transaction, id: str) -> Row:
+    """Marks a dataset as used now, and returns it."""
+    if (dataset := _set(tx, id)) is None:
         raise Conflict(f"Dataset {id} has been deleted.")
+    return dataset
 
 
 def remove(tx: Transaction, id: str) -> None:
-    if job := tx.value(select(jobs.c.id).where(jobs.c.dataset == id, jobs.c.state.in_(ACTIVE)).limit(1)):
-        raise Conflict(f"Dataset {id} is in use by job {job}.")
+    if job := tx.row(select(jobs).where(jobs.c.dataset == id, jobs.c.state.in_(ACTIVE)).limit(1)):
+        raise Conflict(f"Dataset {id} is in use by {'calibration' if job.is_fit else 'job'} {job.id}.")
     tx.change(delete(datasets).where(datasets.c.id == id))
 
 

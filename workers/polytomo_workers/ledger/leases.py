@@ -1,18 +1,23 @@
 """A running task's lease: renewed, settled or lapsed. The attempt's number fences every change."""
 
 from collections.abc import Sequence
+from dataclasses import asdict
 from typing import Any
 
-from sqlalchemy import func, insert, select, update
+from sqlalchemy import delete, func, insert, select, update
 
-from polytomo_workers.ledger import jobs, tables
+from polytomo_workers.ledger import calibrations, jobs, tables
 from polytomo_workers.ledger.attempts import (
+    CALIBRATE,
     PREPARE,
     STITCH,
     Attempt,
+    Calibrated,
     Died,
     Failed,
     HandedBack,
+    InputsDamaged,
+    Needs,
     Outcome,
     Planned,
     Published,
@@ -24,11 +29,12 @@ from polytomo_workers.ledger.progress import PIECES_WEIGHT
 from polytomo_workers.ledger.tables import pool, tasks
 
 MOST_DEATHS = 3
+MOST_REPAIRS = 5  # A store that spoils one job's files more often than this needs its operator.
 _SILENT = "its worker went silent (killed, out of memory, frozen or cut off)"
 
 
 def renew(tx: Transaction, attempt: Attempt, report: Report, lease_seconds: float) -> bool:
-    """False once the task is no longer this attempt's."""
+    """Records progress and extends the lease. Returns False once the task is no longer this attempt's."""
     if task := _record(tx, attempt, report):
         _set(tx, task, lease_until=tx.now + lease_seconds, excused=False)
         jobs.refresh(tx, attempt.job)
@@ -42,18 +48,25 @@ def settle(tx: Transaction, attempt: Attempt, report: Report, outcome: Outcome, 
         return False
     match outcome:
         case Planned():
-            _add_pieces(tx, task, outcome, kind)
+            _add_pieces(tx, task, outcome)
+            work = sum(piece.cost for piece in outcome.pieces)
+            _finish(tx, task, kind=kind, backend=attempt.backend, work=work, preview=outcome.preview)
         case Solved():
             _finish(tx, task)
         case Published():
             _set(tx, task, state="succeeded", progress=1.0, checkpoint_attempt=None)
             jobs.end(tx, task.job, "succeeded", result=outcome.result, checksum=outcome.checksum)
+        case Calibrated():
+            calibrations.end_fit(tx, task.job, "ready", **asdict(outcome))
         case HandedBack():
-            _requeue(tx, task, memory_mb=outcome.needs_mb or task.memory_mb)
+            needs = asdict(outcome.needs or Needs())
+            _requeue(tx, task, **{name: max(mb, getattr(task, name)) for name, mb in needs.items()})
+        case InputsDamaged():
+            _repair(tx, task, outcome.tasks)
         case Died():
             _count_death(tx, task, outcome.cause)
         case Failed():
-            _fail(tx, task, outcome.cause, outcome.redo)
+            _fail(tx, task, outcome.cause, outcome.start_over)
     return True
 
 
@@ -91,33 +104,36 @@ def _record(tx: Transaction, attempt: Attempt, report: Report) -> Row | None:
 
 
 def _pardon(tx: Transaction, attempt: Attempt) -> None:
-    """A worker that comes back was cut off or frozen: its task did not kill it. It may have left files."""
+    """Takes a death off the task, since a worker that comes back was only cut off or frozen. It may have left files."""
     blamed = tasks.c.job == attempt.job, tasks.c.name == attempt.task, tasks.c.lapsed_attempt == attempt.number
     tx.change(update(tasks).where(*blamed, tasks.c.deaths > 0).values(deaths=tasks.c.deaths - 1, lapsed_attempt=None))
     tx.change(update(tables.jobs).where(tables.jobs.c.id == attempt.job).values(untidy=tables.jobs.c.untidy + 1))
 
 
-def _add_pieces(tx: Transaction, prepare: Row, planned: Planned, kind: str) -> None:
-    total = sum(piece.cost for piece in planned.pieces)
+def _add_pieces(tx: Transaction, prepare: Row, planned: Planned) -> None:
+    """Adds the plan's tasks. After a start over, their attempts go on from the old plan's, which stay fenced off."""
+    own, total = tasks.c.job == prepare.job, sum(piece.cost for piece in planned.pieces)
+    old = delete(tasks).where(own, tasks.c.name.not_in([PREPARE, STITCH]))
+    attempts = tx.pairs(old.returning(tasks.c.name, tasks.c.attempts))
     rows = [
         {
             "job": prepare.job,
             "name": piece.name,
             "position": position,
             "weight": PIECES_WEIGHT * (piece.cost / total if total else 1 / len(planned.pieces)),
-            "memory_mb": piece.memory_mb,
             "keep": piece.keep,
+            "attempts": attempts.get(piece.name, 0),
+            **asdict(piece.needs),
         }
         for position, piece in enumerate(planned.pieces)
     ]
     tx.connection.execute(insert(tasks), rows)
-    stitch = update(tasks).where(tasks.c.job == prepare.job, tasks.c.name == STITCH)
-    tx.change(stitch.values(memory_mb=planned.stitch_memory_mb))
-    _finish(tx, prepare, kind=kind, device_memory_mb=planned.device_memory_mb, preview=planned.preview)
+    stitch_needs = Needs(planned.stitch_memory_mb, planned.stitch_memory_mb)
+    tx.change(update(tasks).where(own, tasks.c.name == STITCH).values(asdict(stitch_needs)))
 
 
 def _finish(tx: Transaction, task: Row, **job_fields: Any) -> None:
-    """The last finisher lets the stitch go."""
+    """Marks a task as done. The last piece to finish lets the stitch go."""
     _set(tx, task, state="succeeded", progress=1.0, checkpoint_attempt=None)
     unfinished = select(func.count()).select_from(tasks).where(tasks.c.job == task.job, tasks.c.state != "succeeded")
     if tx.value(unfinished) == 1:
@@ -127,7 +143,7 @@ def _finish(tx: Transaction, task: Row, **job_fields: Any) -> None:
 
 def _requeue(tx: Transaction, task: Row, **fields: Any) -> None:
     _set(tx, task, state="queued", worker=None, stage=None, **fields)
-    jobs.refresh(tx, task.job, **({"state": "queued"} if task.name == PREPARE else {}))
+    jobs.refresh(tx, task.job, **({"state": "queued"} if task.name in (PREPARE, CALIBRATE) else {}))
 
 
 def _count_death(tx: Transaction, task: Row, cause: str) -> None:
@@ -138,12 +154,26 @@ def _count_death(tx: Transaction, task: Row, cause: str) -> None:
         _fail(tx, task, f"Task {task.name} died {MOST_DEATHS} times in a row with no progress. The last time, {cause}.")
 
 
-def _fail(tx: Transaction, task: Row, cause: str, redo: Sequence[str] = ()) -> None:
+def _repair(tx: Transaction, finder: Row, damaged: Sequence[str]) -> None:
+    """Queues the tasks whose output is damaged again. Without its plan, the whole job starts over."""
+    jobs.refresh(tx, finder.job, repairs=tables.jobs.c.repairs + 1)
+    job = jobs.get(tx, finder.job)
+    if PREPARE in damaged:
+        jobs.start_over(tx, job)
+    else:
+        jobs.redo(tx, job, damaged)
+    if job.repairs > MOST_REPAIRS:
+        last = ", ".join(damaged)
+        _fail(tx, finder, f"The store lost or changed this job's files {job.repairs} times, last those of {last}.")
+
+
+def _fail(tx: Transaction, task: Row, cause: str, start_over: bool = False) -> None:
+    if task.name == CALIBRATE:
+        calibrations.end_fit(tx, task.job, "invalid", error=cause)
+        return
+    if start_over:
+        jobs.start_over(tx, jobs.get(tx, task.job))
     _set(tx, task, state="failed")
-    if redo:
-        own = update(tasks).where(tasks.c.job == task.job)
-        tx.change(own.where(tasks.c.name.in_(redo)).values(state="failed", progress=0.0, seconds=0.0))
-        tx.change(own.where(tasks.c.name == STITCH).values(blocked=True))
     jobs.end(tx, task.job, "failed", error=cause)
 
 

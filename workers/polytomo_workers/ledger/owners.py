@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from sqlalchemy import ColumnElement, Table, select
+from sqlalchemy import ColumnElement, Select, Table, select
 
+from polytomo_workers.ledger import tables
 from polytomo_workers.ledger.database import Row, Transaction
 from polytomo_workers.refusals import NotFound
 
@@ -19,8 +20,8 @@ class Caller:
 
 
 def find(tx: Transaction, table: Table, id: str, caller: Caller) -> Row:
-    """Another owner's row is not found, so that nobody learns which ids exist."""
-    row = tx.row(select(table).where(table.c.id == id)) if id.isascii() and id.isalnum() else None
+    """Returns the row with this id. Another owner's is not found, so that nobody learns which ids exist."""
+    row = tx.row(_public(table).where(table.c.id == id)) if id.isascii() and id.isalnum() else None
     if row is None or not caller.sees(row.owner):
         raise NotFound(f"There is no {table.name.removesuffix('s')} {id[:64]!r}.")
     return row
@@ -29,11 +30,16 @@ def find(tx: Transaction, table: Table, id: str, caller: Caller) -> Row:
 def page(
     tx: Transaction, table: Table, caller: Caller, limit: int, cursor: str | None, *filters: ColumnElement[bool]
 ) -> tuple[Sequence[Row], str | None]:
-    """The newest rows with a number below the cursor, and the next page's cursor. An index gives them in order."""
-    query = select(table).where(*filters).order_by(table.c.number.desc()).limit(limit + 1)
+    """Returns the newest rows with a number below the cursor, and the next page's cursor."""
+    query = _public(table).where(*filters).order_by(table.c.number.desc()).limit(limit + 1)
     if not caller.admin:
         query = query.where(table.c.owner == caller.name)
     if cursor is not None:
         query = query.where(table.c.number < int(cursor))
     rows = tx.rows(query)
     return rows[:limit], str(rows[limit - 1].number) if len(rows) > limit else None
+
+
+def _public(table: Table) -> Select:
+    """Selects all rows but the jobs that fit calibrations, which are seen as calibrations only."""
+    return select(table).where(~table.c.is_fit) if table is tables.jobs else select(table)

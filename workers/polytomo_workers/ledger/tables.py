@@ -1,5 +1,7 @@
 """The ledger's tables as the last migration leaves them. Times are seconds since 1970 on the database's clock."""
 
+import secrets
+
 from sqlalchemy import (
     JSON,
     BigInteger,
@@ -15,6 +17,12 @@ from sqlalchemy import (
 )
 
 ACTIVE = ("queued", "running")
+UNPINNED = "any"  # A job's `kind` until it is prepared. Not NULL, which workers of the first version would take.
+
+
+def new_id() -> str:
+    return secrets.token_hex(12)
+
 
 metadata = MetaData()
 
@@ -39,6 +47,8 @@ datasets = Table(
     Column("number", Integer, primary_key=True),
     Column("id", Text, nullable=False, unique=True),
     Column("owner", Text, nullable=False),
+    Column("name", Text),
+    Column("search_text", Text, nullable=False),
     Column("state", Text, nullable=False),  # uploading, checking, ready or invalid
     Column("error", Text),
     Column("created", Double, nullable=False),
@@ -51,11 +61,31 @@ datasets = Table(
     Column("lease_until", Double, nullable=False, default=0),
     Column("uri", Text),
     Column("location", Text),  # Where an uploaded scan lies in the store
-    Column("stamp", Text),  # Of the files at `uri` when they were checked
+    Column("stamp", Text),  # Of the scan's files when they were checked
     Column("checksum", Text),
     Column("summary", JSON, nullable=False, default={}),
     Index("datasets_by_owner", "owner", "number"),
     Index("datasets_by_state", "state"),
+    sqlite_autoincrement=True,
+)
+
+calibrations = Table(
+    "calibrations",
+    metadata,
+    Column("number", Integer, primary_key=True),
+    Column("id", Text, nullable=False, unique=True),
+    Column("owner", Text, nullable=False),
+    Column("name", Text),
+    Column("search_text", Text, nullable=False),
+    Column("state", Text, nullable=False),  # fitting, ready or invalid
+    Column("error", Text),
+    Column("created", Double, nullable=False),
+    Column("dataset", Text),  # What it was fitted from, unless it was uploaded
+    Column("location", Text),
+    Column("size", BigInteger),
+    Column("checksum", Text),
+    Column("summary", JSON),
+    Index("calibrations_by_owner", "owner", "number"),
     sqlite_autoincrement=True,
 )
 
@@ -66,9 +96,14 @@ jobs = Table(
     Column("id", Text, nullable=False, unique=True),
     Column("owner", Text, nullable=False),
     Column("dataset", Text, nullable=False),
+    Column("dataset_name", Text),
+    Column("is_fit", Boolean, nullable=False, default=False),  # It fits the calibration with this id, and is not listed
     Column("options", JSON, nullable=False),
     Column("method", Text, nullable=False),
     Column("label", Text),
+    Column("search_text", Text, nullable=False, default=""),
+    Column("calibration", Text),
+    Column("work", Double, nullable=False, default=0),  # The summed cost of its pieces
     Column("priority", Integer, nullable=False),
     Column("idempotency_key", Text),
     Column("request_digest", Text),
@@ -77,8 +112,10 @@ jobs = Table(
     Column("created", Double, nullable=False),
     Column("started", Double),
     Column("finished", Double),
-    Column("kind", Text),  # The version and kind of device that it is pinned to
-    Column("device_memory_mb", Integer, nullable=False, default=0),
+    Column("kind", Text),  # The version that it is pinned to
+    Column("backend", Text),  # The one that it asked for, or that it is pinned to
+    Column("retries", Integer, nullable=False, default=0),
+    Column("repairs", Integer, nullable=False, default=0),  # How often damaged output had to be computed again
     Column("preview", Text),
     Column("result", Text),
     Column("checksum", Text),
@@ -88,7 +125,11 @@ jobs = Table(
     Column("progress", Double, nullable=False, default=0),
     Column("stage", Text, nullable=False, default="queued"),
     Column("eta_seconds", Double),
-    Column("needs_mb", Integer),  # The largest task that waits for a worker
+    Column("run_seconds", Double, nullable=False, default=0),  # With a task on a worker, up to `running_since`
+    Column("running_since", Double),
+    Column("needs_mb", Integer),  # The most that a waiting task needs on the CPU; NULL if none waits
+    Column("needs_host_mb", Integer, nullable=False, default=0),  # The same on a GPU's host
+    Column("device_memory_mb", Integer, nullable=False, default=0),  # The same on the GPU
     Index("jobs_by_key", "owner", "idempotency_key", unique=True),
     Index("jobs_by_owner", "owner", "number"),
     Index("jobs_by_owner_state", "owner", "state", "number"),
@@ -109,6 +150,8 @@ tasks = Table(
     Column("blocked", Boolean, nullable=False, default=False),
     Column("weight", Double, nullable=False),
     Column("memory_mb", Integer, nullable=False, default=0),
+    Column("host_memory_mb", Integer, nullable=False, default=0),
+    Column("device_memory_mb", Integer, nullable=False, default=0),
     Column("keep", JSON),
     Column("worker", Text),
     Column("attempts", Integer, nullable=False, default=0),
@@ -124,6 +167,24 @@ tasks = Table(
     Index("tasks_by_state", "state", "blocked"),
 )
 
+deliveries = Table(
+    "deliveries",
+    metadata,
+    Column("number", Integer, primary_key=True),
+    Column("job", Text, ForeignKey("jobs.id", ondelete="CASCADE"), nullable=False),
+    Column("name", Text, nullable=False),  # The destination's. Its URL is never stored.
+    Column("needs_result", Boolean, nullable=False),
+    Column("state", Text, nullable=False, default="waiting"),
+    Column("error", Text),
+    Column("attempts", Integer, nullable=False, default=0),
+    Column("failures", Integer, nullable=False, default=0),  # Since it was last asked for
+    Column("since", Double),  # When it was last asked for
+    Column("due", Double),
+    Index("deliveries_by_job", "job", "name", unique=True),
+    Index("deliveries_by_state", "state", "name", "due"),
+    sqlite_autoincrement=True,
+)
+
 workers = Table(
     "workers",
     metadata,
@@ -137,7 +198,13 @@ workers = Table(
     Column("memory_mb", Integer, nullable=False),
     Column("device_memory_mb", Integer),
     Column("threads", Integer, nullable=False),
+    Column("backends", JSON, nullable=False),
+    Column("methods", JSON, nullable=False),
+    Column("bfloat16", Boolean, nullable=False),
+    Column("speed", Double, nullable=False),
     Column("draining", Boolean, nullable=False),
     Column("started", Double, nullable=False),
+    Column("last_heard", Double, nullable=False),
     Column("live_until", Double, nullable=False),
+    Column("departure", Text),  # stopped or silent
 )

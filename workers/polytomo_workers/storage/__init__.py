@@ -2,6 +2,7 @@
 
     POOL/layout.json                    the layout's version; a worker takes work only while it sees this file
     POOL/datasets/ID/scan.ATTEMPT/      an uploaded scan
+    POOL/calibrations/ID/               a calibration's file
     POOL/jobs/ID/TASK.ATTEMPT/          what one attempt wrote; only the ledger makes it count
 
 POOL is the ledger's own id, so that a new database never sweeps away the files of another.

@@ -8,6 +8,17 @@ if TYPE_CHECKING:
     from zarr.abc.store import Store
 
 
+class Damaged(OSError):
+    """A stored file is no longer what was written."""
+
+
+class File(NamedTuple):
+    """What is recorded of a file when it is written."""
+
+    size: int
+    sha256: str
+
+
 class Entry(NamedTuple):
     """A file. Its key starts below the prefix that was listed, and its stamp changes whenever it is written."""
 
@@ -27,10 +38,10 @@ class Storage(Protocol):
     def get(self, key: str) -> bytes | None: ...
 
     def read(self, key: str, start: int, stop: int) -> Iterator[bytes]:
-        """These bytes of a file, in blocks. Raises FileNotFoundError."""
+        """Yields these bytes of a file, in blocks. Raises FileNotFoundError."""
 
     def open(self, key: str) -> IO[bytes]:
-        """A file that may be too large for memory. Raises FileNotFoundError."""
+        """Opens a file that may be too large for memory. Raises FileNotFoundError."""
 
     def put(self, key: str, content: bytes | Iterator[bytes]) -> None:
         """Writes a file durably, whole or not at all."""
@@ -44,6 +55,6 @@ class Storage(Protocol):
     def files(self, prefix: str) -> Iterator[Entry]: ...
 
     def children(self, prefix: str) -> list[str]:
-        """The names of the folders right below `prefix`."""
+        """Returns the names of the folders right below `prefix`."""
 
     def delete(self, prefix: str) -> None: ...

@@ -32,12 +32,12 @@ class Child:
         return self.alive and psutil.Process(self._process.pid).status() == psutil.STATUS_STOPPED
 
     def send(self, message: object) -> None:
-        """If it has died, `receive` says so."""
+        """Sends a message. If the process has died, `receive` says so."""
         with suppress(OSError):
             self._pipe.send(message)
 
     def receive(self, seconds: float) -> Any:
-        """Its next message, `Died` once it has ended, or None if it says nothing in time."""
+        """Returns its next message, `Died` once it has ended, or None if it says nothing in time."""
         try:
             return self._pipe.recv() if self._pipe.poll(seconds) else None
         except (EOFError, OSError):

@@ -12,7 +12,7 @@ from queue import SimpleQueue
 
 import polytomo
 from polytomo import runtime
-from polytomo_workers.ledger.attempts import Attempt, Failed
+from polytomo_workers.ledger.attempts import CPU, Attempt, Failed
 from polytomo_workers.logs import start_logging
 from polytomo_workers.storage import open_storage
 from polytomo_workers.worker.messages import Halt, Ready, Setup
@@ -31,7 +31,7 @@ class Computer:
         from polytomo_workers.worker.steps import Step
 
         try:
-            ready = _check_device(self._setup.device)
+            ready = _get_ready(self._setup)
         except Exception as error:
             self._pipe.send(Failed(str(error)))
             return
@@ -40,11 +40,12 @@ class Computer:
         while True:
             attempt, monitor = self._orders.get()
             _write_proc("clear_refs", "5")  # The peak memory that a task reports is its own.
-            self._pipe.send(Step(attempt, self._storage, monitor, ready.device).run())
+            device = CPU if attempt.backend == CPU else ready.device
+            self._pipe.send(Step(attempt, self._storage, monitor, device).run())
             gc.collect()
 
     def _listen(self) -> None:
-        """The pipe closes when the worker's first process ends, and then nobody is left to take the result."""
+        """Takes orders. The pipe closes when the worker's first process ends, and then this one ends too."""
         with suppress(EOFError, OSError):
             while message := self._pipe.recv():
                 if isinstance(message, Attempt):
@@ -55,14 +56,25 @@ class Computer:
         os._exit(0)
 
 
-def _check_device(name: str | None) -> Ready:
-    from polytomo.projection.devices import check_device, choose_device, describe_device
+def _get_ready(setup: Setup) -> Ready:
+    from polytomo.methods.registry import METHODS
+    from polytomo.networks.precision import BFLOAT16, native_precision
+    from polytomo.projection.devices import describe_device
+    from polytomo_workers.worker.devices import take_device
 
     runtime.limit_threads()
-    device = choose_device(name)
-    check_device(device)
+    device, backends = take_device(setup.device, setup.data)
     described = describe_device(device)
-    return Ready(polytomo.__version__, device, described["name"], described["memory_mb"], runtime.threads())
+    return Ready(
+        version=polytomo.__version__,
+        device=device,
+        device_name=described["name"],
+        device_memory_mb=described["memory_mb"],
+        threads=runtime.threads(),
+        backends=backends,
+        methods=tuple(METHODS),
+        bfloat16=native_precision(device) == BFLOAT16,
+    )
 
 
 def _write_proc(name: str, value: str) -> None:
@@ -71,7 +83,7 @@ def _write_proc(name: str, value: str) -> None:
 
 
 def main() -> None:
-    """A signal to the whole group is for the first process, which decides when this one stops."""
+    """Runs the computing process. It ignores signals to its group, since the first process decides when it stops."""
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.SIG_IGN)
     _write_proc("oom_score_adj", "800")  # When memory runs out, this process should die and its parent say so.

@@ -14,7 +14,7 @@ from polytomo.errors import InputError
 from polytomo_workers.chores import Chore
 from polytomo_workers.crew import memory_share
 from polytomo_workers.ledger import scheduling, workers
-from polytomo_workers.ledger.attempts import Attempt, Died, Failed
+from polytomo_workers.ledger.attempts import CPU, Attempt, Died, Failed
 from polytomo_workers.ledger.database import Outage
 from polytomo_workers.ledger.workers import Profile
 from polytomo_workers.logs import note, start_logging, warn
@@ -29,7 +29,7 @@ _LOOK_SECONDS = 3.0
 
 
 def run_worker(settings: Settings, memory_mb: int | None = None, device: str | None = None) -> None:
-    """Returns once it has drained after SIGTERM or SIGINT."""
+    """Runs a worker, and returns once it has drained after SIGTERM or SIGINT."""
     runtime.limit_threads()
     start_logging()
     worker = Worker(Pool(settings), memory_mb or memory_share(1), device)
@@ -41,7 +41,7 @@ def run_worker(settings: Settings, memory_mb: int | None = None, device: str | N
 class Worker:
     def __init__(self, pool: Pool, memory_mb: int, device: str | None) -> None:
         self._pool, self._memory_mb = pool, memory_mb
-        self._setup = Setup(pool.storage.url, device, pool.settings.checkpoint_seconds)
+        self._setup = Setup(pool.storage.url, pool.settings.data, device, pool.settings.checkpoint_seconds)
         self._id = f"{socket.gethostname()}-{os.getpid()}-{secrets.token_hex(2)}"
         self._child = Child(self._setup)
         self._profile: Profile | None = None
@@ -50,7 +50,7 @@ class Worker:
         self._left = False
 
     def run(self) -> None:
-        """Celery wakes it at once. It also looks by itself now and then, so a lost message costs only seconds."""
+        """Takes tasks when Celery wakes it. It also looks by itself, so a lost message costs only seconds."""
         try:
             if self._await_child() and self._await_store():
                 self._pool.broker.listen(self._id, self._take_tasks)
@@ -80,7 +80,7 @@ class Worker:
         settings = self._pool.settings
         with suppress(*Outage):
             with self._pool.database.read() as tx:
-                if not scheduling.has_work(tx, profile):
+                if not scheduling.has_work(tx, profile, workers.live(tx)):
                     return None
             if not is_reachable(self._pool.storage):
                 warn("cannot reach the store", worker=self._id)
@@ -97,7 +97,7 @@ class Worker:
         return self._await_child()
 
     def _await_child(self) -> bool:
-        """A device that fails its check ends the worker before it takes work."""
+        """Waits until the computing process is ready. A device that cannot be used ends the worker."""
         while (message := self._child.receive(0.2)) is None:
             if self._draining.is_set():
                 return False
@@ -108,9 +108,9 @@ class Worker:
             if self._profile is None and not self._draining.wait(0.5):
                 raise OSError(f"The worker could not start: {message.cause}.")
             return False
-        self._profile = Profile(
-            self._id, socket.gethostname(), os.getpid(), memory_mb=self._memory_mb, **asdict(message)
-        )
+        speed = message.threads if message.device == CPU else self._pool.settings.gpu_cores
+        place = self._id, socket.gethostname(), os.getpid()
+        self._profile = Profile(*place, memory_mb=self._memory_mb, speed=speed, **asdict(message))
         return True
 
     def _await_store(self) -> bool:

@@ -2,11 +2,13 @@
 
 from dataclasses import dataclass
 from enum import Enum
+from pathlib import Path
 
 
 @dataclass(frozen=True)
 class Setup:
     store_url: str
+    data: Path
     device: str | None
     checkpoint_seconds: float
 
@@ -18,6 +20,9 @@ class Ready:
     device_name: str
     device_memory_mb: int | None
     threads: int
+    backends: tuple[str, ...]
+    methods: tuple[str, ...]
+    bfloat16: bool
 
 
 class Halt(Enum):

@@ -3,26 +3,27 @@
 import io
 import threading
 import time
-import zipfile
 from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from polytomo.monitor import Monitor, State
-from polytomo.result.exports.delivery import zipped
+from polytomo.result.exports.zips import zipped
 from polytomo_workers.ledger.attempts import Attempt, Report
 from polytomo_workers.logs import note, warn
-from polytomo_workers.storage.base import Storage
+from polytomo_workers.storage.base import Damaged, Storage
+from polytomo_workers.storage.sealed import open_sealed, put_sealed
 from polytomo_workers.worker.messages import Halt
 
 _REPORT_SECONDS = 0.1
-_WORK_PER_SAVE = 20
+_WORK_PER_SAVE = 20  # Checkpoints take a twentieth of the time at most,
+_MOST_UNSAVED_SECONDS = 90  # unless a lost worker would then cost over two minutes.
 _CHECKPOINT = "checkpoint.npz"
 _BLOCK_VALUES = 1 << 20
 
 
 class Halted(BaseException):
-    """Not an Exception, so that no step takes it for a fault of its own."""
+    """The task must stop. Not an Exception, so that no step takes it for a fault of its own."""
 
 
 class AttemptMonitor(Monitor):
@@ -42,24 +43,25 @@ class AttemptMonitor(Monitor):
             self._report(saved=False)
 
     def save(self, state: Callable[[], State]) -> None:
-        """Saves grow rarer where they are slow, so that they take a twentieth of the time at most."""
+        """Saves a checkpoint if one is due or the worker drains. Saves grow rarer where they are slow."""
         started, halt = time.monotonic(), self.halt
         if halt is Halt.AT_CHECKPOINT or (halt is None and started >= self._save_due):
             packed = zipped((f"{name}.npy", _npy_blocks(array)) for name, array in state().items())
-            self._storage.put(f"{self._attempt.prefix}/{_CHECKPOINT}", packed)
+            put_sealed(self._storage, f"{self._attempt.prefix}/{_CHECKPOINT}", packed)
             self._report(saved=True)
-            self._save_due = time.monotonic() + max(self._seconds, _WORK_PER_SAVE * (time.monotonic() - started))
+            earned = min(_WORK_PER_SAVE * (time.monotonic() - started), _MOST_UNSAVED_SECONDS)
+            self._save_due = time.monotonic() + max(self._seconds, earned)
         if halt:
             raise Halted
 
     def load(self) -> State | None:
-        """A lost or damaged checkpoint costs time, and nothing else."""
+        """Returns the last checkpoint. A lost or damaged one costs time, and nothing else."""
         if self._attempt.checkpoint is None:
             return None
         try:
-            with self._storage.open(f"{self._attempt.checkpoint}/{_CHECKPOINT}") as file:
+            with open_sealed(self._storage, f"{self._attempt.checkpoint}/{_CHECKPOINT}") as file:
                 state = dict(np.load(file, allow_pickle=False))
-        except (FileNotFoundError, ValueError, EOFError, zipfile.BadZipFile) as error:
+        except Damaged as error:
             warn("checkpoint unusable", error, **self._attempt.ids)
             return None
         note("resumed from a checkpoint", **self._attempt.ids)
@@ -72,7 +74,7 @@ class AttemptMonitor(Monitor):
 
 
 def _npy_blocks(array: np.ndarray) -> Iterator[bytes]:
-    """A copy of a solver's whole state would break the task's bound on memory."""
+    """Yields an array as a .npy file, in blocks, since a whole copy would break the task's bound on memory."""
     header = io.BytesIO()
     described = {"descr": np.lib.format.dtype_to_descr(array.dtype), "fortran_order": False, "shape": array.shape}
     np.lib.format.write_array_header_1_0(header, described)

@@ -13,7 +13,9 @@ from polytomo_workers.pool import Pool
 from polytomo_workers.worker.child import Child
 from polytomo_workers.worker.messages import Halt
 
-_GRACE_SECONDS = 3.0
+_GRACE_SECONDS = 3.0  # For a cancelled task to stop by itself
+# Short tasks show their progress smoothly, and long ones spare the database.
+_YOUNG_SECONDS, _YOUNG_RENEW_SECONDS, _RENEW_SECONDS = 10, 0.4, 2.0
 
 
 class Watch:
@@ -31,6 +33,8 @@ class Watch:
         except BaseException:
             self._child.kill()  # Otherwise the next attempt would take this one's outcome for its own.
             raise
+        if isinstance(outcome, Died):
+            self._child.kill()  # A broken CUDA context, for one, would fail every later task of that process.
         counted = self._settle(outcome, kind)
         seconds = round(time.monotonic() - self._started, 2)
         note("task ended", **self._attempt.ids, outcome=type(outcome).__name__, counted=counted, seconds=seconds)
@@ -66,11 +70,12 @@ class Watch:
         self._child.send(halt)
 
     def _interval(self) -> float:
-        """Short tasks show their progress smoothly, and long ones spare the database."""
-        return min(0.4 if time.monotonic() - self._started < 10 else 2.0, self._pool.settings.lease_seconds / 5)
+        """Returns the seconds until the next renewal."""
+        young = time.monotonic() - self._started < _YOUNG_SECONDS
+        return min(_YOUNG_RENEW_SECONDS if young else _RENEW_SECONDS, self._pool.settings.lease_seconds / 5)
 
     def _renew(self) -> None:
-        """Work goes on through an outage of the ledger: the lease may well outlive it."""
+        """Renews the lease. Work goes on through an outage of the ledger, since the lease may well outlive it."""
         try:
             with self._pool.database.write() as tx:
                 held = leases.renew(tx, self._attempt, self._report, self._pool.settings.lease_seconds)
@@ -83,7 +88,7 @@ class Watch:
             self._stop(Halt.NOW, _GRACE_SECONDS)
 
     def _settle(self, outcome: Outcome, kind: str) -> bool:
-        """Hours of work wait for the ledger to come back, unless the worker has to leave."""
+        """Records the outcome. Hours of work wait for the ledger to come back, unless the worker has to leave."""
         while True:
             try:
                 with self._pool.database.write() as tx:
