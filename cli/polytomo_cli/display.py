@@ -38,6 +38,9 @@ def print_metrics(metrics: Mapping[str, Any]) -> None:
     if rois := metrics.get("rois"):
         print()
         print_table(["ROI", "bin", "mean (1/mm)", "std", "SNR"], _roi_rows(rois, [row[0] for row in rows]))
+    if held := metrics.get("hold_out"):
+        print(f"\nError on {held['views']} held-out views, over their noise (1 is perfect):")
+        print_table(["bin", *held["misfit"]], zip([row[0] for row in rows], *held["misfit"].values(), strict=True))
     stages = ", ".join(f"{stage} {seconds:.1f}" for stage, seconds in metrics["seconds"]["stages"].items())
     print(f"\n{metrics['seconds']['total']:.1f} s ({stages})")
     print(

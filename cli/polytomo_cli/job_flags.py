@@ -11,10 +11,15 @@ from typer import Option
 
 from polytomo.errors import InputError
 from polytomo.options import JobOptions
+from polytomo_cli.protocols import overridden, read_options
+from polytomo_cli.user_files import parse_json, read_json
+from polytomo_cli.view_list import read_views
+
+_UNSET = object()  # a flag's way to take an option of a protocol back to its default
 
 
 def with_job_flags(command: Callable[..., None]) -> Callable[..., None]:
-    """Replaces a command's parameter `options` with the flags that make it."""
+    """Replace a command's parameter `options` with the flags that make it."""
     flags = inspect.signature(_job_options).parameters
     own = [item for item in inspect.signature(command, eval_str=True).parameters.values() if item.name != "options"]
 
@@ -30,18 +35,22 @@ def with_job_flags(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def _job_options(
-    method: Annotated[str, Option(metavar="M", help="How to reconstruct.")] = "mars",
+    protocol: Annotated[
+        Path | None,
+        Option("--options", metavar="FILE", help="Options from TOML, JSON or an earlier result. Flags override them."),
+    ] = None,
+    method: Annotated[str | None, Option(metavar="M", help="How to reconstruct. Default: mars.")] = None,
     settings: Annotated[
         list[str] | None, Option("--set", metavar="KEY=VALUE", help="A parameter of the method; repeatable.")
     ] = None,
     segments: Annotated[int | None, Option(metavar="N", help="Default: what fits the memory and the pool.")] = None,
-    view_step: Annotated[int, Option(metavar="K", help="Use every K-th view.")] = 1,
-    views: Annotated[Path | None, Option(metavar="FILE", help="Use only these views, by index from 0.")] = None,
-    slices: Annotated[str | None, Option(metavar="40:44", help="Only these slices: here 40 to 43.")] = None,
+    view_step: Annotated[int | None, Option(metavar="K", help="Use every K-th view.")] = None,
+    views: Annotated[Path | None, Option(metavar="FILE", help="Use only these views, by index from 0; or all.")] = None,
+    slices: Annotated[str | None, Option(metavar="40:44", help="Only these slices: here 40 to 43; or all.")] = None,
     volume: Annotated[
         str | None, Option(metavar="JSON", help='Another grid: {"shape", "voxel_mm", "center_mm"}, each z, y, x.')
     ] = None,
-    bins: Annotated[str | None, Option(metavar="0,2", help="Publish only these bins.")] = None,
+    bins: Annotated[str | None, Option(metavar="0,2", help="Publish only these bins; or all.")] = None,
     correct: Annotated[
         str | None,
         Option(
@@ -49,7 +58,7 @@ def _job_options(
             help="Of pixels (default), flux, rings, axis, hardening, motion, metal; none; or JSON. +A adds A.",
         ),
     ] = None,
-    calibration: Annotated[str | None, Option(metavar="CAL", help="A file from polytomo calibrate.")] = None,
+    calibration: Annotated[str | None, Option(metavar="CAL", help="A file from polytomo calibrate; or none.")] = None,
     rois: Annotated[Path | None, Option(metavar="FILE", help="Regions to measure, as JSON.")] = None,
     materials: Annotated[str | None, Option(metavar="A,B", help="Also write maps of these materials.")] = None,
     basis: Annotated[Path | None, Option(metavar="FILE", help="A measured basis for the materials.")] = None,
@@ -64,32 +73,32 @@ def _job_options(
     label: Annotated[str | None, Option(metavar="TEXT", help="Your own name for the job.")] = None,
 ) -> JobOptions:
     in_json = correct is not None and correct.lstrip().startswith("[")
-    return JobOptions.parse(
-        {
-            "method": method,
-            "params": parse_settings(settings or []),
-            "segments": segments,
-            "view_step": view_step,
-            "volume": None if volume is None else parse_json(volume, "--volume"),
-            "bins": None if bins is None else [word.strip() for word in bins.split(",")],
-            "corrections": parse_json(correct, "--correct") if correct and in_json else correct,
-            "rois": rois and read_json(rois),
-            "materials": materials,
-            "basis": basis and read_json(basis),
-            "mono_kev": mono_kev,
-            "label": label,
-            "views": views and read_json(views),
-            "slices": slices,
-            "calibration": calibration,
-            "hold_out": hold_out,
-            "backend": backend,
-            "deliver": deliver,
-        }
-    )
+    flags = {
+        "method": method,
+        "params": parse_settings(settings) if settings else None,
+        "segments": segments,
+        "view_step": view_step,
+        "views": views and (_UNSET if str(views) == "all" else read_views(views)),
+        "slices": _UNSET if slices in ("all", ":") else slices,
+        "volume": None if volume is None else parse_json(volume, "--volume"),
+        "bins": _UNSET if bins == "all" else None if bins is None else [word.strip() for word in bins.split(",")],
+        "corrections": parse_json(correct, "--correct") if correct and in_json else correct,
+        "calibration": _UNSET if calibration == "none" else calibration,
+        "rois": rois and read_json(rois),
+        "materials": materials,
+        "basis": basis and read_json(basis),
+        "mono_kev": mono_kev,
+        "hold_out": _UNSET if hold_out == 0 else hold_out,
+        "backend": backend,
+        "deliver": deliver,
+        "label": label,
+    }
+    given = {key: None if value is _UNSET else value for key, value in flags.items() if value is not None}
+    return JobOptions.parse(overridden(read_options(protocol), given) if protocol else given)
 
 
 def parse_settings(settings: list[str]) -> dict[str, Any]:
-    """KEY=VALUE pairs. A value is JSON where it can be read so, and text otherwise."""
+    """Parse KEY=VALUE pairs. A value is JSON where it can be read so, and text otherwise."""
     parsed = {}
     for setting in settings:
         key, equals, text = (part.strip() for part in setting.partition("="))
@@ -100,25 +109,3 @@ def parse_settings(settings: list[str]) -> dict[str, Any]:
         except ValueError:
             parsed[key] = text
     return parsed
-
-
-def parse_json(text: str | bytes, origin: str) -> Any:
-    try:
-        return json.loads(text, object_pairs_hook=_without_repeats)
-    except ValueError as error:
-        raise InputError(f"{origin} is not valid JSON: {error}") from None
-
-
-def read_json(path: Path) -> Any:
-    """A JSON file in UTF-8, -16 or -32, with or without a byte order mark."""
-    try:
-        return parse_json(path.read_bytes(), str(path))
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
-
-
-def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    keys = [key for key, _ in pairs]
-    if len(set(keys)) < len(keys):
-        raise ValueError(f"the key {next(key for key in keys if keys.count(key) > 1)!r} stands twice")
-    return dict(pairs)

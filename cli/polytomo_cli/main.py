@@ -2,6 +2,7 @@
 
 import gc
 import pkgutil
+import signal
 import sys
 from importlib import import_module
 from typing import NoReturn
@@ -31,6 +32,7 @@ def build_app() -> typer.Typer:
 
 def main() -> None:
     gc.set_threshold(20_000)  # loading torch and numba makes a million lasting objects, which need no collecting
+    before = signal.signal(signal.SIGTERM, _terminate)
     try:
         build_app()(prog_name="polytomo")
     except InputError as error:
@@ -42,7 +44,14 @@ def main() -> None:
     except MemoryError:
         _stop("out of memory; give --memory-mb so that the job is cut to fit", FAILED)
     finally:
+        signal.signal(signal.SIGTERM, before)
         gc.freeze()  # nor need they be searched on the way out
+
+
+def _terminate(number: int, frame: object) -> NoReturn:
+    """End as on Ctrl-C, through every `finally`, so that unfinished output is removed."""
+    signal.signal(number, signal.SIG_DFL)  # a second signal ends the process at once
+    sys.exit(128 + number)
 
 
 def _show_version(wanted: bool) -> None:

@@ -1,17 +1,19 @@
 """Make a file or folder appear whole or not at all."""
 
+import fcntl
 import os
 import re
 import shutil
 import tempfile
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from polytomo.errors import InputError
 
 _EXPORTED = re.compile(r"series\d+/slice\d+\.dcm|\w+\.(nii|ome\.tif)")
+_PREFIX, _SUFFIX = ".polytomo-", ".partial"  # of the hidden folders in which output is drafted
 
 
 @contextmanager
@@ -21,21 +23,20 @@ def staged(path: str | os.PathLike[str], overwrite: bool = False, scan: bool = F
     `scan` says that a scan is written: nothing else may replace one.
     """
     target = Path(path).resolve()
+    _sweep(target.parent)
     check_target(target, overwrite, scan)
-    workshop = _make_workshop(target)
-    try:
-        draft = workshop / "new" / target.name
+    with _staging_folder(target.parent) as staging:
+        draft, aside = staging / "new" / target.name, staging / "old" / target.name
         draft.parent.mkdir()
+        aside.parent.mkdir()
         yield draft
         for entry in (*draft.rglob("*"), draft):
             sync(entry)
         check_target(target, overwrite, scan)
         if _is_zarr(target) and not _is_zarr(draft):
             raise InputError(f"{target} is a Zarr group, and only another can replace it. Choose another name.")
-        _swap(draft, target, workshop / "old")
+        _swap(draft, target, aside)
         sync(target.parent)
-    finally:
-        shutil.rmtree(workshop, ignore_errors=True)
 
 
 def check_target(target: Path, overwrite: bool, scan: bool = False) -> None:
@@ -69,32 +70,55 @@ def _is_scan(path: Path) -> bool:
 
 
 def _is_output(folder: Path) -> bool:
-    """A mistyped path with --overwrite must not cost someone a folder of other work."""
+    """Tell whether Polytomo wrote a folder: a mistyped path with --overwrite must not cost someone other work."""
     if _is_zarr(folder):
         return True
     files = (entry.relative_to(folder) for entry in folder.rglob("*") if entry.is_file())
     return all(_EXPORTED.fullmatch(file.as_posix()) for file in files) and len(list(folder.glob("*.*"))) <= 1
 
 
-def _make_workshop(target: Path) -> Path:
-    """A hidden folder beside the target: a rename is atomic only within one file system."""
+@contextmanager
+def _staging_folder(parent: Path) -> Iterator[Path]:
+    """Yield a hidden folder beside the target, since a rename is atomic only within one file system.
+
+    The folder is locked while it is in use. The system releases the lock if the process is killed.
+    """
     try:
-        target.parent.mkdir(parents=True, exist_ok=True)
-        return Path(tempfile.mkdtemp(prefix=".polytomo-", suffix=".partial", dir=target.parent))
+        parent.mkdir(parents=True, exist_ok=True)
+        folder = Path(tempfile.mkdtemp(prefix=_PREFIX, suffix=_SUFFIX, dir=parent))
     except OSError as error:
-        raise InputError(f"Cannot write in {target.parent}: {error.strerror}.") from error
+        raise InputError(f"Cannot write in {parent}: {error.strerror}.") from error
+    try:
+        with (folder / "unlocked").open("w") as lock:
+            with suppress(OSError):  # on a file system without locks, the folder is never swept
+                fcntl.flock(lock, fcntl.LOCK_EX)
+                (folder / "unlocked").rename(folder / "lock")
+            yield folder
+    finally:
+        _discard(folder)
+
+
+def _sweep(parent: Path) -> None:
+    """Remove the staging folders that killed processes have left in `parent`."""
+    for folder in parent.glob(f"{_PREFIX}*{_SUFFIX}"):
+        with suppress(OSError), (folder / "lock").open("r+") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            if not folder.is_symlink() and folder.stat().st_uid == os.getuid():
+                _discard(folder)
+
+
+def _discard(staging: Path) -> None:
+    """Remove a staging folder. If a swap was cut short, first put back the output that was to be replaced."""
+    for old in staging.glob("old/*"):
+        if (staging / "new" / old.name).exists() and not (staging.parent / old.name).exists():
+            old.rename(staging.parent / old.name)
+    shutil.rmtree(staging, ignore_errors=True)
 
 
 def _swap(draft: Path, target: Path, aside: Path) -> None:
-    if not target.exists() or (target.is_file() and draft.is_file()):
-        draft.replace(target)
-        return
-    target.rename(aside)
-    try:
-        draft.rename(target)
-    except BaseException:
-        aside.rename(target)
-        raise
+    if target.exists() and not (target.is_file() and draft.is_file()):
+        target.rename(aside)
+    draft.replace(target)
 
 
 def sync(path: Path) -> None:

@@ -1,5 +1,6 @@
 """Whole jobs: their options, their warnings, and what they do with awkward scans."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +10,6 @@ from zarr.storage import MemoryStore
 import polytomo
 from polytomo import InputError
 from polytomo.geometry import Detector, Grid
-from polytomo.monitor import Monitor
 from polytomo.options import JobOptions
 from polytomo.pipeline.piece import VOLUME, Piece
 from polytomo.pipeline.plan import Resources
@@ -18,6 +18,7 @@ from polytomo.pipeline.prepared import Prepared
 from polytomo.pipeline.solve import solve
 from polytomo.simulation.exact import WATER
 from tests.support import scans
+from tests.support.monitors import Crashing
 from tests.support.scanners import CIRCLE, FLAT, SCANNERS, Scanner, helix
 
 SLICE = SCANNERS["one slice"]
@@ -94,6 +95,44 @@ def test_slices_beyond_the_scan_are_empty_and_named(tmp_path):
     assert not result.volume[:, [0, -1]].any()
 
 
+def test_slices_far_off_a_wide_cones_plane_are_named(tmp_path):
+    """The source is 70 mm from the axis, and the slices reach from its plane to 19° above it."""
+    grid, detector = Grid((12, 32, 32), (2, 2, 2), (12, 0, 0)), Detector(44, 40, (4, 4))
+    warnings = warnings_of(tmp_path / "scan", Scanner(detector=detector, distances=(70, 140), grid=grid), "fbp")[1]
+    assert re.search(r"Slices [56] to 11 were poorly seen: up to [56]% of the ray directions are missing", warnings)
+
+
+@pytest.mark.parametrize(
+    ("scanner", "poor"),
+    [
+        (helix(2.4, length=72), "Slices 0 to 11 were"),
+        (
+            replace(SCANNERS["stacked circles"], z=np.repeat([-13.0, 1, 7], 90), grid=Grid((26, 64, 64), (1, 1, 1))),
+            "to",
+        ),
+        (replace(SCANNERS["displaced detector"], angles=CIRCLE[:60]), "arc of 240°, short of the 360°"),
+        (Scanner(angles=CIRCLE[:45]), "arc of 180°, short of the 200°"),
+    ],
+)
+def test_missing_directions_warn_for_any_trajectory(tmp_path, scanner, poor):
+    warnings = warnings_of(tmp_path / "scan", scanner, "fbp")[1]
+    assert poor in warnings and "directions are missing" in warnings
+
+
+@pytest.mark.parametrize("name", ["cone", "fast helix", "short scan", "displaced helix"])
+def test_the_default_grid_raises_no_warning(tmp_path, name):
+    assert warnings_of(tmp_path / "scan", SCANNERS[name], "fbp", volume=None, reference=None)[1] == ""
+
+
+def test_the_default_grid_follows_an_axis_that_is_found_far_off(tmp_path):
+    true = Scanner("fan", Detector(1, 48, (1, 1.5), offset_mm=(0, 15)), np.arange(180) * 2.0)
+    stated = replace(true, detector=replace(true.detector, offset_mm=(0, 0))).description()["geometry"]
+    scan = scans.write(tmp_path / "scan", true, geometry=stated, volume=None, reference=None)
+    result = polytomo.reconstruct(scan, "fbp", corrections="+axis")
+    assert result.grid.shape == true.geometry.default_grid().shape
+    assert result.volume.sum() == pytest.approx(scans.phantom().voxelize(result.grid).sum(), rel=0.01)
+
+
 def test_starved_rays_warn(tmp_path):
     assert "starved" in warnings_of(tmp_path / "scan", SLICE, photons=4)[1]
 
@@ -148,29 +187,12 @@ def test_bad_options_are_refused_and_leave_nothing(scan, tmp_path, options, caus
     assert list(tmp_path.iterdir()) == []
 
 
-class Crashing(Monitor):
-    """Keeps every checkpoint, and stops the work once it has `count`."""
-
-    def __init__(self, count, saved=None):
-        self.count, self.saved, self.stages = count, saved, set()
-
-    def progress(self, fraction, stage):
-        self.stages.add(stage)
-
-    def save(self, state):
-        self.saved, self.count = {name: array.copy() for name, array in state().items()}, self.count - 1
-        if self.count == 0:
-            raise KeyboardInterrupt
-
-    def load(self):
-        return self.saved
-
-
 @pytest.mark.parametrize("method", ["sirt", "mars"])
 def test_a_task_goes_on_from_its_checkpoint_to_the_same_volume(scan, method):
     prepared = prepare(scan, JobOptions(method=method, params={"iterations": 3}), Resources())
-    calm, resumed, first = MemoryStore(), MemoryStore(), Crashing(2)
-    solve(scan, prepared, 0, calm)
+    calm, resumed, counting = MemoryStore(), MemoryStore(), Crashing(-1)
+    solve(scan, prepared, 0, calm, counting)
+    first = Crashing(-counting.count - 2)  # one short of all that are offered
     with pytest.raises(KeyboardInterrupt):
         solve(scan, prepared, 0, resumed, first)
     solve(scan, Prepared.from_bytes(prepared.to_bytes()), 0, resumed, second := Crashing(5, first.saved))

@@ -1,0 +1,74 @@
+"""The file of `--options`: a protocol in TOML or JSON, or an earlier result to make again."""
+
+import tomllib
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from polytomo.errors import InputError
+from polytomo.options import JobOptions, added_corrections
+from polytomo_cli.user_files import parse_json, read_json, read_text
+from polytomo_cli.view_list import read_views
+
+_FROM_FILES = {"views": read_views, "rois": read_json, "basis": read_json}
+_NOT_REPEATED = ("deliver", "backend")  # they belong to the place where a job ran, not to its volume
+
+
+def read_options(path: Path) -> dict[str, Any]:
+    """Read a protocol or a result's options. A protocol names other files relative to its own folder."""
+    if path.is_dir() or zipfile.is_zipfile(path):
+        return _of_result(path)
+    given = _parsed(path)
+    for key, read in _FROM_FILES.items():
+        if isinstance(given.get(key), str):
+            given[key] = read(path.parent / given[key])
+    if isinstance(given.get("calibration"), str) and (path.parent / given["calibration"]).is_file():
+        given["calibration"] = str(path.parent / given["calibration"])  # or else it is an id of a service
+    return given
+
+
+def overridden(protocol: Mapping[str, Any], flags: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a protocol's options with the given flags in their place.
+
+    Parameters are replaced one by one, unless the method changes. `+name` adds to the protocol's corrections.
+    """
+    merged, default = {**protocol, **flags}, JobOptions.model_fields["method"].default
+    if merged.get("method", default) == protocol.get("method", default) and isinstance(protocol.get("params"), dict):
+        merged["params"] = {**protocol["params"], **flags.get("params", {})}
+    elif "method" in flags:
+        merged["params"] = flags.get("params")
+    if "corrections" in flags and "corrections" in protocol:
+        base = JobOptions.parse({"corrections": protocol["corrections"]}).to_json()["corrections"]
+        JobOptions.parse({"corrections": flags["corrections"]})  # refuses a misspelt one in the usual words
+        merged["corrections"] = added_corrections(flags["corrections"], base)
+    return merged
+
+
+def _parsed(path: Path) -> dict[str, Any]:
+    text = read_text(path)
+    if path.suffix.lower() == ".json" or text.lstrip().startswith("{"):
+        given = parse_json(text, str(path))
+    else:
+        try:
+            given = tomllib.loads(text)
+        except tomllib.TOMLDecodeError as error:
+            hint = "; write a Windows path in 'single quotes'" if "\\" in text else ""
+            raise InputError(f"{path} is not valid TOML: {error}{hint}") from None
+    if not isinstance(given, dict) or not given:
+        raise InputError(f'{path} holds no options: it must give them by name, such as method = "tv"')
+    return given
+
+
+def _of_result(path: Path) -> dict[str, Any]:
+    from polytomo.result import open_result
+
+    attributes = open_result(path).attributes
+    if not {"method", "params", "options", "provenance"} <= attributes.keys():
+        raise InputError(f"{path} does not record a job's options: give the result itself, not an image within it")
+    options = {key: value for key, value in attributes["options"].items() if key not in _NOT_REPEATED}
+    return options | {
+        "method": attributes["method"],
+        "params": attributes["params"],
+        "earlier": attributes["provenance"],
+    }
