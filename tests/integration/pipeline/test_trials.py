@@ -8,8 +8,12 @@ import pytest
 import polytomo
 from polytomo import InputError
 from polytomo.geometry import Detector, Grid
+from polytomo.options import JobOptions
 from polytomo.pipeline import scheduling
-from polytomo.scan import Scan
+from polytomo.pipeline.plan import Resources
+from polytomo.pipeline.prepare import prepare
+from polytomo.pipeline.solve import read_task
+from polytomo.pipeline.views import split_views
 from tests.support import scans
 from tests.support.scanners import Scanner
 from tests.support.shell import polytomo_status
@@ -79,11 +83,13 @@ def test_what_the_scan_or_the_host_lacks_is_refused(circle, options, cause):
         polytomo.reconstruct(circle, "fbp", **options)
 
 
+@pytest.mark.slow
 def test_the_error_on_held_out_views_is_that_of_a_job_that_never_saw_them(circle):
-    held, grid = np.arange(5, 60, 10), {"volume": replace(CIRCLE.grid, shape=(12, 32, 32)), "corrections": "none"}
+    grid = {"volume": replace(CIRCLE.grid, shape=(12, 32, 32)), "corrections": "none"}
     found = polytomo.reconstruct(circle, "sirt", hold_out=0.1, segments=2, **grid)
     report, scan = found.metrics["hold_out"], polytomo.open_scan(circle)
-    held = np.flatnonzero(np.isin(np.argsort(np.argsort((CIRCLE.angles + 180 - 1e-9) % 360)), held))
+    held = split_views(scan, JobOptions(hold_out=0.1))[1]
+    assert set(np.diff(held)) == {10}
     assert (report["views"], found.metrics["views_used"]) == (6, 54)
     values, projector = scan.read(held).values[:, :, 2:-2], polytomo.Projector(scan.geometry[held], found.grid)
     for name, method in {"result": "sirt", "tv": "tv", "fbp": "fbp"}.items():
@@ -115,13 +121,9 @@ def test_other_weights_and_another_calibration_are_named(circle):
     assert any("in the weights of vsr, the calibration" in warning for warning in warnings)
 
 
-def test_a_few_slices_of_a_long_helix_read_few_of_its_rays(helix, monkeypatch):
-    counted, read = [], Scan.read
-
-    def counting(*given, **keywords):
-        counted.append((found := read(*given, **keywords)).values.size)
-        return found
-
-    monkeypatch.setattr(Scan, "read", counting)
-    polytomo.reconstruct(helix, "fbp", slices="53:57")
-    assert counted[-1] < 0.2 * 2 * np.prod(HELIX.geometry.shape)
+def test_the_rays_that_a_few_slices_are_solved_from_do_not_grow_with_the_helix(helix):
+    scan, shapes = polytomo.open_scan(helix), []
+    for views in (STEPS, STEPS[160:-160]):
+        prepared = prepare(scan, JobOptions.parse({"method": "fbp", "slices": "53:57", "views": views}), Resources())
+        shapes.append(read_task(scan, prepared, 0).values.shape)
+    assert shapes[0] == shapes[1]
