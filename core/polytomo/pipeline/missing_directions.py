@@ -2,12 +2,14 @@
 
 from functools import cache
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from polytomo.geometry import Geometry, Grid, Orbit
 from polytomo.geometry.completeness import Completeness
 from polytomo.pipeline.field_of_view import Box
+from polytomo.pipeline.ray_coverage import Span
 
 # The share of missing directions over which a slice is not to be measured in. It is that of a circle's slices 9° off
 # the source's plane, or of an arc that is a little over 2° short.
@@ -19,11 +21,24 @@ _END_ZONE = 0.35
 _PARTS = 4  # of the volume, each searched for slices that differ from its ends
 
 
-def missing_directions(geometry: Geometry, orbit: Orbit, grid: Grid, box: Box) -> tuple[np.ndarray, float]:
-    """Return (slice,): whether part of the object in `box` misses too many directions there; and the largest share."""
+class MissingDirections(NamedTuple):
+    poor: np.ndarray  # (slice,): whether part of the object misses too many directions there
+    share: float  # the largest share that is missing anywhere
+
+    def well_seen(self, first: int) -> Span:
+        """Return the slices, counted from `first`, that are left without the poor ends; all if every one is poor."""
+        return first + int(self.poor.argmin()), first + len(self.poor) - int(self.poor[::-1].argmin())
+
+
+def missing_directions(geometry: Geometry, orbit: Orbit, grid: Grid, box: Box) -> MissingDirections:
+    """Find the slices of `grid` in which the object in `box` was seen from too few directions."""
     completeness, ring, z = Completeness(geometry, orbit), _ring(orbit, grid, box), grid.coordinates(0)
     (low, high), (bottom, top), slack = geometry.axis_heights(), geometry.seen_heights(), grid.voxel_mm[0] / 2
-    zone = min(_END_ZONE * float(np.median(high - low)), (top - bottom) / 2) * orbit.regular
+    one_sided = orbit.displaced and np.hypot(*(ring - orbit.axis).T).max() > min(-orbit.edges_mm[0], orbit.edges_mm[1])
+    lenient = orbit.regular and not (
+        orbit.helical and one_sided
+    )  # such a helix needs a whole turn, and its ends lack it
+    zone = min(_END_ZONE * float(np.median(high - low)), (top - bottom) / 2) if lenient else 0
     seen_as = np.where((bottom - slack < z) & (z < top + slack), np.clip(z, bottom + zone, top - zone), z)
     views = np.searchsorted(np.sort(low), seen_as + slack) - np.searchsorted(np.sort(high), seen_as - slack)
     shares = np.zeros(len(z))
@@ -43,7 +58,7 @@ def missing_directions(geometry: Geometry, orbit: Orbit, grid: Grid, box: Box) -
         even = between.min() >= 0.9 * ends.min() - 1 and between.max() <= 1.1 * ends.max() + 1
         if last - first > 1 and (is_poor(first) != is_poor(last) or not even):
             parts += [(first, (first + last) // 2), ((first + last) // 2, last)]
-    return poor, float(shares.max())
+    return MissingDirections(poor, float(shares.max()))
 
 
 def _ring(orbit: Orbit, grid: Grid, box: Box) -> np.ndarray:

@@ -18,6 +18,7 @@ from polytomo.monitor import SILENT, Monitor, State
 from polytomo.noise.model import NoiseModel
 from polytomo.options import JobOptions
 from polytomo.pipeline.loading import Loader
+from polytomo.pipeline.missing_directions import missing_directions
 from polytomo.pipeline.object_support import estimate_support
 from polytomo.pipeline.packing import pack, unpack
 from polytomo.pipeline.pins import choose_pins, pinned
@@ -77,7 +78,8 @@ def prepare(
         final = replan(allot(replan) if allot else resources)
         noise_model = NoiseModel.of(sample, geometry, final.volume)
         loader = Loader(scan, views, corrections, noise_model, final.volume, final.field, device)
-        warnings = [*inspection.warnings, *scan_warnings(loader, final.slices, support, sample, inspection.explains)]
+        missing = missing_directions(geometry, orbit, final.grid, support.box)
+        warnings = [*inspection.warnings, *scan_warnings(loader, final.slices, missing, sample, inspection.explains)]
         scan.forget()
         release_memory()
         overview = _overview(loader, options, resources)
@@ -97,6 +99,7 @@ def prepare(
         baselines_shared={name: dict(found.shared) for name, found in baselines.items()},
         warnings=[*warnings, *method.warnings],
         explained=sorted(inspection.explains),
+        well_seen=missing.well_seen(final.slices[0]),
         scan_checksum=scan.checksum(),
         seconds=watch.seconds(),
         peak_memory_mb=peak_memory_mb(),

@@ -1,7 +1,7 @@
 """All that `prepare` decided, as the bytes that every task of a job is handed."""
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 2
 _DIGEST_BYTES = hashlib.sha256().digest_size
-_PLAIN = ("pins", "baselines", "warnings", "explained", "scan_checksum", "seconds", "peak_memory_mb")
+_PLAIN = ("pins", "baselines", "warnings", "explained", "well_seen", "scan_checksum", "seconds", "peak_memory_mb")
 
 
 class DamagedPlan(OSError):
@@ -42,6 +42,7 @@ class Prepared:
     baselines_shared: dict[str, dict[str, np.ndarray]]
     warnings: list[str]
     explained: list[str]  # the symptoms whose cause a warning names already
+    well_seen: Sequence[int]  # the first slice whose residual counts, and the one after the last
     scan_checksum: str
     seconds: dict[str, float]
     peak_memory_mb: float

@@ -92,7 +92,7 @@ class _Slab:
         monitor.progress(_SOLVED, "measure")
         problem, volume = solved.problem, solved.solution.volume
         checked = spread_views(problem.orbit, _CHECKED_PER_TURN)
-        fit = residual_sums(problem, volume, self.task.keep, checked if len(checked) else np.arange(1))
+        fit = residual_sums(problem, volume, self._judged, checked if len(checked) else np.arange(1))
         if not np.isfinite(fit).all():
             raise FloatingPointError(f"{options.method} gave values that are not finite in {self.task.name}")
         if options.hold_out:
@@ -130,7 +130,12 @@ class _Slab:
         if solved.exterior:
             solved.exterior.subtract_from(held)
         views = np.arange(held.geometry.views)
-        return self._published_sums(residual_sums(held, solved.solution.volume, self.task.keep, views))
+        return self._published_sums(residual_sums(held, solved.solution.volume, self._judged, views))
+
+    @property
+    def _judged(self) -> tuple[int, int]:
+        """The kept slices whose residual counts. The poorly seen ends of a scan have a warning of their own."""
+        return max(self.task.keep[0], self.prepared.well_seen[0]), min(self.task.keep[1], self.prepared.well_seen[1])
 
     @cached_property
     def _held_out(self) -> Loader:

@@ -7,9 +7,8 @@ import numpy as np
 from polytomo.geometry import Orbit
 from polytomo.geometry.orbit import TURN
 from polytomo.noise.model import STARVED_COUNTS
-from polytomo.pipeline.field_of_view import ObjectSupport
 from polytomo.pipeline.loading import Loader
-from polytomo.pipeline.missing_directions import missing_directions
+from polytomo.pipeline.missing_directions import MissingDirections
 from polytomo.pipeline.ray_coverage import Span
 from polytomo.scan import Measurement
 
@@ -21,14 +20,14 @@ _LISTED_RUNS = 6
 
 
 def scan_warnings(
-    loader: Loader, slices: Span, support: ObjectSupport, sample: Measurement, explained: Collection[str]
+    loader: Loader, slices: Span, missing: MissingDirections, sample: Measurement, explained: Collection[str]
 ) -> Iterator[str]:
     """Warn of what the geometry and a sample of the data show, but for symptoms whose cause is `explained`."""
-    if support.truncated:
+    if loader.field.truncated:
         yield "The object is wider than the detector sees (truncated projections): values may be off, most at its edge."
     if (unseen := ~loader.coverage.crossed(slices)).any():
         yield f"No ray crosses slices {_runs(unseen, slices[0])}: they are left at zero."
-    poor, share = missing_directions(loader.geometry, loader.orbit, loader.volume.slab(*slices), support.box)
+    poor, share = missing
     if (poor & ~unseen).any():
         yield (poor.all() and _short_arc(loader.orbit, share)) or (
             f"Slices {_runs(poor & ~unseen, slices[0])} were poorly seen: up to {share:.0%} of the ray directions are "

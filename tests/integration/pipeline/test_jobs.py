@@ -119,9 +119,17 @@ def test_missing_directions_warn_for_any_trajectory(tmp_path, scanner, poor):
     assert poor in warnings and "directions are missing" in warnings
 
 
-@pytest.mark.parametrize("name", ["cone", "fast helix", "short scan", "displaced helix"])
+@pytest.mark.parametrize("name", ["cone", "fast helix", "short scan", "displaced detector"])
 def test_the_default_grid_raises_no_warning(tmp_path, name):
     assert warnings_of(tmp_path / "scan", SCANNERS[name], "fbp", volume=None, reference=None)[1] == ""
+
+
+def test_the_ends_of_a_displaced_helix_that_lack_a_whole_turn_are_named_once(tmp_path):
+    result, _ = warnings_of(tmp_path / "scan", SCANNERS["displaced helix"], "fbp", volume=None, reference=None)
+    (warning,) = result.metrics["warnings"]
+    low, high = map(int, re.match(r"Slices 0 to (\d), (3\d) to 39 were poorly seen", warning).groups())
+    error, body = result.volume[0] - scans.phantom().voxelize(result.grid, 2)[0], scans.phantom().region(result.grid)
+    assert scans.worst_slice(error[low + 1 : high], body[low + 1 : high]) < 0.12 < scans.worst_slice(error, body)
 
 
 def test_the_default_grid_follows_an_axis_that_is_found_far_off(tmp_path):
