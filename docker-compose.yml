@@ -1,6 +1,6 @@
 # A pool on one host. Copy deploy/compose.env.example to .env, fill in its secrets, and run:
 #   docker compose up --build --detach                  CPU workers
-#   docker compose --profile gpu up --build --detach    also a worker on each card
+#   docker compose --profile gpu up --build --detach    also a worker on the first GPU
 name: polytomo
 
 x-pool: &pool
@@ -18,7 +18,7 @@ x-confined: &confined
 x-polytomo: &polytomo
   <<: *confined
   image: polytomo:cpu
-  build: {context: ., dockerfile: deploy/Dockerfile}
+  pull_policy: never  # One service builds each image, and the others use it.
   init: true
   stop_grace_period: 45s
   volumes: ["store:/store", "cache:/cache"]
@@ -33,22 +33,23 @@ x-worker: &worker
     <<: *pool
     POLYTOMO_THREADS: ${WORKER_THREADS:-4}
 
-# Each container sees one card, so it is cuda:0 in all of them.
+# Each container sees one GPU, so it is cuda:0 in all of them.
 x-gpu-worker: &gpu-worker
   <<: *worker
   profiles: [gpu]
   image: polytomo:gpu
-  build: {context: ., dockerfile: deploy/Dockerfile, args: {DEVICE: gpu}}
   command: [polytomo, worker, --data, /data, --memory-mb, "${WORKER_MEMORY_MB:-8000}", --device, "cuda:0"]
 
 services:
   api:
     <<: *polytomo
+    build: {context: ., dockerfile: deploy/Dockerfile}
     command: [polytomo, serve, --data, /data, --host, 0.0.0.0, --port, "8000", --workers, "0"]
     environment:
       <<: *pool
       POLYTOMO_TOKENS: ${POLYTOMO_TOKENS:?set it in .env}
       POLYTOMO_ADMINS: ${POLYTOMO_ADMINS:-}
+      POLYTOMO_DESTINATIONS: ${POLYTOMO_DESTINATIONS:-}
       POLYTOMO_PRIORITY_CAPS: ${POLYTOMO_PRIORITY_CAPS:-}
       POLYTOMO_RETENTION_DAYS: ${POLYTOMO_RETENTION_DAYS:-}
     ports: ["${LISTEN_ON:-127.0.0.1:8000}:8000"]
@@ -65,10 +66,11 @@ services:
 
   worker-gpu0:
     <<: *gpu-worker
+    build: {context: ., dockerfile: deploy/Dockerfile, args: {DEVICE: gpu}}
     deploy:
       resources: {reservations: {devices: [{driver: nvidia, device_ids: ["0"], capabilities: [gpu]}]}}
 
-  # For a second card, add `--profile gpu1`; copy this for more.
+  # For a second GPU, add `--profile gpu1` beside `--profile gpu`; copy this for more.
   worker-gpu1:
     <<: *gpu-worker
     profiles: [gpu1]

@@ -20,13 +20,16 @@ spec:
           resources:
             limits: {cpu: "8", memory: 16Gi}
 ---
-# One replica a card.
+# One replica per GPU.
 apiVersion: apps/v1
 kind: Deployment
 metadata:
   name: polytomo-gpu-worker
 spec:
   replicas: 0
+  # A new pod needs the GPU that an old one holds, so the old one must go first.
+  strategy:
+    rollingUpdate: {maxSurge: 0, maxUnavailable: 1}
   selector:
     matchLabels: {app: polytomo-gpu-worker}
   template:

@@ -35,6 +35,15 @@ groups:
         expr: max(delta(polytomo_jobs{state="failed"}[15m])) > 0
         labels: {severity: warning}
         annotations: {summary: "A job failed. Its `error` names the cause."}
+      - alert: PolytomoDeliveriesWait
+        expr: max(polytomo_deliveries{state="queued"}) > 0
+        for: 30m
+        labels: {severity: warning}
+        annotations: {summary: "Deliveries have not got through for half an hour. The jobs' `deliveries` say why."}
+      - alert: PolytomoDeliveriesFail
+        expr: max(delta(polytomo_deliveries{state="failed"}[15m])) > 0
+        labels: {severity: warning}
+        annotations: {summary: "A delivery was given up. Mend its cause, and send it again."}
       - alert: PolytomoDiskFillsUp
         expr: min(polytomo_disk_free_bytes) < 50e9
         for: 10m
