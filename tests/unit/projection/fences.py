@@ -14,7 +14,7 @@ import torch
 
 from polytomo import Projector
 from polytomo.geometry import Detector, Geometry, Grid, Orbit
-from polytomo.projection.cpu import general, lanes, pair, strips, upright
+from polytomo.projection.cpu import general, lanes, pair, strip_pair, strips
 from polytomo.projection.cpu.layout import LEAD, SLACK
 from polytomo.solvers.fbp import fbp, filtering
 from tests.support.scanners import SCANNERS, chips
@@ -39,7 +39,7 @@ def fenced():
         return memory[FENCE + LEAD :][:size].view(np.float32).reshape(shape)
 
     with ExitStack() as stack:
-        for module in (pair, upright, strips, general, filtering, import_module(fbp.__module__)):
+        for module in (pair, strip_pair, strips, general, filtering, import_module(fbp.__module__)):
             stack.enter_context(patch.object(module, "lines", lines))
         yield
     for memory in made:

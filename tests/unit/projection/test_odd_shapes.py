@@ -19,7 +19,7 @@ def test_nothing_is_read_or_written_out_of_range(first):
 
 def test_the_fences_catch_a_write_past_the_end():
     with pytest.raises(AssertionError, match="fence"), fences.fenced():
-        np.lib.stride_tricks.as_strided(fences.upright.lines(8), (200,))[199] = 0
+        np.lib.stride_tricks.as_strided(fences.strips.lines(8), (200,))[199] = 0
 
 
 def test_the_code_for_a_lesser_processor_gives_the_same(tmp_path):

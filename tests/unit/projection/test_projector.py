@@ -8,7 +8,7 @@ import torch
 
 from polytomo import InputError, Projector
 from polytomo.geometry import Detector, Geometry, Grid
-from polytomo.projection.cpu import upright
+from polytomo.projection.cpu import strip_pair
 from polytomo.simulation.exact import Ellipsoid, ExactPhantom, asymmetric_phantom
 from tests.support.scanners import SCANNERS
 from tests.unit.projection.oracles import difference, mismatch, noise
@@ -81,7 +81,7 @@ def test_threads_and_a_small_workspace_change_nothing(name, threads, monkeypatch
     monkeypatch.setenv("POLYTOMO_THREADS", "1")
     wanted = projector.forward(x), projector.adjoint(y)
     monkeypatch.setenv("POLYTOMO_THREADS", str(threads))
-    monkeypatch.setattr(upright, "WORKSPACE", 2**16)
+    monkeypatch.setattr(strip_pair, "WORKSPACE", 2**16)
     assert difference(scene(name).forward(x), wanted[0]) < 1e-5
     assert difference(scene(name).adjoint(y), wanted[1]) < 1e-5
 

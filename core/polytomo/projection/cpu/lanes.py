@@ -44,7 +44,7 @@ FULL = Lanes(WIDTH)
 
 
 def pointer(context: Any, builder: Any, kind: Any, array: Any, at: Any, width: int = 0) -> Any:
-    """To `array[at]`, or to a vector of `width` floats that starts there."""
+    """Points to `array[at]`, or to a vector of `width` floats that starts there."""
     address = builder.gep(context.make_array(kind)(context, builder, array).data, [at])
     return builder.bitcast(address, ir.VectorType(FLOAT, width).as_pointer()) if width else address
 
@@ -59,7 +59,7 @@ def spread(builder: Any, value: Any, width: int) -> Any:
 
 
 def _as_lanes(context: Any, builder: Any, signature: Any, args: Any) -> list[Any]:
-    """The arguments, with scalars repeated in every lane."""
+    """Returns the arguments, with scalars repeated in every lane."""
     width = signature.return_type.width
     return [
         value if isinstance(kind, Lanes) else spread(builder, context.cast(builder, value, kind, types.float32), width)
@@ -107,9 +107,21 @@ least = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a
 most = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
 
 
+def clipped(value: Any, low: Any, high: Any) -> Any:
+    """Holds a vector or a scalar between two bounds."""
+    return min(max(value, low), high)
+
+
+@overload(clipped, jit_options={"forceinline": True})
+def _compiled_clipped(value, low, high):  # type: ignore[no-untyped-def]  # as for `implement`
+    if isinstance(value, Lanes):
+        return lambda value, low, high: least(most(value, low), high)
+    return lambda value, low, high: min(max(value, low), high)
+
+
 @intrinsic
 def between(typing: Any, place: Any, start: Any, stop: Any, value: Any) -> Any:
-    """`value` in the lanes where `start <= place < stop`, and zero in the others."""
+    """Keeps `value` in the lanes where `start <= place < stop`, and zero in the others."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         at, low, high, kept = _as_lanes(context, builder, signature, args)
@@ -121,7 +133,7 @@ def between(typing: Any, place: Any, start: Any, stop: Any, value: Any) -> Any:
 
 @intrinsic
 def counting(typing: Any) -> Any:
-    """0, 1, 2, …"""
+    """Returns the vector 0, 1, 2, …"""
     return FULL(), lambda *_: ir.Constant(ir.VectorType(FLOAT, WIDTH), [float(lane) for lane in range(WIDTH)])
 
 
@@ -139,7 +151,7 @@ def load(typing: Any, array: Any, at: Any) -> Any:
 
 @intrinsic
 def load_few(typing: Any, array: Any, at: Any, like: Any) -> Any:
-    """As many lanes as the tuple `like` is long, which makes the width part of a kernel's type."""
+    """Loads as many lanes as the tuple `like` is long, which makes the width part of a kernel's type."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.load(pointer(context, builder, array, args[0], args[1], len(like)), align=4)
@@ -149,7 +161,7 @@ def load_few(typing: Any, array: Any, at: Any, like: Any) -> Any:
 
 @intrinsic
 def store(typing: Any, array: Any, at: Any, value: Any) -> Any:
-    """Into an array of floats, or of 32-bit integers, for which the values are cut to whole numbers."""
+    """Stores a vector in an array of floats, or of 32-bit integers, for which the values are cut to whole numbers."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         lanes = args[2] if array.dtype == types.float32 else builder.fptosi(args[2], ir.VectorType(INDEX, value.width))
@@ -172,14 +184,14 @@ def prefetch(typing: Any, array: Any, at: Any) -> Any:
 
 @inlined
 def window_start(first: int, stop: int) -> int:
-    """Where to load the two vectors that `pick` takes, so that they hold these entries; aligned, if that can be."""
+    """Says where to load the two vectors that `pick` takes, so that they hold these entries, aligned if possible."""
     aligned = first & -WIDTH
     return aligned if stop - aligned <= 2 * WIDTH else first
 
 
 @intrinsic
 def pick(typing: Any, low: Any, high: Any, index: Any) -> Any:
-    """Lane i is entry `index[i]`, modulo 2·WIDTH, of `low` and `high` laid end to end."""
+    """Lane i gets entry `index[i]`, modulo 2·WIDTH, of `low` and `high` laid end to end."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         first, second, kind = args[0], args[1], args[0].type

@@ -6,14 +6,15 @@ from torch import Tensor
 from polytomo.geometry import Geometry, Grid
 from polytomo.projection.cpu.general import GeneralPair
 from polytomo.projection.cpu.layout import lines
-from polytomo.projection.cpu.upright import UprightPair
+from polytomo.projection.cpu.strip_pair import StripPair
+from polytomo.projection.ray_table import uses_strips
 
 
 class CpuPair:
     """Tensors on another device are copied to the host and back."""
 
     def __init__(self, geometry: Geometry, grid: Grid) -> None:
-        self._kernels = (UprightPair if geometry.upright else GeneralPair)(geometry, grid)
+        self._kernels = (StripPair if uses_strips(geometry, grid) else GeneralPair)(geometry, grid)
         self._rays, self._voxels = geometry.shape, grid.shape
 
     def forward(self, volume: Tensor) -> Tensor:
