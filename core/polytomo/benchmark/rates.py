@@ -9,8 +9,9 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from polytomo.benchmark.kernels import Kernels, multiply_adds
 from polytomo.benchmark.timing import seconds, table
+from polytomo.networks.precision import for_speed
 from polytomo.networks.rfcan import Rfcan
-from polytomo.networks.storing import for_speed, load_network
+from polytomo.networks.storing import load_network
 from polytomo.networks.vsr import PAIR, VsrNet
 from polytomo.networks.weights import find_weights
 

@@ -1,12 +1,14 @@
 """What a projection back end offers."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from polytomo.geometry import Geometry, Grid
+from polytomo.projection.filtered_views import FilteredViews
 
 
 class Pair(Protocol):
@@ -36,3 +38,10 @@ class Backend(ABC):
     @abstractmethod
     def pair(self, geometry: Geometry, grid: Grid, device: torch.device) -> Pair:
         """Prepares the projector for tensors on `device`."""
+
+    @abstractmethod
+    def back_project(self, blocks: Iterable[Tensor], given: FilteredViews, out: Tensor) -> None:
+        """Runs FBP's back-projection into the zeros of `out`, (bin, z, y, x).
+
+        `blocks` are the filtered views in their order, some at a time, as (view, column, bin, row).
+        """

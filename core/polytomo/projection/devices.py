@@ -88,12 +88,3 @@ def context_is_broken(device: str) -> bool:
     except RuntimeError:
         return True
     return False
-
-
-def check_device(device: str) -> None:
-    """Superseded by `selection.choose_backend`."""
-
-
-def backend_name(device: str) -> str:
-    """Superseded by `selection.choose_backend`."""
-    return "astra" if device.startswith("cuda") else "cpu"

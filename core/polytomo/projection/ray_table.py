@@ -72,6 +72,13 @@ def uses_strips(geometry: Geometry, grid: Grid) -> bool:
         return bool(np.abs([rays.lean, *climbs, perspective / MOST_PERSPECTIVE]).max() <= 1)
 
 
+def ray_vectors(geometry: Geometry, grid: Grid, views: Views = ALL, columns: Views = ALL) -> np.ndarray:
+    """Returns (view, column, 4, xyz) in voxel indices: row 0's start, its change per row, and the same for its way."""
+    source, source_step, pixel, pixel_step = geometry.columns(views, columns)
+    vectors = source - grid.origin_mm[::-1], source_step, pixel - source, pixel_step - source_step
+    return np.ascontiguousarray(np.stack(vectors, axis=2) / grid.voxel_mm[::-1])
+
+
 class _Rays(NamedTuple):
     """Row r of a column starts at `start + r·start_step` and runs along `way + r·way_step`.
 
@@ -86,10 +93,7 @@ class _Rays(NamedTuple):
 
     @classmethod
     def of(cls, geometry: Geometry, grid: Grid, views: Views, columns: Views = ALL) -> "_Rays":
-        source, source_step, pixel, pixel_step = geometry.columns(views, columns)
-        vectors = source - grid.origin_mm[::-1], source_step, pixel - source, pixel_step - source_step
-        scale = np.array(grid.voxel_mm[::-1])[:, None, None]
-        start, start_step, way, way_step = (np.moveaxis(vector, -1, 0) / scale for vector in vectors)
+        start, start_step, way, way_step = ray_vectors(geometry, grid, views, columns).transpose(2, 3, 0, 1).copy()
         if geometry.upright:
             start_step[:2] = way_step[:2] = 0
         step = start_step + way_step

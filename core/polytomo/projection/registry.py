@@ -1,15 +1,41 @@
 """The projection back ends, by name."""
 
+import os
+from collections.abc import Iterable
 from importlib.util import find_spec
 
 import torch
+from torch import Tensor
 
 from polytomo.geometry import Geometry, Grid
+from polytomo.projection import voxel_driven
 from polytomo.projection.backend import Backend, Pair
+from polytomo.projection.filtered_views import FilteredViews
+
+
+class TritonBackend(Backend):
+    """Polytomo's GPU kernels. With `TRITON_INTERPRET=1` they also run on the CPU, very slowly, in an interpreter."""
+
+    name = "triton"
+
+    def why_unusable(self, device: torch.device) -> str | None:
+        if device.type != "cuda" and os.environ.get("TRITON_INTERPRET") != "1":
+            return "it needs a GPU"
+        return None if find_spec("triton") else "Triton is not installed"
+
+    def pair(self, geometry: Geometry, grid: Grid, device: torch.device) -> Pair:
+        from polytomo.projection.triton.pair import TritonPair
+
+        return TritonPair(geometry, grid, device)
+
+    def back_project(self, blocks: Iterable[Tensor], given: FilteredViews, out: Tensor) -> None:
+        from polytomo.projection.triton.pair import pass_in_triton
+
+        voxel_driven.back_project(blocks, given, out, pass_in_triton)
 
 
 class AstraBackend(Backend):
-    """The ASTRA Toolbox's CUDA projectors."""
+    """The ASTRA Toolbox's CUDA projectors. It lacks FBP's weights, so torch does that back-projection."""
 
     name = "astra"
     matched = False
@@ -29,6 +55,9 @@ class AstraBackend(Backend):
 
         return AstraPair(geometry, grid)
 
+    def back_project(self, blocks: Iterable[Tensor], given: FilteredViews, out: Tensor) -> None:
+        voxel_driven.back_project(blocks, given, out, voxel_driven.pass_in_torch)
+
 
 class CpuBackend(Backend):
     """Polytomo's vector kernels for the CPU, which are the reference for the others."""
@@ -40,6 +69,12 @@ class CpuBackend(Backend):
 
         return CpuPair(geometry, grid)
 
+    def back_project(self, blocks: Iterable[Tensor], given: FilteredViews, out: Tensor) -> None:
+        from polytomo.projection.cpu.pair import back_project
+
+        back_project(blocks, given, out)
+
 
 CPU = CpuBackend()
-BACKENDS: dict[str, Backend] = {backend.name: backend for backend in (AstraBackend(), CPU)}  # fastest first
+# In the order in which a GPU tries them.
+BACKENDS: dict[str, Backend] = {backend.name: backend for backend in (TritonBackend(), AstraBackend(), CPU)}

@@ -25,6 +25,16 @@ class Agreement(NamedTuple):
     adjoint: float | None
 
 
+class Build(NamedTuple):
+    """A kernel as compiled for a target: a thread's registers and the bytes that it spills, or the compiler's error."""
+
+    target: str
+    kernel: str
+    registers: int | None
+    spilled_bytes: int | None
+    error: str | None = None
+
+
 MATCHED_LIMITS = 0.005, 0.005, 1e-4
 UNMATCHED_LIMITS = 0.02, 0.1, 0.1  # ASTRA interpolates differently, and its own tests allow its adjoint 10%
 
@@ -37,8 +47,13 @@ def holds(found: Agreement, backend: str) -> bool:
 
 def run(backend: str, device: str, interpret: bool = False) -> list[Agreement]:
     """Compares a back end with the CPU's in each kind of geometry. `interpret` turns Triton's interpreter on."""
-    rows = in_own_process("polytomo.projection.agreement", [backend, device], interpret)
+    rows = _in_own_process("polytomo.projection.agreement", [backend, device], interpret)
     return [Agreement(*row) for row in rows]
+
+
+def compile_kernels() -> list[Build]:
+    """Compiles each Triton kernel for each target, which needs neither a GPU nor a driver."""
+    return [Build(*row) for row in _in_own_process("polytomo.projection.triton.compiling", [])]
 
 
 def fault(backend: str, device: str) -> str | None:
@@ -50,7 +65,7 @@ def fault(backend: str, device: str) -> str | None:
     return f"its self-check disagrees with the CPU for {', '.join(failed)}" if failed else None
 
 
-def in_own_process(module: str, arguments: list[str], interpret: bool = False) -> Any:
+def _in_own_process(module: str, arguments: list[str], interpret: bool = False) -> Any:
     """Runs a module as a program, and returns the JSON on its last line. Triton reads its mode only at import."""
     variables = os.environ | {"TRITON_INTERPRET": str(int(interpret))}
     command = [sys.executable, "-P", "-m", module, *arguments]

@@ -6,7 +6,6 @@ As a program it saves `samples`, for another processor to compare with.
 import math
 import sys
 from contextlib import ExitStack, contextmanager
-from importlib import import_module
 from unittest.mock import patch
 
 import numpy as np
@@ -16,7 +15,7 @@ from polytomo import Projector
 from polytomo.geometry import Detector, Geometry, Grid, Orbit
 from polytomo.projection.cpu import general, lanes, pair, strip_pair, strips
 from polytomo.projection.cpu.layout import LEAD, SLACK
-from polytomo.solvers.fbp import fbp, filtering
+from polytomo.solvers.fbp import fbp
 from tests.support.scanners import SCANNERS, chips
 from tests.unit.projection.oracles import mismatch, noise
 
@@ -39,7 +38,7 @@ def fenced():
         return memory[FENCE + LEAD :][:size].view(np.float32).reshape(shape)
 
     with ExitStack() as stack:
-        for module in (pair, strip_pair, strips, general, filtering, import_module(fbp.__module__)):
+        for module in (pair, strip_pair, strips, general):
             stack.enter_context(patch.object(module, "lines", lines))
         yield
     for memory in made:

@@ -1,4 +1,4 @@
-"""The matched pair for any pose: Joseph's method ray by ray, with the bins as one vector."""
+"""The matched pair for poses that are too steep for strips: Joseph's method ray by ray, with the bins as one vector."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -8,6 +8,7 @@ import numpy as np
 from polytomo.geometry import Geometry, Grid
 from polytomo.projection.cpu.lanes import WIDTH, counting, floor, inlined, kernel, least, load_few, most, store
 from polytomo.projection.cpu.layout import lines, shares
+from polytomo.projection.ray_table import ray_vectors
 from polytomo.runtime import in_parallel, threads
 
 f32 = np.float32
@@ -45,13 +46,11 @@ class GeneralPair:
             yield slice(start, min(bins, start + width)), lines(ny + 2, nx + 2, nz + 2, width)
 
     def _view_groups(self, width: int) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
-        """Views, their columns as (view, column, 4, xyz) in voxel indices, and room for (view, row, column, bin)."""
+        """Yields some views, their rays, and room for (view, row, column, bin)."""
         views, rows, columns = self._geometry.shape
-        origin, voxel = np.array(self._grid.origin_mm[::-1]), np.array(self._grid.voxel_mm[::-1])
         for start, stop in shares(views, -(-views * rows * columns // RAYS_AT_ONCE)):
-            source, source_step, pixel, pixel_step = self._geometry.columns(slice(start, stop))
-            rays = np.stack([source - origin, source_step, pixel - source, pixel_step - source_step], axis=2) / voxel
-            yield slice(start, stop), np.ascontiguousarray(rays), lines(stop - start, rows, columns, width)
+            some = slice(start, stop)
+            yield some, ray_vectors(self._geometry, self._grid, some), lines(stop - start, rows, columns, width)
 
     def _share(
         self, packed: np.ndarray, values: np.ndarray, rays: np.ndarray, back: bool, work: list[tuple[int, ...]]
@@ -80,7 +79,7 @@ def _trace(
     like: tuple[int, ...],
     scratch: tuple[np.ndarray, ...],
 ) -> None:
-    """`part` is a run of views, the main axis of the rays to take (−1 for all), and a run of planes across it."""
+    """Traces `part`: a run of views, the main axis of the rays to take (−1 for all), and a run of planes across it."""
     (rays, rows, _), columns = scan, scan[0].shape[1]
     for top in range(0, rows, PATCH):
         for left in range(0, columns, PATCH):
@@ -148,7 +147,7 @@ def _follow(
 def _cross(
     place: float, slope: float, count: int, first: int, steps: int, scratch: tuple[np.ndarray, ...], into: int
 ) -> None:
-    """Where a ray's steps lie on one axis across its main one, counted from the border: a cell and a fraction."""
+    """Lists a cell and a fraction for each of a ray's steps, on one axis across its main one, from the border on."""
     for step in range(0, steps, WIDTH):
         where = least(most((counting() + (first + step)) * slope + (place + 1), 0), count + 1)
         cell = least(floor(where), count)

@@ -1,4 +1,4 @@
-"""Between the public layouts and the kernels', in which z, or the row, runs fastest and fills whole vectors."""
+"""Copying between the public layouts and the kernels', in which z or the row runs fastest and fills vectors."""
 
 import math
 from itertools import pairwise
@@ -18,7 +18,7 @@ def padded(count: int) -> int:
 
 
 def lines(*shape: int) -> np.ndarray:
-    """Zeros that start on a cache line, with room on both sides for a vector that is read past an end."""
+    """Allocates zeros that start on a cache line, with room on both sides for a vector that is read past an end."""
     size = math.prod(shape)
     memory = np.zeros(LEAD + 16 + size + SLACK, np.float32)
     start = LEAD + -memory.ctypes.data % 64 // 4
@@ -26,7 +26,7 @@ def lines(*shape: int) -> np.ndarray:
 
 
 def shares(count: int, parts: int | None = None) -> list[tuple[int, int]]:
-    """`range(count)` cut into even runs, by default one a thread."""
+    """Cuts `range(count)` into even runs, by default one per thread."""
     edges = np.linspace(0, count, min(count, parts or threads()) + 1).astype(int).tolist()
     return list(pairwise(edges))
 

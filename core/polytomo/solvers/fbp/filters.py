@@ -1,6 +1,6 @@
 """Filters along a panel's rows, as matrices.
 
-A matrix product costs no more than the back-projection that follows, and it folds in the continuation of cut-off
+A matrix product costs no more than the back-projection that follows, and it folds in the extrapolation of truncated
 rows, the wider output and the change of layout.
 """
 
@@ -9,11 +9,11 @@ from typing import Literal
 import numpy as np
 
 Window = Literal["ramp", "shepp-logan", "cosine", "hann"]
-CONTINUATION = 0.25  # of the panel's width: how far a row that the detector cut off is carried on, on each side
+EXTRAPOLATION = 0.25  # of the panel's width: how far a truncated row is extrapolated, on each side
 
 
 def kernels(count: int, pixel: float, window: Window, cutoff: float, blur: float) -> tuple[np.ndarray, np.ndarray]:
-    """The ramp and the Hilbert filter (over 2π), indexed by offset, to ±`count` pixels.
+    """Returns the ramp and the Hilbert filter (over 2π), indexed by offset, to ±`count` pixels.
 
     `cutoff` is a share of the pixels' Nyquist frequency, and `blur` the width in pixels of a further box filter.
     """
@@ -33,12 +33,12 @@ def kernels(count: int, pixel: float, window: Window, cutoff: float, blur: float
 
 
 def as_matrix(kernel: np.ndarray, columns: int, before: int, after: int, truncated: bool) -> np.ndarray:
-    """(out, column): convolution onto the columns and `before` and `after` more, or fewer."""
+    """Returns the convolution as a matrix (out, column), onto the columns and `before` and `after` more, or fewer."""
     out = np.arange(-before, columns + after)
     reversed_line = kernel[np.arange(columns + after - 1, -before - columns, -1)].astype(np.float32)
     matrix = np.lib.stride_tricks.sliding_window_view(reversed_line, columns)[::-1].copy()
     if truncated:
-        beyond, edge = np.arange(1, max(2, round(CONTINUATION * columns))), min(3, columns)
+        beyond, edge = np.arange(1, max(2, round(EXTRAPOLATION * columns))), min(3, columns)
         fading = np.cos(np.pi / 2 * beyond / beyond[-1]) ** 2 / edge
         matrix[:, :edge] += (kernel[out[:, None] + beyond] @ fading)[:, None]
         matrix[:, -edge:] += (kernel[out[:, None] - (columns - 1) - beyond] @ fading)[:, None]
@@ -46,7 +46,7 @@ def as_matrix(kernel: np.ndarray, columns: int, before: int, after: int, truncat
 
 
 def row_averaging(rows: int, height: float) -> np.ndarray | None:
-    """(row, row): a mean over `height` rows, for slices that are thicker than a row."""
+    """Returns a matrix (row, row) that averages over `height` rows, for slices that are thicker than a row."""
     if height <= 1.01 or rows == 1:
         return None
     weights = np.clip((1 + height) / 2 - np.abs(np.arange(rows)[:, None] - np.arange(rows)), 0, 1)
