@@ -13,8 +13,8 @@ def register(app: typer.Typer) -> None:
             list[Path],
             typer.Argument(
                 metavar="SOURCE...",
-                help="HDF5, NeXus, .mat, .npy, TIFF, .xtekct, a TOML or YAML description, a folder of TIFFs or a "
-                "quoted pattern. Several sources become the bins of one scan.",
+                help="HDF5, NeXus, HelTomo, Nikon or SkyScan files; TIFF, PNG, DICOM or .npy frames, as a file, a "
+                "folder or a quoted pattern; or a TOML or YAML description. Several sources become its bins.",
             ),
         ],
         scan: Annotated[Path, typer.Argument(help="The folder or .zip to write.")],

@@ -1,108 +1,109 @@
-"""A Nikon X-Tek `.xtekct` header with its TIFFs, which the scanner has already divided by a flat."""
+"""Reads a Nikon X-Tek `.xtekct` header and its TIFFs, which the scanner has already divided by a flat.
+
+Conventions, as in the readers of CIL, TIGRE and Tomviz: an image starts at its top row, and its columns run against
+the header's angles. The scanner may add one image that repeats the first.
+"""
 
 import re
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from polytomo.errors import InputError
-from polytomo.importers import images
+from polytomo.importers.filenames import find, in_view_order, listing
+from polytomo.importers.folders import unused_frames
+from polytomo.importers.images import read_images
+from polytomo.importers.ini import Ini
+from polytomo.importers.lists import Reading, read_list
+from polytomo.importers.quantities import ANGLES
+from polytomo.importers.series import read_angles
 from polytomo.importers.source import Request, Source
-from polytomo.importers.text import mm_in, number, read_text
+from polytomo.importers.tiff import TIFFS
+from polytomo.importers.units import mm_in
 
-_OFFSETS = (
-    "DetectorOffsetX", "DetectorOffsetY", "CentreOfRotation", "CentreOfRotationTop", "CentreOfRotationBottom",
-    "ObjectOffsetX", "ObjectRoll", "ObjectTilt",
-)  # fmt: skip
-
-
-class _Header:
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        self._fields: dict[str, set[str]] = {}
-        section = "xtekct"
-        for line in read_text(path).split("\n"):
-            if heading := re.match(r"\s*\[\s*(.*?)\s*\]", line):
-                section = heading[1].lower()
-            elif section == "xtekct" and (entry := re.match(r"\s*(\w+)\s*[=:](.*)", line)):
-                self._fields.setdefault(entry[1].lower(), set()).add(re.split(r"\s[;#]", entry[2])[0].strip(" \t\"'"))
-        if not self._fields:
-            raise InputError(f"{path.name} is not a Nikon header: it has no [XTekCT] section.")
-
-    def text(self, key: str) -> str:
-        first, *others = sorted(self._fields.get(key.lower(), {""}))
-        if others:
-            raise InputError(f"{self.path.name} gives {key} twice, as {first!r} and as {others[0]!r}.")
-        return first
-
-    def number(self, key: str) -> float | None:
-        if (word := self.text(key)) and number(word) is None:
-            raise InputError(f"{self.path.name} gives {key} as {word[:40]!r}, which is not a number.")
-        return number(word)
-
-    def length(self, key: str) -> float | None:
-        value, scale = self.number(key), mm_in(self.text("Units") or "mm")
-        if scale is None:
-            raise InputError(f"{self.path.name} gives its Units as {self.text('Units')!r}, which is no length.")
-        return None if value is None else value * scale
+# The header does not state the signs of these, and other readers disagree on them.
+_AXIS_OFFSETS = r"(detector|object)offset|centreofrotation"
+_NOT_APPLIED = rf"{_AXIS_OFFSETS}|tilt|roll|skew|yaw|pitch|regionstart|flip|mirror|black|dark"
+_LOGS = (".ang", "_ctdata.txt")
 
 
 def read_nikon(path: Path, request: Request) -> Source:
-    header = _Header(path)
-    given = request.settings.get("projections")
-    files = images.find(given) if isinstance(given, Path) else _projection_files(header)
+    header = Ini(path, ("xtekct",), "a Nikon header")
+    files = _projection_files(header, request)
     count = int(header.number("Projections") or len(files))
-    if not files:
-        raise InputError(
-            f"The projections of {path.name} are missing: no TIFF files such as {header.text('Name')}_0001.tif lie "
-            "beside it. Put them there, or name them with --set projections=PATTERN."
-        )
-    source = images.read_images(files[:count] if len(files) == count + 1 else files, request)
-    source.name, source.notes = path.name, _notes(header, request, len(files) == count + 1)
-    _check_shape(header, source, count)
-    source.stated = _stated(header, count)
+    _check_files(header, files, count, request)
+    source = read_images(files[:count], request)
+    source.name, source.notes = path.name, []
+    if len(files) > count:
+        source.notes.append("The last image is one more than the header lists, and is left out.")
+    _check_size(header, source)
+    pixel = [_length(header, "DetectorPixelSizeY"), _length(header, "DetectorPixelSizeX")]
+    source.state(
+        {
+            "signal": "counts",
+            "flat": header.number("WhiteLevel"),
+            "angles_deg": _angles(header, count, source, request),
+            "geometry.beam": "cone",
+            "geometry.source_axis_mm": _length(header, "SrcToObject"),
+            "geometry.source_detector_mm": _length(header, "SrcToDetector"),
+            "geometry.detector.pixel_mm": None if None in pixel else pixel,
+        }
+    )
+    if not _is_turned_by_hand(header, source, request):
+        source.stated["flip"] = ("rows", "columns")
+    if header.switched_on(_AXIS_OFFSETS) and "geometry.detector.offset_mm" not in request.settings:
+        source.notes.append("The axis is off centre: give geometry.detector.offset_mm, or use --correct +axis.")
+    source.not_applied += header.switched_on(_NOT_APPLIED) + unused_frames(path.parent, files, request)
     return source
 
 
-def _projection_files(header: _Header) -> list[Path]:
-    """Those that bear the header's name, or else all beside it: people rename them."""
-    folders = [*images.find(header.path.parent / (header.text("InputFolderName") or ".")), header.path.parent]
-    files = next(filter(None, (images.listing(folder, images.TIFFS) for folder in folders if folder.is_dir())), [])
-    own = re.compile(re.escape(header.text("Name")) + r"\W?_?\d+", re.IGNORECASE)
-    return [file for file in files if own.fullmatch(file.stem)] or files
+def _length(header: Ini, key: str) -> float | None:
+    value, scale = header.number(key), mm_in(header.text("Units") or "mm")
+    if scale is None:
+        raise InputError(f"{header.path.name} gives its Units as {header.text('Units')!r}, which is no length.")
+    return None if value is None else value * scale
 
 
-def _stated(header: _Header, count: int) -> dict[str, Any]:
-    pixel = [header.length("DetectorPixelSizeY"), header.length("DetectorPixelSizeX")]
-    stated = {
-        "signal": "counts",
-        "flat": header.number("WhiteLevel"),
-        "angles_deg": _angles(header, count),
-        "geometry.beam": "cone",
-        "geometry.source_axis_mm": header.length("SrcToObject"),
-        "geometry.source_detector_mm": header.length("SrcToDetector"),
-        "geometry.detector.pixel_mm": None if None in pixel else pixel,
-    }
-    return {key: value for key, value in stated.items() if value is not None}
+def _projection_files(header: Ini, request: Request) -> list[Path]:
+    """The images that bear the header's name, or else all beside it, since people rename them."""
+    if isinstance(given := request.settings.get("projections"), Path):
+        files = [file for path in find(given) for file in (listing(path, TIFFS) if path.is_dir() else [path])]
+    else:
+        subfolder = header.text("InputFolderName").replace("\\", "/") or "."
+        folders = [folder for folder in (*find(header.path.parent / subfolder), header.path.parent) if folder.is_dir()]
+        files = next(filter(None, (listing(folder, TIFFS) for folder in folders)), [])
+        files = [file for file in files if _own_number(header, file) is not None] or files
+    if not files:
+        raise InputError(
+            f"The projections of {header.path.name} are missing: no TIFF files such as {header.text('Name')}_0001.tif "
+            "lie beside it. Put them there, or name them with --set projections=PATTERN."
+        )
+    return in_view_order(files, request.settings.get("order"))[0]
 
 
-def _angles(header: _Header, count: int) -> Path | np.ndarray | None:
-    """The angles that the scanner logged, where it did, or else the nominal ones."""
-    logs = [path for path in images.listing(header.path.parent) if path.name.lower().endswith((".ang", "_ctdata.txt"))]
-    step = header.number("AngularStep")
-    if len(logs) > 1:
-        logs = [path for path in logs if path.name.lower().startswith(header.text("Name").lower())]
-    if logs:
-        return logs[0]
-    return None if step is None else (header.number("InitialAngle") or 0) + step * np.arange(count)
+def _own_number(header: Ini, file: Path) -> int | None:
+    """The image's number, if it is named as the scanner names its images."""
+    match = re.fullmatch(re.escape(header.text("Name")) + r"\W?_?(\d+)", file.stem, re.IGNORECASE)
+    return int(match[1]) if match else None
 
 
-def _check_shape(header: _Header, source: Source, count: int) -> None:
+def _check_files(header: Ini, files: list[Path], count: int, request: Request) -> None:
+    """With the extra image at the end, the right count of files does not show that none is lost."""
+    gap = in_view_order(files[:count], request.settings.get("order"))[1]
+    if _own_number(header, files[0]) == 2:
+        gap = f"the first is {files[0].name}"
+    if len(files) > 1 and len(files) not in (count, count + 1):
+        cause = f" ({gap})" if gap else ""
+        raise InputError(f"{header.path.name} lists {count} projections, but {len(files)} are there{cause}.")
+    if gap and not isinstance(request.settings.get("angles_deg"), Path | list):
+        raise InputError(f"An image of {header.path.name} is lost, since {gap}. Restore it, or list angles_deg.")
+
+
+def _check_size(header: Ini, source: Source) -> None:
     _, views, rows, columns = source.projections.shape
-    if views != count:
-        cause = f" ({source.uneven})" if source.uneven else ""
-        raise InputError(f"{header.path.name} lists {count} projections, but {views} are there{cause}.")
+    if views != (listed := header.number("Projections") or views):
+        raise InputError(f"{header.path.name} lists {listed:g} projections, but {views} are there.")
     sizes = [(header.number(f"{kind}PixelsY"), header.number(f"{kind}PixelsX")) for kind in ("Detector", "Region")]
     if (rows, columns) not in sizes and None not in sizes[0]:
         raise InputError(
@@ -111,13 +112,27 @@ def _check_shape(header: _Header, source: Source, count: int) -> None:
         )
 
 
-def _notes(header: _Header, request: Request, one_more: bool) -> list[str]:
-    notes = ["The last image is one more than the header lists, and is left out."] if one_more else []
-    offsets = [f"{key}={value:g}" for key in _OFFSETS if (value := header.number(key))]
-    offsets += [f"{key}={value:g}" for key in ("RegionStartX", "RegionStartY") if (value := header.number(key))]
-    if offsets and "geometry.detector.offset_mm" not in request.settings:
-        notes.append(
-            f"Not applied, since the header does not state their signs: {', '.join(offsets)}. "
-            "Give --set geometry.detector.offset_mm=[ROW,COLUMN], or reconstruct with --correct pixels,axis."
-        )
-    return notes
+def _angles(header: Ini, count: int, source: Source, request: Request) -> Reading | np.ndarray | None:
+    """The angles that the scanner logged, where it did, or else the nominal ones."""
+    logs = [path for path in listing(header.path.parent) if path.name.lower().endswith(_LOGS)]
+    if len(logs) > 1:
+        logs = [path for path in logs if path.name.lower().startswith(header.text("Name").lower())]
+    if logs and "angles_deg" not in request.settings:
+        logged = read_list(logs[0], ANGLES, (count, count + 1))
+        source.notes.append(f"angles_deg: {logged} of {logs[0].name}.")
+        return replace(logged, values=logged.values[:count])
+    step = header.number("AngularStep")
+    return None if step is None else (header.number("InitialAngle") or 0) + step * np.arange(count)
+
+
+def _is_turned_by_hand(header: Ini, source: Source, request: Request) -> bool:
+    """Whether the user's own poses, or angles in the opposite sense, already suit the images as they are stored."""
+    if "vectors" in request.settings or "angles_deg" not in request.settings:
+        return "vectors" in request.settings
+    scratch = replace(source, notes=[], not_applied=[])
+    unit, helical = request.settings.get("angle_unit"), "z_mm" in request.settings
+    steps = np.diff(np.unwrap(read_angles(request.settings["angles_deg"], unit, scratch, helical), period=360))
+    turned = bool(steps.sum() * (header.number("AngularStep") or 1) < 0)
+    if turned:
+        source.notes.append("The given angles run against the header's, so the images are not flipped.")
+    return turned

@@ -1,6 +1,5 @@
-"""One number a view, such as the angles: from a file, a list or a range."""
+"""Gives one number per view, such as the angles, from a file, a list or a range."""
 
-import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -8,47 +7,32 @@ from typing import Any
 import numpy as np
 
 from polytomo.errors import InputError
-from polytomo.importers.images import find, load_array
+from polytomo.importers.filenames import one_file
+from polytomo.importers.images import load_array
+from polytomo.importers.lists import Reading, WrongLength, read_list
+from polytomo.importers.quantities import ANGLES, HEIGHTS, Quantity
 from polytomo.importers.source import Source
-from polytomo.importers.text import read_list
+from polytomo.importers.units import degrees_in
 from polytomo.scan.units import angle_doubt
 
 
 def read_angles(given: Any, unit: str | None, source: Source, helical: bool) -> np.ndarray:
-    """In degrees. Numbers that look like radians are refused, unless their unit is stated."""
-    angles, heading = read_series(given, "angles_deg", source)
-    unit = unit or ("rad" if re.search(r"(?<![a-z])rad(ians?)?(?![a-z])", heading, re.IGNORECASE) else None)
-    if unit is None and np.isfinite(angles).all() and (doubt := angle_doubt(angles, helical)):
+    """Read angles, in degrees. `unit` overrides a list's own. Numbers that look like radians are refused without it."""
+    reading = _read(given, ANGLES, source)
+    if not helical:
+        heights = [heading for heading in reading.headings if HEIGHTS.is_named_by(heading)]
+        source.not_applied += [f"the column {heading!r} beside the angles (a helix needs z_mm)" for heading in heights]
+    factor = degrees_in(unit or reading.unit) or 1.0
+    angles = reading.values
+    if unit is None and factor == 1 and np.isfinite(angles).all() and (doubt := angle_doubt(angles, helical)):
         raise InputError(f"{doubt} Add --set angle_unit=rad to convert them, or angle_unit=deg to keep them.")
-    return np.degrees(angles) if unit == "rad" else angles
+    return factor * angles
 
 
-def read_series(given: Any, key: str, source: Source) -> tuple[np.ndarray, str]:
-    """The numbers, and the heading that a file gives them."""
-    views, heading = source.projections.shape[1], ""
-    if isinstance(given, Mapping):
-        if source.uneven:
-            raise InputError(f"{key} cannot be a range, since {source.uneven}. Restore the series, or give a list.")
-        return _range(given, key, views), heading
-    if isinstance(given, Path):
-        path = one_file(given, key)
-        given, heading = (load_array(path), "") if path.suffix.lower() == ".npy" else read_list(path, key)
-    values = as_numbers(given, key).reshape(-1)
-    if len(values) != views:
-        cause = f" Also, {source.uneven}." if source.uneven else ""
-        other = len(values) in source.projections.shape[2:]
-        raise InputError(
-            f"{key} has {len(values)} values, but {source.name} has {views} views.{cause}"
-            + " If its axes are in another order, name them with --set axes=." * other
-        )
-    return values, heading
-
-
-def one_file(pattern: Path, key: str) -> Path:
-    found = [path for path in find(pattern) if path.is_file()]
-    if len(found) != 1:
-        raise InputError(f"{key} names {pattern}, which is {'several files' if found else 'no file'}.")
-    return found[0]
+def read_series(given: Any, quantity: Quantity, source: Source) -> np.ndarray:
+    """Read one value per view, in the scan's unit."""
+    reading = _read(given, quantity, source)
+    return (quantity.factor(reading.unit) or 1.0) * reading.values
 
 
 def as_numbers(given: Any, key: str) -> np.ndarray:
@@ -58,8 +42,43 @@ def as_numbers(given: Any, key: str) -> np.ndarray:
         raise InputError(f"{key} must be a file, a list of numbers or a range such as 0:360.") from None
 
 
+def _read(given: Any, quantity: Quantity, source: Source) -> Reading:
+    key, views = quantity.key, source.projections.shape[1]
+    if isinstance(given, Reading):
+        return given
+    if isinstance(given, Mapping):
+        if source.uneven:
+            raise InputError(f"{key} cannot be a range, since {source.uneven}. Restore the series, or give a list.")
+        return Reading(_range(given, key, views), "", "a range")
+    if isinstance(given, Path) and (path := one_file(given, key)).suffix.lower() != ".npy":
+        return _read_text(path, quantity, source)
+    values = as_numbers(load_array(path) if isinstance(given, Path) else given, key).reshape(-1)
+    if len(values) != views:
+        hints = _hints(len(values), source)
+        raise InputError(f"{key} has {len(values)} values, but {source.name} has {views} views.{hints}")
+    return Reading(values, "", "a list")
+
+
+def _read_text(path: Path, quantity: Quantity, source: Source) -> Reading:
+    try:
+        reading = read_list(path, quantity, [source.projections.shape[1]], source.files)
+    except WrongLength as error:
+        raise InputError(f"{error}{_hints(error.length, source)}") from None
+    unit = f", in {reading.unit}" if reading.unit else ""
+    source.notes.append(f"{quantity.key}: {reading} of {path.name}{unit}.")
+    return reading
+
+
+def _hints(length: int, source: Source) -> str:
+    """What may explain that a list has another length than the count of views."""
+    hints = f" Also, {source.uneven}." if source.uneven else ""
+    if length in source.projections.shape[2:]:
+        hints += " If the images' axes are in another order, name them with --set axes=."
+    return hints
+
+
 def _range(given: Mapping[str, Any], key: str, views: int) -> np.ndarray:
-    """`stop` is one step past the last view; `last` is the last view's own value."""
+    """Spread a range over the views. `stop` is one step past the last view, and `last` is the last view's value."""
     ends = set(given) - {"start"}
     if len(ends) != 1 or not ends <= {"step", "stop", "last"}:
         raise InputError(f"A range for {key} takes start, and one of step, stop (not reached) and last (reached).")

@@ -1,6 +1,6 @@
-"""What a reader found in a file: frames that are read on demand, and whatever the file states about them."""
+"""What a format's reader is given and what it returns: frames that are read on demand, and what the file states."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -26,7 +26,7 @@ class Frames:
 
     @classmethod
     def of(cls, array: Any, name: str, axes: Sequence[str] | None = None) -> "Frames":
-        """From anything with `shape`, `dtype` and slicing, whose axes have these names."""
+        """Wrap any array with `shape`, `dtype` and slicing, whose axes have these names."""
         axes = tuple(axes or _USUAL_AXES.get(len(array.shape), ()))
         if array.dtype.kind not in "biuf" or len(axes) != len(array.shape) or 0 in array.shape or not axes:
             wanted = f"numbers with the axes {', '.join(axes)}" if axes else "numbers with two to four axes"
@@ -45,13 +45,13 @@ class Frames:
 
     @classmethod
     def stacked(cls, parts: Sequence["Frames"]) -> "Frames":
-        """One after the other as bins."""
+        """Join the parts along the bins."""
         shape = sum(part.shape[0] for part in parts), *parts[0].shape[1:]
         dtype = np.result_type(*(part.dtype for part in parts))
         return cls(shape, dtype, lambda views: np.concatenate([part.read(views) for part in parts]))
 
     def picked(self, views: np.ndarray) -> "Frames":
-        """Only these views, which must rise."""
+        """Keep only these views, whose indices must rise."""
 
         def read(wanted: slice) -> np.ndarray:
             runs = np.split(views[wanted], np.flatnonzero(np.diff(views[wanted]) > 1) + 1)
@@ -62,24 +62,33 @@ class Frames:
     def flipped(self, axes: Sequence[int]) -> "Frames":
         return replace(self, read=lambda views: np.flip(self.read(views), tuple(axes)))
 
+    def converted(self, dtype: type[np.generic]) -> "Frames":
+        return Frames(self.shape, np.dtype(dtype), lambda views: self.read(views).astype(dtype))
+
     def mean(self) -> "Frames":
-        """A single view."""
+        """Average the views into one."""
         total = sum(self.read(slice(view, view + 1)).astype(np.float64) for view in range(self.shape[1]))
         return Frames.of(np.asarray(total / self.shape[1], np.float32), "the mean")
 
 
 @dataclass
 class Source:
-    """`stated` has the scan format's dotted keys. `assumed` is what the format implies, and is told to the user."""
+    """What one file, folder or series of files holds. Keys are the dotted keys of `--set`."""
 
     name: str
     projections: Frames
     flat: Frames | None = None
     dark: Frames | None = None
-    stated: dict[str, Any] = field(default_factory=dict)
-    assumed: dict[str, Any] = field(default_factory=dict)
+    stated: dict[str, Any] = field(default_factory=dict)  # by the file; an offset is for the frames as stored
+    assumed: dict[str, Any] = field(default_factory=dict)  # usual for the format, and told to the user
+    not_applied: list[str] = field(default_factory=list)  # what the file states and the scan will not hold
     notes: list[str] = field(default_factory=list)
-    uneven: str | None = None  # Why evenly spaced angles may not suit the frames.
+    files: list[str] = field(default_factory=list)  # the names of a series, in the order of the views
+    uneven: str | None = None  # why evenly spaced angles may not suit the frames
+
+    def state(self, values: Mapping[str, Any]) -> None:
+        """Record those values that the file does state."""
+        self.stated |= {key: value for key, value in values.items() if value is not None}
 
 
 @dataclass(frozen=True)
@@ -88,4 +97,4 @@ class Request:
 
     settings: dict[str, Any]
     open_files: ExitStack
-    described: bool = False  # Whether a description has been read already.
+    described: bool = False  # whether a description has been read already

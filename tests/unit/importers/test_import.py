@@ -1,51 +1,25 @@
-import subprocess
-import sys
+import json
 
-import h5py
+import imagecodecs
 import numpy as np
 import pytest
-import scipy.io
 import tifffile
-import zarr
+from PIL import Image
 
 from polytomo.errors import InputError
-from polytomo.importers import import_scan
-from polytomo.importers.settings import parse_assignments
-from polytomo.importers.text import read_list
 from polytomo.scan import open_scan
 from tests.support.plain_scans import everything
-
-FRAMES = np.random.default_rng(0).integers(200, 900, (12, 5, 8)).astype(np.uint16)
-ANGLES = np.arange(12) * 15 + 0.5
-PARALLEL = ["geometry.beam=parallel", "geometry.detector.pixel_mm=0.25"]
-BARE = [*PARALLEL, "angles_deg=0.5:180.5", "flat=1000"]
-
-
-def imported(tmp_path, sources, assignments=()):
-    sources = [tmp_path / source for source in (sources if isinstance(sources, list) else [sources])]
-    notes = import_scan(sources, tmp_path / "out.zarr", parse_assignments(list(assignments)), overwrite=True)
-    return zarr.open_group(tmp_path / "out.zarr", mode="r"), " ".join(notes)
-
-
-def refusal(tmp_path, sources, assignments=()):
-    with pytest.raises(InputError) as caught:
-        imported(tmp_path, sources, assignments)
-    assert not (tmp_path / "out.zarr").exists() and not list(tmp_path.glob(".polytomo*"))
-    return str(caught.value)
-
-
-def assert_is_the_scan(group, flat=1000, pixel=(0.25, 0.25)):
-    assert np.array_equal(group["projections"][0], FRAMES)
-    assert np.allclose(group["angles_deg"][:], ANGLES)
-    assert group["flat"][:].mean() == flat
-    assert group.attrs["polytomo"]["geometry"]["detector"]["pixel_mm"] == list(pixel)
-
-
-def write_series(folder, name="img{}.tif", **options):
-    folder.mkdir(exist_ok=True)
-    for index, frame in enumerate(FRAMES, 1):
-        path = folder / name.format(index)
-        tifffile.imwrite(path.with_name(path.name.upper()) if index % 5 == 0 else path, frame, **options)
+from tests.support.shell import polytomo_status
+from tests.unit.importers.sources import (
+    ANGLES,
+    BARE,
+    FRAMES,
+    PARALLEL,
+    assert_is_the_scan,
+    imported,
+    refusal,
+    write_series,
+)
 
 
 def test_a_folder_as_people_save_it(tmp_path):
@@ -80,38 +54,15 @@ def test_descriptions(tmp_path, name, text, encoding):
 
 
 @pytest.mark.parametrize(
-    "text",
+    "options",
     [
-        "0\n7.5\n15\n22.5",
-        "Angles of scan 3\n# degrees\n0\n7,5\n\n15\n22,5\n",
-        "0, 7.5, 15, 22.5",
-        "0,7.5,15,22.5",
-        "0;7,5;15;22,5",
-        "0,0 7,5 15,0 22,5",
-        "[0.0, 7.5, 15.0, 22.5]",
-        "0°\n7.5°\n15°\n22.5°",
-        "view,angle\n1,0\n2,7.5\n3,15\n4,22.5",
-        '"view","angle"\n"1","0"\n"2","7,5"\n"3","15"\n"4","22,5"',
-        "Proj: Angle (deg)\n1: 0.0\n2: 7.5\n3: 15.0\n4: 22.5",
-        "Log of 4 views\nProjection\tAngle(deg)\tTime(s)\n1\t0\t3\n2\t7,5\t4\n3\t15\t6\n4\t22,5\t7",
-        "a1.tif;0\na2.tif;7,5\na3.tif;15\na4.tif;22,5\n;\n",
+        {},
+        {"imagej": True},
+        {"byteorder": ">"},
+        {"compression": "lzw", "predictor": True},
+        *({"compression": name} for name in ("zlib", "packbits", "zstd")),
     ],
 )
-def test_lists_of_angles_as_people_type_them(tmp_path, text):
-    (tmp_path / "angles.txt").write_text(text, encoding="utf-8")
-    assert read_list(tmp_path / "angles.txt", "angles_deg")[0].tolist() == [0, 7.5, 15, 22.5]
-
-
-@pytest.mark.parametrize(
-    ("text", "cause"), [("0\n7.5\n1S\n22.5", "line 3"), ("5 0\n3 7\n9 15", "2 columns"), ("", "empty")]
-)
-def test_a_list_that_is_not_clear_is_refused(tmp_path, text, cause):
-    (tmp_path / "angles.txt").write_text(text)
-    with pytest.raises(InputError, match=cause):
-        read_list(tmp_path / "angles.txt", "angles_deg")
-
-
-@pytest.mark.parametrize("options", [{}, {"compression": "zlib"}, {"imagej": True}, {"byteorder": ">"}])
 def test_a_stack_in_one_tiff(tmp_path, options):
     tifffile.imwrite(tmp_path / "stack.tif", FRAMES, **options)
     assert_is_the_scan(imported(tmp_path, "stack.tif", BARE)[0])
@@ -144,6 +95,8 @@ def test_several_arrays_are_the_bins(tmp_path):
         ([*BARE, "geometry.detector.pixel_mm=1,5"], "one number or two"),
         ([*BARE, "pixel_mm=1"], "did you mean 'geometry.detector.pixel_mm'"),
         ([*BARE, "angles_deg=[0,10,20,30,40]"], "axes="),
+        ([*BARE, "angles_deg=0:1,080"], "1.080 or 1080"),
+        ([*BARE, "flip=none,rows"], "flip must name"),
         ([*BARE, "flat=nowhere.tif"], "no file"),
     ],
 )
@@ -174,71 +127,6 @@ def test_a_lost_cut_or_foreign_image_is_named(tmp_path):
 def test_a_pickled_array_is_not_loaded(tmp_path):
     np.save(tmp_path / "a.npy", np.array([{}], object))
     assert "array of numbers" in refusal(tmp_path, "a.npy", BARE)
-
-
-def test_nikon(tmp_path):
-    write_series(tmp_path, "Part_{:04}.tif")
-    tifffile.imwrite(tmp_path / "Part_0013.tif", FRAMES[0])
-    header = (
-        "[XTekCT]\r\nName=Part\r\nSrcToObject=76,75\r\nSrcToDetector=1127,464\r\nDetectorPixelsX=8\r\nDetectorPixelsY=5\r\n"
-        "DetectorPixelSizeX=0,2\r\ndetectorpixelsizey = 0,4\r\nDetectorOffsetX=1,5\r\nWhiteLevel=60000,0\r\n"
-        "Projections=12\r\nInitialAngle=0,5\r\nAngularStep=15\r\n[Xrays]\r\nXraykV=160\r\n"
-    )
-    (tmp_path / "Part.XTEKCT").write_bytes(header.encode("utf-8-sig"))
-    group, notes = imported(tmp_path, "part.xtekct")
-    assert_is_the_scan(group, 60000, (0.4, 0.2))
-    assert group.attrs["polytomo"]["geometry"]["source_detector_mm"] == 1127.464
-    assert "DetectorOffsetX=1.5" in notes and "last image" in notes
-
-
-@pytest.mark.parametrize("axes", ["theta:y:x", "y:theta:x"])
-def test_data_exchange(tmp_path, axes):
-    with h5py.File(tmp_path / "a.h5", "w") as file:
-        file["exchange/data"] = FRAMES if axes == "theta:y:x" else FRAMES.transpose(1, 0, 2)
-        file["exchange/data"].attrs["axes"] = axes
-        file["exchange/data_white"] = np.full((3, 5, 8), 1000)
-        file["exchange/theta"] = np.radians(ANGLES)
-        file["exchange/theta"].attrs["units"] = "radians"
-    assert "geometry.detector.pixel_mm" in refusal(tmp_path, "a.h5")
-    group, notes = imported(tmp_path, "a.h5", PARALLEL[1:])
-    assert_is_the_scan(group)
-    assert "taken to be parallel" in notes
-
-
-def test_nxtomo_with_flats_between_the_views(tmp_path):
-    keys = np.array([2, 1, *[0] * 7, 1, 3, *[0] * 5])
-    frames, angles = np.choose(keys, [0, 1000, 7, 60000])[:, None, None] + np.zeros((5, 8), int), np.zeros(len(keys))
-    frames[keys == 0], angles[keys == 0] = FRAMES, ANGLES
-    with h5py.File(tmp_path / "frames.h5", "w") as file:
-        file["data"] = frames
-    with h5py.File(tmp_path / "a.nxs", "w") as file:
-        detector = file.create_group("entry0000/instrument/detector")
-        detector.update(
-            data=h5py.ExternalLink("frames.h5", "/data"), image_key=keys, x_pixel_size=25e-5, y_pixel_size=250
-        )
-        detector["x_pixel_size"].attrs["units"], detector["y_pixel_size"].attrs["units"] = "m", "micron"
-        file["entry0000/sample/rotation_angle"] = angles
-        file["entry0000/data/data"] = h5py.SoftLink(detector.name + "/data")
-        file["entry0000/data/image_key"] = detector["image_key"]
-    (tmp_path / "frames.h5").rename(tmp_path / "away.h5")
-    assert "frames.h5" in refusal(tmp_path, "a.nxs")
-    (tmp_path / "away.h5").rename(tmp_path / "frames.h5")
-    group, _ = imported(tmp_path, "a.nxs")
-    assert_is_the_scan(group)
-    assert group["dark"][:].mean() == 7
-
-
-def test_heltomo_cone_and_sources_that_disagree(tmp_path):
-    for name, distance in (("a.mat", 400), ("b.mat", 410)):
-        parameters = {"angles": ANGLES, "distanceSourceOrigin": distance, "distanceSourceDetector": 550}
-        parameters |= {"pixelSize": 0.05, "pixelSizePost": 0.2}
-        scipy.io.savemat(
-            tmp_path / name, {"CtData": {"sinogram": FRAMES.transpose(2, 0, 1) / 512, "parameters": parameters}}
-        )
-    assert "differ in geometry.source_axis_mm" in refusal(tmp_path, ["a.mat", "b.mat"])
-    group, _ = imported(tmp_path, "a.mat")
-    assert np.array_equal(group["projections"][0], FRAMES / 512)
-    assert group.attrs["polytomo"]["geometry"]["detector"]["pixel_mm"] == [0.2, 0.2]
 
 
 @pytest.mark.parametrize(
@@ -276,14 +164,113 @@ def test_real_files_that_lack_something(tmp_path, shared):
     assert group["angles_deg"][:][[0, -1]] == pytest.approx([90, 270], abs=0.01)
 
 
-def test_the_command_writes_a_scan_and_never_over_a_source(tmp_path):
+def test_the_command_writes_a_scan_and_never_over_a_source(tmp_path, monkeypatch, capsys):
     def run(*words):
-        command = [sys.executable, "-m", "polytomo_cli", "import", *words, *(f"--set={word}" for word in BARE)]
-        return subprocess.run(command, capture_output=True, text=True, cwd=tmp_path, check=False)
+        return polytomo_status("import", *words, *(f"--set={word}" for word in BARE)), *capsys.readouterr()
 
+    monkeypatch.chdir(tmp_path)
+    np.save("a.npy", FRAMES)
+    np.save("b.npy", FRAMES)
+    assert "2 × 12 × 5 × 8" in run("a.npy", "b.npy", "scan.zip")[1]
+    status, _, errors = run("a.npy", "b.npy", "--overwrite")
+    assert status == 2 and "last argument" in errors
+    assert np.array_equal(np.load("b.npy"), FRAMES)
+
+
+def test_lzw_as_libtiff_writes_it(tmp_path):
+    for index, frame in enumerate(FRAMES):
+        Image.fromarray(frame).save(tmp_path / f"{index}.tif", compression="tiff_lzw")
+    assert_is_the_scan(imported(tmp_path, "*.tif", BARE)[0])
+
+
+def test_a_compressed_hyperstack_and_what_its_tags_state(tmp_path):
+    tags = {"resolution": (4, 4), "metadata": {"unit": "mm"}, "imagej": True, "compression": "lzw"}
+    tifffile.imwrite(tmp_path / "stack.tif", np.stack([FRAMES, FRAMES + 1], axis=1), **tags)
+    group, notes = imported(tmp_path, "stack.tif", [*BARE, "axes=view,bin,row,column"])
+    assert np.array_equal(group["projections"][:], [FRAMES, FRAMES + 1])
+    assert "Not applied from stack.tif: a resolution of 4 pixels per mm." in notes
+
+
+@pytest.mark.parametrize("colours", [1, 3])
+def test_a_folder_of_16_bit_png_images(tmp_path, colours):
+    (tmp_path / "raw").mkdir()
+    for name, frame in [*enumerate(FRAMES), ("flat", np.full((5, 8), 1000, np.uint16))]:
+        (tmp_path / f"raw/{name}.png").write_bytes(imagecodecs.png_encode(np.dstack([frame] * colours)))
+    assert_is_the_scan(imported(tmp_path, "raw", BARE[:-1])[0])
+    Image.new("RGB", (8, 5), "red").save(tmp_path / "raw/3.png")
+    (tmp_path / "raw/2.png").write_bytes((tmp_path / "raw/2.png").read_bytes()[:60])
+    for cause in ("2.png is cut short", "3.png is a colour image"):
+        with pytest.raises(InputError, match=cause):
+            imported(tmp_path, "raw", BARE)
+        Image.fromarray(FRAMES[2]).save(tmp_path / "raw/2.png")
+
+
+def test_a_preview_beside_tiffs_is_no_projection(tmp_path):
+    write_series(tmp_path / "raw")
+    for name in ("img1.png", "dark_preview.png"):
+        Image.new("L", (3, 3)).save(tmp_path / "raw" / name)
+    group, _ = imported(tmp_path, "raw", BARE)
+    assert_is_the_scan(group)
+    assert "dark" not in group
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        [f"scan1.{view}" for view in range(12)],
+        [f"at_{view / 4:g}" for view in range(12)],
+        [f"at_{view * 7.25:g}deg".replace(".", ",") for view in range(12)],
+        [f"80kV_{view:03}_{350 - 10 * view}deg" for view in range(12)],
+        [f"img{view}_{200 - view * 7 % 5}.{view}mA" for view in range(12)],
+        [f"2024-03-01_{10 * view + 95}_{view}" for view in range(12)],
+    ],
+)
+def test_files_are_in_the_order_that_their_numbers_mean(tmp_path, names):
+    for name, frame in zip(names, FRAMES, strict=True):
+        tifffile.imwrite(tmp_path / f"{name}.tif", frame)
+    assert_is_the_scan(imported(tmp_path, "*.tif", BARE)[0])
+
+
+@pytest.mark.parametrize(
+    "names", [[f"{350 - 10 * view}deg_{view:03}" for view in range(12)], [f"v{n % 6}_turn{n // 6}" for n in range(12)]]
+)
+def test_names_with_two_orders_are_a_question(tmp_path, names):
+    for name, frame in zip(names, FRAMES, strict=True):
+        tifffile.imwrite(tmp_path / f"{name}.tif", frame)
+    settings = [*BARE, f"angles_deg={ANGLES.tolist()}"]
+    assert "two orders" in refusal(tmp_path, "*.tif", settings)
+    assert_is_the_scan(imported(tmp_path, "*.tif", [*settings, "order=2"])[0])
+
+
+def test_a_table_that_names_the_files_pairs_them_with_its_angles(tmp_path):
+    write_series(tmp_path / "raw")
+    rows = sorted(f"img{view}.tif,{angle}" for view, angle in enumerate(ANGLES, 1))
+    (tmp_path / "raw/angles.csv").write_text("\n".join(["file,angle", *rows]))
+    assert_is_the_scan(imported(tmp_path, "raw", [*PARALLEL, "flat=1000"])[0])
+
+
+def test_units_in_headings_are_converted_and_an_unused_height_is_named(tmp_path):
     np.save(tmp_path / "a.npy", FRAMES)
-    np.save(tmp_path / "b.npy", FRAMES)
-    assert "2 × 12 × 5 × 8" in run("a.npy", "b.npy", "scan.zip").stdout
-    forgotten = run("a.npy", "b.npy", "--overwrite")
-    assert forgotten.returncode == 2 and "last argument" in forgotten.stderr
-    assert np.array_equal(np.load(tmp_path / "b.npy"), FRAMES)
+    rows = [f"{np.radians(angle)};{250 * view};1,{view}" for view, angle in enumerate(ANGLES)]
+    table = tmp_path / "log.csv"
+    table.write_text("\n".join(["theta [rad];z (µm);flux", *rows]), encoding="cp1252")
+    assert "'z (μm)' beside the angles" in imported(tmp_path, "a.npy", [*BARE, f"angles_deg={table}"])[1]
+    group, _ = imported(tmp_path, "a.npy", [*BARE, *(f"{key}={table}" for key in ("angles_deg", "z_mm", "flat_scale"))])
+    assert_is_the_scan(group)
+    assert np.allclose(group["z_mm"][:], np.arange(12) / 4)
+    assert group.attrs["polytomo"]["flat_scale"][:3] == [1.0, 1.1, 1.2]
+
+
+@pytest.mark.parametrize("from_a_file", [False, True])
+def test_a_slab_scan_needs_no_angles(tmp_path, from_a_file):
+    slabs = [[{"material": "pmma", "mm": 5 * n}, {"material": "iodine", "mm": 15, "mg_ml": 20}] for n in (1, 2)]
+    slabs.append([{"material": "aluminium", "mm": 4}])
+    (tmp_path / "slabs.json").write_text(json.dumps({"slabs": slabs, "frames": 50}))
+    typed = [f"slabs={json.dumps(slabs).replace(': 4', ': 0.4 cm')}", "frames=50"]
+    settings = [*PARALLEL, "flat=1000", *([f"slabs={tmp_path / 'slabs.json'}"] if from_a_file else typed)]
+    for name in ("low", "high"):
+        np.save(tmp_path / f"{name}.npy", FRAMES[:3])
+    assert "does not state bins_kev, spectrum.kvp." in refusal(tmp_path, ["low.npy", "high.npy"], settings)
+    group, _ = imported(tmp_path, ["low.npy", "high.npy"], [*settings, "bins_kev=[[20,50],[50,90]]", "spectrum.kvp=90"])
+    assert (group.attrs["polytomo"]["slabs"], group.attrs["polytomo"]["frames"]) == (slabs, 50)
+    assert open_scan(tmp_path / "out.zarr").is_slab_scan
