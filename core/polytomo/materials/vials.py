@@ -23,11 +23,17 @@ class Vial(Roi):
 
     mg_ml: dict[Text, Annotated[float, Field(ge=0, le=1e5)]]
 
+    @property
+    def contents(self) -> dict[str, float]:
+        """The mg/mL of each material that it holds, water included."""
+        stated = {"water" if name.lower() == "water" else name: amount for name, amount in self.mg_ml.items()}
+        return {name: amount for name, amount in ({"water": density("water")} | stated).items() if amount}
+
 
 def fit_basis(result: Result, vials: Mapping[str, Any]) -> tuple[dict[str, Any], list[str]]:
     """The content of a basis file, by least squares in each bin, and a warning for each vial that does not fit."""
-    checked = _parse(vials)
-    contents = [{"water": density("water"), **_lower_water(vial.mg_ml)} for vial in checked.values()]
+    checked = parse_vials(vials)
+    contents = [vial.contents for vial in checked.values()]
     materials = list(dict.fromkeys(name for content in contents for name, amount in content.items() if amount))
     amounts = np.array([[content.get(name, 0.0) for name in materials] for content in contents])
     _check_determined(amounts, materials)
@@ -43,16 +49,12 @@ def fit_basis(result: Result, vials: Mapping[str, Any]) -> tuple[dict[str, Any],
     return fitted.model_dump(), warnings
 
 
-def _parse(vials: Mapping[str, Any]) -> dict[str, Vial]:
+def parse_vials(vials: Mapping[str, Any]) -> dict[str, Vial]:
     try:
         return TypeAdapter(dict[Text, Vial]).validate_python(vials)
     except ValidationError as error:
         example = '{"strong": {"center_mm": [z, y, x], "radius_mm": 2, "mg_ml": {"iodine": 20}}}'
         raise InputError(f"Vials must look like {example}: {describe(error)}.") from None
-
-
-def _lower_water(content: Mapping[str, float]) -> dict[str, float]:
-    return {"water" if name.lower() == "water" else name: amount for name, amount in content.items()}
 
 
 def _check_determined(amounts: NDArray[np.float64], materials: list[str]) -> None:

@@ -14,7 +14,7 @@ from typing import Any, Self, TypeVar
 import numpy as np
 
 from polytomo.physics.energies import Energies
-from polytomo.physics.materials import mass_attenuation
+from polytomo.physics.materials import density, mass_attenuation
 
 Array = TypeVar("Array", bound=Any)
 
@@ -86,6 +86,14 @@ class SpectralModel:
         """(bin, material, …): the derivatives of `expected_counts` with respect to the paths."""
         transmission, slopes = self.linearised(paths)
         return -(transmission * flat)[:, None] * slopes
+
+
+def water_equivalent_mm(energies: Energies, line_integrals: np.ndarray) -> np.ndarray:
+    """For line integrals (bin, …): the thickness of water that lets as many photons pass, over all bins."""
+    shares, model = energies.flux(), SpectralModel.of(energies, ["water"])
+    thicknesses = np.r_[0, np.geomspace(1e-5, 10, 200)] / (shares @ energies.attenuation("water"))
+    depths = -np.log(shares @ model.transmission(density("water") * thicknesses[None]))
+    return np.interp(-np.log(np.tensordot(shares, np.exp(-line_integrals), axes=1)), depths, thicknesses)
 
 
 def energy_bands(kev: np.ndarray, spectra: np.ndarray, materials: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:

@@ -1,0 +1,177 @@
+"""The scan of a vial phantom or a water cylinder as a known object. Its exact shape is fitted with the spectra."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from polytomo.calibration.cylinders import Cylinders, ray_places
+from polytomo.calibration.departures import pixel_departures
+from polytomo.calibration.known_object import KnownObject, Samples
+from polytomo.errors import InputError
+from polytomo.materials.vials import Vial, parse_vials
+from polytomo.physics import density
+from polytomo.scan import Scan
+
+BODY = "body"  # the name of the entry that states a body's material other than water
+_WALL_MATERIAL = "pmma"
+_MOST_VIEWS = 180  # for each pixel's departure
+_MOST_RAYS = 8_000  # for the mean pixel; more add little against the pixels' own errors
+_ROUGH_RAYS = 3_000  # for the first fit, which finds the shape
+_BAND_VALUES = 1 << 21
+_FEWEST_VIEWS, _LEAST_SPREAD_OF_DIRECTIONS = 12, 0.1
+_SHADOW, _LEAST_DEPTH = 0.15, 0.02  # of the deepest line integral, and the least of that which is an object
+# Errors of a line integral beyond its noise: of the model, of a pixel until it is measured, and of a guessed shape.
+_MODEL_ERROR, _PIXEL_ERROR, _SHAPE_ERROR = 0.002, 0.01, 0.03
+_EDGE_PIXELS = 1.5  # a ray this near an edge holds a partial volume
+_UNLIKE_ROW = 0.1  # a row whose shadow differs from the phantom's by this share has met its end or its holder
+
+
+class Phantom(KnownObject):
+    part_kind, first_tested = "vial", 1
+    advice = (
+        "Check the vials' places and contents. The phantom must be a cylinder of water along the axis, with nothing "
+        f'else in the beam. For another body, add an entry "{BODY}" with its contents: {{"water": 0, "pmma": 1190}}.'
+    )
+
+    def __init__(self, scan: Scan, vials: Mapping[str, Any]) -> None:
+        super().__init__(scan)
+        listed = parse_vials(vials)
+        if not listed:
+            raise InputError('The file of vials is empty. For a water cylinder, give one ROI in it with `"mg_ml": {}`.')
+        body = listed[BODY].contents if BODY in listed else {"water": density("water")}
+        inserts = {name: vial for name, vial in listed.items() if name != BODY}
+        contents = [body, *(vial.contents for vial in inserts.values())]
+        self.source = "vials" if any(one != body for one in contents) else "water"
+        self.materials = tuple(dict.fromkeys(["water", _WALL_MATERIAL, *(name for one in contents for name in one)]))
+        self.labels = ["body of the phantom", *(f"vial {name!r}" for name in inserts)]
+        self.labelled = np.array([[one.get(name, 0.0) for name in self.materials] for one in contents])
+        wall = np.where(np.array(self.materials) == _WALL_MATERIAL, density(_WALL_MATERIAL), 0)
+        self._contents = np.r_[self.labelled[:1], np.r_[self.labelled[1:], [wall]] - self.labelled[0]]
+
+        self._pixel_mm = scan.geometry.pixel_at_axis_mm[1]
+        z_mm = float(np.median([vial.center_mm[0] for vial in listed.values()]))
+        self._views = np.unique(np.linspace(0, scan.geometry.views - 1, _MOST_VIEWS).round().astype(int))
+        self._pixels, self._near = self._rays_near(z_mm, max(vial.half_widths_mm[0] for vial in listed.values()))
+        self._guess = Cylinders.first_guess(self._body_circle(), _circles(inserts), z_mm)
+        self._check_inside(listed)
+        self.parameter_count = self._guess.parameter_count
+
+    def contents(self, parameters: np.ndarray) -> np.ndarray:
+        return self._contents
+
+    def lengths(self, parameters: np.ndarray, places: np.ndarray) -> np.ndarray:
+        return self._guess.moved(parameters).chords(places)
+
+    def bands(self, parameters: np.ndarray) -> Iterator[tuple[slice, Samples]]:
+        bins, _, rows, columns = self.scan.shape
+        step, shape = max(1, _BAND_VALUES // (bins * len(self._views) * columns)), self._guess.moved(parameters)
+        usual = _depth_per_mm(self._near, shape)
+        for band in (slice(start, min(rows, start + step)) for start in range(0, rows, step)):
+            rays = self._rays(self._views, band)
+            alike = np.abs(_depth_per_mm(rays, shape) / np.median(usual) - 1) < _UNLIKE_ROW
+            yield (
+                band,
+                replace(rays, weights=rays.weights * alike[..., None] * self._clear_of_edges(shape, rays.places)),
+            )
+
+    def samples(self, parameters: np.ndarray | None, sound: np.ndarray, departures: np.ndarray | None) -> Samples:
+        """Rays through the body near the ROIs' height. The first fit needs the edges, and later ones avoid them."""
+        rays, (row, column) = self._near, self._pixels
+        chosen = sound[row, column] & (rays.weights > 0).all(axis=0)
+        if parameters is None:
+            chosen &= self._guess.edge_distances(rays.places)[0] < 3 * self._pixel_mm
+            error, most = _SHAPE_ERROR, _ROUGH_RAYS
+        else:
+            shape = self._guess.moved(parameters)
+            chosen &= self._clear_of_edges(shape, rays.places) & (shape.edge_distances(rays.places)[0] < 0)
+            error, most = _MODEL_ERROR, _MOST_RAYS
+        if not chosen.any():
+            raise InputError("No ray crosses the phantom clear of its edges: it is too small for these pixels.")
+        chosen &= np.random.default_rng(0).random(chosen.shape) < most / chosen.sum()
+        pixels = (row * sound.shape[1] + column)[chosen]
+        order = np.argsort(pixels, kind="stable")
+        rays, row, column = rays[chosen][order], row[chosen][order], column[chosen][order]
+        counts, flat = rays.counts.astype(float), rays.flat.astype(float)
+        if departures is not None:
+            counts *= np.exp(pixel_departures(departures[..., row, column], counts, flat))
+        weights = 1 / (1 / rays.weights + error**2)
+        return Samples(counts, flat, weights, rays.places, pixels[None, order], np.full_like(counts, _PIXEL_ERROR))
+
+    def _rays(self, views: np.ndarray, band: slice) -> Samples:
+        places = ray_places(self.scan.geometry[views].window(band.start, band.stop - band.start))
+        return Samples(*self._read(views, band), places)
+
+    def _rays_near(self, z_mm: float, reach_mm: float) -> tuple[np.ndarray, Samples]:
+        """Whole rows of rays (…, line, column) about a height, and their pixels (2, line, column)."""
+        geometry, columns = self.scan.geometry, self.scan.shape[3]
+        low, high = geometry.axis_heights()
+        seeing = np.flatnonzero((low - reach_mm <= z_mm) & (z_mm <= high + reach_mm))
+        if len(seeing) < _FEWEST_VIEWS:
+            raise InputError(f"Only {len(seeing)} views see the vials' height, z = {z_mm:g} mm: check their center_mm.")
+        views = np.unique(seeing[np.linspace(0, len(seeing) - 1, _MOST_VIEWS).round().astype(int)])
+        rng, per_view = np.random.default_rng(0), -(-4 * _MOST_RAYS // (len(views) * columns))
+        lines, pixels = [], []
+        for view in views:
+            apart = np.abs(ray_places(geometry[[view]])[3, 0, :, columns // 2] - z_mm)
+            for row in rng.permutation(np.flatnonzero(apart <= max(reach_mm, apart.min())))[:per_view].tolist():
+                lines.append(self._rays(np.array([view]), slice(row, row + 1)))
+                pixels.append(np.broadcast_arrays(row, np.arange(columns)))
+        arrays = (
+            np.concatenate([getattr(line, name)[:, 0] for line in lines], axis=1)
+            for name in ("counts", "flat", "weights", "places")
+        )
+        return np.stack(pixels, axis=1), Samples(*arrays)
+
+    def _body_circle(self) -> np.ndarray:
+        """(x, y, radius) of the circle that touches the rays at the edges of the shadow."""
+        rays = self._near
+        depth = np.where(rays.weights.all(axis=0), np.log(rays.flat.sum(axis=0) / rays.counts.sum(axis=0)), np.nan)
+        deepest = np.nanquantile(depth, 0.9)
+        if not deepest > _LEAST_DEPTH:
+            raise InputError(
+                "The scan shows no phantom at the height of the vials: check their center_mm and the flat."
+            )
+        # Two pixels in a row must agree, so that noise and faulty pixels make no edge.
+        dark, light = (side[:, 1:] & side[:, :-1] for side in (depth > _SHADOW * deepest, depth <= _SHADOW * deepest))
+        equations = []
+        for line in np.flatnonzero(dark.any(axis=1)):
+            (first, last), normal_x, normal_y, distance = np.flatnonzero(dark[line])[[0, -1]], *rays.places[:3, line]
+            rising = np.sign(distance[-1] - distance[0])
+            for column, side, beyond in ((first, -1, light[line, :first]), (last + 1, 1, light[line, last:])):
+                if beyond.any():
+                    equations.append([normal_x[column], normal_y[column], side * rising, distance[column]])
+        matrix = np.reshape(equations, (-1, 4))
+        if (
+            len(matrix) < _FEWEST_VIEWS
+            or np.linalg.svd(matrix[:, :3])[1][-1] < _LEAST_SPREAD_OF_DIRECTIONS * len(matrix) ** 0.5
+        ):
+            raise InputError("The phantom must be narrower than the field of view, and seen over at least half a turn.")
+        return np.linalg.lstsq(matrix[:, :3], matrix[:, 3], rcond=None)[0]
+
+    def _check_inside(self, vials: Mapping[str, Vial]) -> None:
+        x, y, radius = self._guess.circles[0]
+        for name, vial in vials.items():
+            if np.hypot(vial.center_mm[2] - x, vial.center_mm[1] - y) > radius:
+                raise InputError(
+                    f"The vial {name!r} lies outside the phantom, which is {2 * radius:.3g} mm wide about "
+                    f"y = {y:.3g} and x = {x:.3g} mm. A center_mm runs z, y, x."
+                )
+
+    def _clear_of_edges(self, shape: Cylinders, places: np.ndarray) -> np.ndarray:
+        return np.asarray((np.abs(shape.edge_distances(places)) > _EDGE_PIXELS * self._pixel_mm).all(axis=0))
+
+
+def _circles(vials: Mapping[str, Vial]) -> np.ndarray:
+    return np.reshape(
+        [(vial.center_mm[2], vial.center_mm[1], vial.half_widths_mm[2]) for vial in vials.values()], (-1, 3)
+    )
+
+
+def _depth_per_mm(rays: Samples, shape: Cylinders) -> np.ndarray:
+    """For each row of rays: the sum of its line integrals over that of its chords through the body."""
+    usable = rays.weights.all(axis=0)
+    depth = np.log(rays.flat.sum(axis=0) / rays.counts.sum(axis=0))
+    body = replace(shape, circles=shape.circles[:1]).chords(rays.places)[0]
+    return np.asarray((depth * usable).sum(axis=-1) / np.maximum((body * usable).sum(axis=-1), 1e-9))
