@@ -65,21 +65,6 @@ class Axis(Step):
 STEP = Axis
 
 
-def axis_advice(scan: Scan, plane: Plane) -> str | None:
-    """A warning, if another offset clearly suits the data better than the stated one."""
-    estimate = _estimate([plane], 0.0)
-    if estimate is None or estimate.mismatch > min(0.1, estimate.stated_mismatch / 1.5):
-        return None
-    detector = scan.geometry.detector
-    pixels = estimate.shift_mm / detector.pixel_mm[1]
-    if abs(pixels) < (1.5 if estimate.across_seam else 0.75):
-        return None
-    return (
-        f"The rotation axis seems to lie {abs(pixels):.1f} pixels from where the scan says: the data suit a column "
-        f"offset of {detector.offset_mm[1] + estimate.shift_mm:.4g} mm. Add the correction `axis`."
-    )
-
-
 def _search(fitting: Fitting) -> float | None:
     """In a fan a shift is only nearly even across the detector, so the estimate is repeated from where it led."""
     scan, found, views = fitting.scan, fitting.found, fitting.views
@@ -88,15 +73,15 @@ def _search(fitting: Fitting) -> float | None:
     chosen = list(islice(planes(scan, found, views, _MOST_VIEWS), 1 if one_is_exact else 5))
     shift = 0.0
     for _ in range(3):
-        estimate = _estimate(chosen, shift)
+        estimate = estimate_offset(chosen, shift)
         if estimate is None or estimate.mismatch > _CREDIBLE_MISMATCH:
             return None
         shift += estimate.shift_mm
     return shift
 
 
-def _estimate(chosen: Sequence[Plane], shift_mm: float) -> Estimate | None:
-    """How much further than `shift_mm` the detector lies."""
+def estimate_offset(chosen: Sequence[Plane], shift_mm: float) -> Estimate | None:
+    """Estimates how much further than `shift_mm` the detector lies from its stated column offset."""
     if not chosen:
         return None
     geometries = [plane.geometry.shifted(shift_mm) for plane in chosen]

@@ -18,6 +18,8 @@ _STEADY_SIGMAS = 6.0
 _MOST_SECTORS = 0.6
 _MARGIN = 4
 _BRIGHTER_THAN_AIR = -0.25
+_LEAST_IN_OTHER_BINS = 1 / 16  # No material attenuates so much less in every other bin.
+_DEEPEST_HOLLOW = 1 / 3  # Of the shadow about it: a channel of one or two pixels takes away less.
 _DEAD_DEPTH = 3.5
 _DEAD_JUMP = 2.5
 _LEAST_EVENTS, _LEAST_EVENT_SHARE = 6, 0.02
@@ -47,14 +49,20 @@ class _Axis:
         reach = 1.5 if arc > 0.9 * 2 * np.pi else 1.5 + 3 / (1 - np.cos(arc / 2))
         return cls(symmetry.from_axis(geometry), reach, orbit.helical)
 
-    def explains(self, strength: np.ndarray) -> np.ndarray:
-        """Where an object could be the cause of `strength` (row, column), which is not negative."""
+    def explains(self, strength: np.ndarray, other_bins: np.ndarray | None = None) -> np.ndarray:
+        """Marks where an object could be the cause of `strength` (row, column), which is not negative.
+
+        An object shows in the `other_bins` too, of which that holds the strongest, and in the next rows. Only a bead
+        on the axis may lie in one row, and it is believed only if other bins confirm it.
+        """
         centred = (np.abs(self.distances) <= self.reach) | (symmetry.at_mirror(strength, self.distances) > strength / 4)
-        if len(strength) < 3:
+        if other_bins is not None:
+            centred &= other_bins > _LEAST_IN_OTHER_BINS * strength
+        if len(strength) < 2:
             return centred
         padded = np.pad(strength, ((1, 1), (0, 0)), mode="reflect")
         lone = np.maximum(padded[:-2], padded[2:]) < strength / 8
-        bead = (np.abs(self.distances) <= 1) & (not self.helical)
+        bead = (np.abs(self.distances) <= 1) & (not self.helical and other_bins is not None)
         return np.asarray(centred & (bead | ~lone))
 
     def may_be_wall(self, mean: np.ndarray) -> np.ndarray:
@@ -68,41 +76,35 @@ class _Axis:
 def _judge(seen: PixelStatistics, axis: _Axis, usable: np.ndarray, views: int) -> np.ndarray:
     faulty = np.zeros(usable.shape, bool)
     lost = np.where(usable, views - seen.counts, 0)
+    with np.errstate(invalid="ignore", over="ignore"):
+        reliefs = np.abs(_relief(_continued(seen.means.mean(axis=0))))
     for index in range(len(faulty)):
         means = seen.means[:, index]
         with np.errstate(invalid="ignore", over="ignore"):
             dead = _dead_stretches(means, axis)
-            faulty[index] = dead | _steady(np.where(dead, np.nan, means), _mean_noise(seen, index, views), axis)
+            others = np.delete(reliefs, index, axis=0).max(axis=0) if len(faulty) > 1 else None
+            faulty[index] = dead | _steady(np.where(dead, np.nan, means), seen.mean_noise[index], others, axis)
         beside = np.pad(lost[index], ((0, 0), (2, 2)), mode="edge")
         faulty[index] |= lost[index] - np.maximum(beside[:, :-4], beside[:, 4:]) > views / 2
         bright, dark = (np.where(faulty[index], 0, n) for n in (seen.bright[index], seen.dark[index] + lost[index]))
         walls = axis.may_be_wall(means.mean(axis=0)) & (seen.dark[index] > views / 2)
-        erratic = _erratic(bright, views, axis) | (_erratic(dark, views, axis) & ~_widened(walls, 1))
-        faulty[index] |= erratic & ~_widened(faulty[index] & (seen.bright[index] + seen.dark[index] > views / 2), 3)
+        erratic = _erratic(bright, views, axis) | (_erratic(dark, views, axis) & ~widened(walls, 1))
+        faulty[index] |= erratic & ~widened(faulty[index] & (seen.bright[index] + seen.dark[index] > views / 2), 3)
     return faulty
 
 
-def _widened(chosen: np.ndarray, columns: int) -> np.ndarray:
-    """What stands out this near to a fault may only do so against it."""
+def widened(chosen: np.ndarray, columns: int) -> np.ndarray:
+    """Widens the chosen places of (row, column) by so many columns to each side."""
     padded = np.pad(chosen, ((0, 0), (columns, columns)))
     return np.asarray(np.lib.stride_tricks.sliding_window_view(padded, 2 * columns + 1, axis=1).any(axis=2))
 
 
-def _mean_noise(seen: PixelStatistics, index: int, views: int) -> np.ndarray:
-    """(row, column): the standard deviation of each pixel's mean line integral over all views."""
-    level = np.exp(-np.fmax.reduce(seen.means[:, index]).clip(-20, 20) / 2)
-    rows, columns = np.indices(level.shape, sparse=True)
-    return np.asarray(2 * seen.noise.at(index, level, rows, columns) / (level * np.sqrt(views)))
-
-
-def _steady(means: np.ndarray, sigma: np.ndarray, axis: _Axis) -> np.ndarray:
+def _steady(means: np.ndarray, sigma: np.ndarray, other_bins: np.ndarray | None, axis: _Axis) -> np.ndarray:
     """Up to three adjacent pixels that stand out from their row all along the orbit: hot, weak or stuck."""
     faulty = np.zeros(means.shape[1:], bool)
     least = np.maximum(_STEADY_CONTRAST, _STEADY_SIGMAS * sigma)
     padded = _continued(means)
-    relief = np.nan_to_num(means - np.clip(means, *_flanks(padded, 3, 3)))
-    near = np.nan_to_num(means - np.clip(means, *_flanks(padded, 1, 1)))
-    relief = np.where(np.abs(near) > np.abs(relief), near, relief)
+    relief = _relief(padded)
     rows, columns = np.nonzero((np.abs(relief) > least).mean(axis=0) > _MOST_SECTORS)
     windows = padded[:, rows[:, None], columns[:, None] + np.arange(2 * _MARGIN + 1)]
     suspect = np.zeros_like(faulty)
@@ -110,10 +112,26 @@ def _steady(means: np.ndarray, sigma: np.ndarray, axis: _Axis) -> np.ndarray:
     suspect[:, [0, 1, -2, -1]] &= ~(np.abs(means[..., [0, 1, -2, -1]]) < _STEADY_CONTRAST).all(axis=0)  # Air.
     if suspect.any():
         mean = relief.mean(axis=0)
-        faulty = suspect & ~np.where(mean > 0, axis.explains(mean.clip(0)), axis.explains((-mean).clip(0)))
+        dense, hollow = (axis.explains((sign * mean).clip(0), other_bins) for sign in (1, -1))
+        hollow &= -mean < _DEEPEST_HOLLOW * (means.mean(axis=0) - mean)
+        faulty = suspect & ~np.where(mean > 0, dense & ~_black_dot(means), hollow)
         faulty &= ~((mean > 0) & axis.may_be_wall(means.mean(axis=0)))
         faulty |= suspect & (np.fmax.reduce(means) < _BRIGHTER_THAN_AIR)
     return faulty
+
+
+def _relief(padded: np.ndarray) -> np.ndarray:
+    """Measures how far each pixel of `_continued` rows lies outside its flanks, one or three columns away."""
+    own = padded[..., _MARGIN:-_MARGIN]
+    near, far = (np.nan_to_num(own - np.clip(own, *_flanks(padded, step, step))) for step in (1, 3))
+    return np.where(np.abs(near) > np.abs(far), near, far)
+
+
+def _black_dot(means: np.ndarray) -> np.ndarray:
+    """Marks pixels that are black in every view beside rows that are not. No bead within one pixel is so dense."""
+    least = np.fmin.reduce(means)
+    padded = np.pad(least, ((1, 1), (0, 0)), mode="reflect")
+    return np.asarray((least > _DEAD_DEPTH) & (least - np.maximum(padded[:-2], padded[2:]) > _DEAD_JUMP))
 
 
 def _continued(means: np.ndarray) -> np.ndarray:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from pydantic import ValidationError
 
+from polytomo.corrections.checkpoints import StepMonitor, finished_steps
 from polytomo.corrections.step import ORDER, Corrections, Fitting, step_class
 from polytomo.errors import InputError, describe
 from polytomo.fields import Strict
@@ -39,17 +40,24 @@ def find_corrections(
     calibration: Any = None,
     needed: np.ndarray | None = None,
     materials: Sequence[str] = (),
+    needed_rows: tuple[int, int] | None = None,
 ) -> Corrections:
-    """Fits the requested steps to `views`, the ones that the job uses. A calibration adds the step `calibrated`.
+    """Fits `beam` and the requested steps to `views`, the ones that the job uses. A calibration adds `calibrated`.
 
-    `needed` are those of the views that the job's tasks will read, if not all. Faults of single views are sought there.
+    If the job's tasks will read only the views `needed`, or the detector's rows from `needed_rows[0]` up to
+    `needed_rows[1]`, faults of single views and pixels are sought only there.
     """
-    settings, views = check_corrections(scan, requested, calibration), np.asarray(views, np.int64)
+    settings = {"beam": Strict(), **check_corrections(scan, requested, calibration)}
+    views, rows = np.asarray(views, np.int64), range(*needed_rows or (0, scan.shape[2]))
     needed = views if needed is None else np.asarray(needed, np.int64)
-    names, found = [name for name in ORDER if name in settings], Corrections()
-    for done, name in enumerate(names):
+    names, saved = [name for name in ORDER if name in settings], monitor.load()
+    found = finished_steps(saved)
+    for done in range(len(found.steps), len(names)):
         part = monitor.part(done / len(names), (done + 1) / len(names))
-        fitting = Fitting(scan, views, needed, found, calibration, tuple(materials), part)
-        found = Corrections((*found.steps, step_class(name).fit(fitting, settings[name])))
+        fitting = Fitting(
+            scan, views, needed, rows, found, calibration, tuple(materials), StepMonitor(part, found, saved)
+        )
+        found, saved = Corrections((*found.steps, step_class(names[done]).fit(fitting, settings[names[done]]))), None
+        StepMonitor(monitor, found).save(dict)
         part.progress(1, "corrections")
     return found

@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.linalg import cho_solve_banded, cholesky_banded, solveh_banded
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
-from polytomo.corrections.noise import MAD_TO_SIGMA, robust_sigma
+from polytomo.noise.robust import MAD_TO_SIGMA, robust_sigma
 
 _ROUNDS = 6
 _SIGMAS = 3.3

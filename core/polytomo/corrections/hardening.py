@@ -47,6 +47,7 @@ class Hardening(Step):
 
     polynomials: np.ndarray  # (bin, term): the coefficients of p, p², …
     fitted_up_to: np.ndarray | None = None  # (bin,): the p beyond which a fitted polynomial goes on as its tangent
+    main_material: np.ndarray | None = None  # (bin,): what the fit's central slice mostly reads, corrected, in 1/mm
 
     @classmethod
     def check(cls, scan: Scan, settings: HardeningSettings) -> None:
@@ -55,20 +56,20 @@ class Hardening(Step):
 
     @classmethod
     def fit(cls, fitting: Fitting, settings: HardeningSettings) -> Self:
+        if settings.coefficients:
+            bins, longest = fitting.scan.bins, max(map(len, settings.coefficients))
+            padded = [[*terms, *[0.0] * (longest - len(terms))] for terms in settings.coefficients]
+            given = np.broadcast_to(padded, (bins, longest)).copy()
+            return cls(report={"coefficients": given.tolist(), "source": ["given"] * bins}, polynomials=given)
         from polytomo.corrections.hardening_fit import fit_polynomials  # It loads scipy.
 
-        bins = fitting.scan.bins
-        if settings.coefficients:
-            longest = max(map(len, settings.coefficients))
-            padded = [[*terms, *[0.0] * (longest - len(terms))] for terms in settings.coefficients]
-            polynomials, fitted_up_to, sources = np.broadcast_to(padded, (bins, longest)).copy(), None, ["given"] * bins
-        else:
-            polynomials, fitted_up_to, sources = fit_polynomials(fitting)
+        fit = fit_polynomials(fitting)
         return cls(
-            report={"coefficients": polynomials.tolist(), "source": sources},
-            warnings=[_NOT_CORRECTED] if "none" in sources else [],
-            polynomials=polynomials,
-            fitted_up_to=fitted_up_to,
+            report={"coefficients": fit.coefficients.tolist(), "source": fit.sources},
+            warnings=[_NOT_CORRECTED] if "none" in fit.sources else [],
+            polynomials=fit.coefficients,
+            fitted_up_to=fit.fitted_up_to,
+            main_material=fit.main_material,
         )
 
     def apply_to_line_integrals(self, measured: Measurement, block: Block) -> None:

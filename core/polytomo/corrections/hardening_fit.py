@@ -5,29 +5,37 @@ images of p, p² and p³ are made once, and mixed until the object's main materi
 """
 
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.polynomial import Polynomial
 from scipy import ndimage
 
-from polytomo.corrections.noise import robust_sigma
 from polytomo.corrections.planes import Plane, Sinogram, planes
 from polytomo.corrections.step import Fitting
-from polytomo.geometry import Detector, Geometry, Grid, centred
-from polytomo.physics import density, mass_attenuation
+from polytomo.geometry import Detector, Geometry, Grid, Orbit, centred
+from polytomo.geometry.truncation import is_truncated
+from polytomo.noise.robust import robust_sigma
+from polytomo.physics import SpectralModel
 from polytomo.scan import Scan
 
 _TERMS = 4
 _MOST_VIEWS, _MOST_PIXELS = 360, 128
-_CUT_OFF = 0.1  # Of the deepest shadow: a row that ends on more is truncated, which cups an image by itself.
+_LEAST_MEASURED = 0.9  # Of the lines through the slice. Gaps between chips take fewer.
 _LEAST_PIXELS = 60
 _NEGLIGIBLE = 0.0015  # RMS unevenness, as a share of the material's value.
 _UNCORRECTED = np.eye(_TERMS)[0]
 
 
-def fit_polynomials(fitting: Fitting) -> tuple[np.ndarray, np.ndarray, list[str]]:
-    """Gives each bin's polynomial, the p up to which it holds, and its source.
+class Polynomials(NamedTuple):
+    coefficients: np.ndarray  # (bin, term)
+    fitted_up_to: np.ndarray  # (bin,): the largest p
+    sources: list[str]
+    main_material: np.ndarray | None  # (bin,): its corrected attenuation in 1/mm, if a whole slice shows one
+
+
+def fit_polynomials(fitting: Fitting) -> Polynomials:
+    """Fits each bin's polynomial.
 
     The polynomial for water under the stated spectrum is taken, unless a central slice speaks clearly against it.
     """
@@ -45,17 +53,16 @@ def fit_polynomials(fitting: Fitting) -> tuple[np.ndarray, np.ndarray, list[str]
         if of_water is not None and (images is None or images.agree(index, of_water[index], polynomials[index])):
             polynomials[index], sources[index] = of_water[index], "spectrum"
             limit[index] *= 1.5
-    return polynomials, limit, sources
+    main = None if images is None else np.median(np.einsum("bt,btp->bp", polynomials, images.samples), axis=1)
+    return Polynomials(polynomials, limit, sources, main)
 
 
 def _from_spectrum(scan: Scan, limit: np.ndarray) -> np.ndarray:
-    """Takes the line integral of any depth of water to that depth times its attenuation over the incident spectrum."""
-    kev, shares = scan.energies.weights()
-    water, polynomials = density("water") * mass_attenuation("water", kev), []
-    for spectrum, most in zip(shares, limit, strict=True):
-        mean = spectrum @ water
+    """Fits polynomials that take water's line integral to its depth times its attenuation in the incident spectrum."""
+    model, polynomials = SpectralModel.of(scan.energies, ["water"]), []
+    for index, (mean, most) in enumerate(zip(model.mean_attenuation[:, 0], limit, strict=True)):
         depths = np.geomspace(1e-3, 50, 600) * most / mean
-        measured = -np.log(np.maximum(np.exp(-depths[:, None] * water) @ spectrum, 1e-300))
+        measured = model.line_integrals(depths[None])[index]
         p = np.linspace(0, most, 65)[1:]
         ratio = mean * np.interp(p, measured, depths) / p
         polynomials.append(np.polynomial.polynomial.polyfit(p, ratio, _TERMS - 1, w=np.sqrt(p)))
@@ -138,10 +145,14 @@ def _reconstructed(sinogram: Sinogram) -> np.ndarray | None:
     seen = np.isfinite(both).sum(axis=0)
     rows = (np.nansum(both, axis=0) / np.maximum(seen, 1)).reshape(*seen.shape[:2], count, factor).mean(axis=3)
     valid = seen.reshape(*rows.shape, factor).all(axis=3)
-    if valid.mean() < 0.9 or rows[0][:, [0, -1]].mean() > _CUT_OFF * rows[0].max():
-        return None
-    geometry = Geometry.orbit("parallel", Detector(1, count, (1.0, 1.0)), np.degrees(angles))
-    images = fbp(rows[:, :, None].astype(np.float32), geometry, Grid((1, count, count), (1, 1, 1)), valid[:, :, None])
+    pixel = float(factor * pitch)
+    geometry = Geometry.orbit("parallel", Detector(1, count, (pixel, pixel)), np.degrees(angles))
+    grid = Grid((1, count, count), (pixel, pixel, pixel))
+    measured = np.where(valid[0], rows[0], np.nan)
+    noise = robust_sigma(np.diff(measured, 2)) / np.sqrt(6)
+    if valid.mean() < _LEAST_MEASURED or is_truncated(measured, geometry, Orbit.of(geometry), noise):
+        return None  # Truncation cups an image by itself.
+    images = fbp(rows[:, :, None].astype(np.float32), geometry, grid, valid[:, :, None])
     return np.asarray(images.numpy()[:, 0])
 
 

@@ -6,6 +6,7 @@ absorb most of a motion. T is the root of a ramp filter, which makes conjugate g
 """
 
 from collections.abc import Callable
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +20,9 @@ from polytomo.corrections.step import Fitting
 from polytomo.corrections.symmetry import spread
 from polytomo.geometry import Geometry, Grid, Orbit
 from polytomo.geometry.orbit import TURN
+from polytomo.geometry.truncation import is_truncated
 from polytomo.monitor import Monitor
+from polytomo.noise.robust import robust_sigma
 from polytomo.projection.projector import Projector
 
 _LEVELS = (48, 128)  # Columns: the coarse level catches a large motion, and the fine one measures it.
@@ -28,7 +31,8 @@ _MOST_KNOTS = 400
 _KINDS = [[0, 1], [5], [2], [3, 4]]  # Shifts in the plane, a turn about the axis, a shift along it, and tilts.
 _STIFFNESS, _RIDGE = 0.01, 1e-3
 _WORTHWHILE = 0.95  # A kind of motion is believed if it leaves less than this share of the misfit.
-_STILL_VOXELS = 0.03
+_STILL_VOXELS = 0.03  # A motion with a smaller standard deviation is the fit's own noise.
+_TRUNCATED_RADIUS = 1.4  # In radii of the field of view: how far the image goes on if the object overflows it.
 
 
 class _State(NamedTuple):
@@ -43,14 +47,17 @@ def fit_poses(fitting: Fitting, orbit: Orbit, knots_per_turn: int) -> np.ndarray
     turns = max(1.0, float(np.abs(np.diff(np.unwrap(orbit.angle[np.argsort(views)]))).sum()) / TURN)
     spans = int(min(np.ceil(knots_per_turn * turns - 0.1), len(views) // 8, _MOST_KNOTS))
     basis = _splines(np.arange(scan.shape[1]), views.min(), views.max(), spans)
-    coefficients = np.zeros((basis.shape[1], 6))
+    saved = monitor.load() or {"coefficients": np.zeros((basis.shape[1], 6)), "levels": np.zeros(1, np.int64)}
+    state = dict(saved)
     factors = sorted({max(1, round(scan.shape[3] / columns)) for columns in _LEVELS}, reverse=True)
-    for level, factor in enumerate(factors):
+    for level, factor in islice(enumerate(factors), saved["levels"][0], None):
         some = spread(np.sort(views), int(turns * max(2 * scan.shape[3] / factor, 8 * knots_per_turn)))
         data, part = binned(scan, found, some, factor), monitor.part(level / len(factors), (level + 1) / len(factors))
         kinds = _KINDS[: 2 if data.geometry.rows < 3 else 3 if level else 4]  # Tilts are slow to project.
-        coefficients = _Fit(data, basis[some], part).refine(coefficients, kinds)
-    return np.asarray(basis @ coefficients)
+        state["coefficients"] = _Fit(data, basis[some], part).refine(state["coefficients"], kinds)
+        state["levels"] = np.array([level + 1])
+        monitor.save(lambda: state)
+    return np.asarray(basis @ state["coefficients"])
 
 
 def _splines(views: np.ndarray, first: int, last: int, spans: int) -> np.ndarray:
@@ -168,8 +175,9 @@ def _covering(data: Binned) -> Grid:
     """All that the rays cross; wider than the field of view if the object is."""
     geometry: Geometry = data.geometry
     height, width = geometry.pixel_at_axis_mm
-    truncated = data.values[..., [0, -1]].mean(axis=(0, 1)).min() > 0.05 * data.values.max()
-    radius = geometry.field_radius_mm * (1.4 if truncated else 1)
+    shadows = np.fmax.reduce(np.where(data.valid, data.values, np.nan), axis=1)
+    truncated = is_truncated(shadows, geometry, Orbit.of(geometry), robust_sigma(np.diff(shadows, 2)) / np.sqrt(6))
+    radius = geometry.field_radius_mm * (_TRUNCATED_RADIUS if truncated else 1)
     low, high = geometry.axis_heights()
     nearness = radius / np.median(np.hypot(*geometry.source[:, :2].T)) if geometry.beam == "cone" else 0
     beyond = nearness * np.abs(np.stack([low, high]) - geometry.z_mm).max() + height * (geometry.rows >= 3)

@@ -6,11 +6,12 @@ from functools import partial
 
 import numpy as np
 
-from polytomo.corrections.noise import Noise, amplitudes
+from polytomo.corrections.row_bands import RowBand
 from polytomo.corrections.spots import Peaks, confirm_spots
 from polytomo.corrections.step import Corrections
 from polytomo.geometry import Orbit
 from polytomo.monitor import Monitor
+from polytomo.noise.amplitudes import AmplitudeNoise, amplitudes
 from polytomo.runtime import in_parallel
 from polytomo.scan import Measurement, Scan
 from polytomo.scan.measurement import view_parts
@@ -19,8 +20,7 @@ SECTORS = 6
 LEAST_COLUMNS = 8
 _PEAK_SIGMAS = 4.5
 _PEAK_CONTRAST = 0.075  # In amplitude: 15% of the counts.
-_MOST_SPOTS = 1 << 23
-_BLOCK_VALUES = 1 << 21
+MOST_SPOTS = 1 << 23  # 64 MB of them, which every task is handed
 
 
 class SectorMeans:
@@ -53,43 +53,61 @@ class SectorMeans:
 
 @dataclass(frozen=True)
 class PixelStatistics:
-    """`bright` and `dark` count, for each (bin, row, column), the views in which a pixel stood out from its row."""
+    """What some views show of a band of rows. Arrays end in (bin, row of the band, column)."""
 
-    means: np.ndarray
-    counts: np.ndarray
-    bright: np.ndarray
-    dark: np.ndarray
-    spots: np.ndarray
-    noise: Noise
+    views: int
+    means: np.ndarray  # as `SectorMeans.means`
+    counts: np.ndarray  # the views in which a pixel had a value
+    bright: np.ndarray  # the views in which it stood out from its row as bright
+    dark: np.ndarray  # and as dark
+    spots: np.ndarray  # as `Pixels.spots`, in the band's kept rows
+    mean_noise: np.ndarray  # the standard deviation of its mean line integral over the views
 
 
 def along_orbit(scan: Scan, views: np.ndarray) -> np.ndarray:
-    """The views in an order in which neighbours look alike, however they are stored."""
+    """Sorts views into an order in which neighbours look alike, however they are stored."""
     return np.asarray(views[np.argsort(Orbit.of(scan.geometry[views]).order)])
 
 
-def pixel_statistics(scan: Scan, found: Corrections, views: np.ndarray, monitor: Monitor) -> PixelStatistics:
-    frame = scan.flat_field.usable.shape
-    order = along_orbit(scan, views)
-    noise, sectors = Noise.measure(scan), SectorMeans(order, SECTORS, frame)
-    bright, dark = np.zeros((2, *frame), np.int32)
-    spots = [np.empty(0, np.int64)]
-    blocks = list(scan.blocks(views, _BLOCK_VALUES))
+def pixel_statistics(
+    scan: Scan,
+    found: Corrections,
+    views: np.ndarray,
+    order: np.ndarray,
+    band: RowBand,
+    noise: AmplitudeNoise,
+    monitor: Monitor,
+) -> PixelStatistics:
+    """Reads a band in `views`. They and `order`, which holds all of the job's views, run along the orbit."""
+    frame, top = (scan.bins, len(band.read), scan.shape[3]), band.read.start
+    sectors, (bright, dark) = SectorMeans(views, SECTORS, frame), np.zeros((2, *frame), np.int32)
+    spots, blocks = [np.empty(0, np.int64)], list(band.blocks(scan, views))
     for done, (block, first_row, rows) in enumerate(blocks):
         monitor.progress(done / len(blocks), "corrections")
         measured = found.read(scan, block, first_row, rows)
-        sectors.add(measured, block, first_row)
+        sectors.add(measured, block, first_row - top)
         parts = [(index, part) for index in range(scan.bins) for part in view_parts((2, *measured.values.shape[1:]))]
         peaks = Peaks.join(in_parallel(partial(_find_peaks, measured, block, first_row, noise), parts))
         for tally, chosen in ((bright, peaks.sigmas > 0), (dark, peaks.sigmas < 0)):
-            np.add.at(tally, (peaks.bins[chosen], peaks.rows[chosen], peaks.columns[chosen]), 1)
-        if sum(map(len, spots)) < _MOST_SPOTS:
-            spots.append(confirm_spots(scan, found, peaks, order, noise))
-    return PixelStatistics(sectors.means(), sectors.counts(), bright, dark, np.unique(np.concatenate(spots)), noise)
+            np.add.at(tally, (peaks.bins[chosen], peaks.rows[chosen] - top, peaks.columns[chosen]), 1)
+        if sum(map(len, spots)) < MOST_SPOTS:
+            kept = peaks.where((peaks.rows >= band.kept.start) & (peaks.rows < band.kept.stop))
+            spots.append(confirm_spots(scan, found, kept, order, noise))
+    means = sectors.means()
+    mean_noise = np.stack([_ray_noise(means[:, index], index, top, noise) for index in range(scan.bins)])
+    mean_noise /= np.sqrt(len(views))
+    return PixelStatistics(len(views), means, sectors.counts(), bright, dark, np.concatenate(spots), mean_noise)
+
+
+def _ray_noise(means: np.ndarray, index: int, first_row: int, noise: AmplitudeNoise) -> np.ndarray:
+    """Gives the standard deviation of each pixel's line integral in its darkest sector, as (row, column)."""
+    level = np.exp(-np.fmax.reduce(means).clip(-20, 20) / 2)
+    rows, columns = np.indices(level.shape, sparse=True)
+    return np.asarray(2 * noise.at(index, level, first_row + rows, columns) / level, np.float32)
 
 
 def _find_peaks(
-    measured: Measurement, views: np.ndarray, first_row: int, noise: Noise, part: tuple[int, slice]
+    measured: Measurement, views: np.ndarray, first_row: int, noise: AmplitudeNoise, part: tuple[int, slice]
 ) -> Peaks:
     index, block = part
     amplitude = amplitudes(measured.values[index, block], measured.valid[index, block])

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from polytomo.corrections.noise import robust_sigma
 from polytomo.corrections.step import Corrections
 from polytomo.corrections.symmetry import spread
 from polytomo.geometry import Geometry
 from polytomo.geometry.orbit import TURN, wrapped
+from polytomo.noise.robust import robust_sigma
 from polytomo.scan import Scan
 
 _HALF_WIDTH_ROWS = 1.5

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polytomo.corrections.noise import Noise, amplitudes
 from polytomo.corrections.step import Corrections
+from polytomo.noise.amplitudes import AmplitudeNoise, amplitudes
 from polytomo.scan import Scan
 
 _SIGMAS = 5.5
@@ -32,7 +32,7 @@ class Peaks(NamedTuple):
         return Peaks(*(field[chosen] for field in self))
 
 
-def confirm_spots(scan: Scan, found: Corrections, peaks: Peaks, order: np.ndarray, noise: Noise) -> np.ndarray:
+def confirm_spots(scan: Scan, found: Corrections, peaks: Peaks, order: np.ndarray, noise: AmplitudeNoise) -> np.ndarray:
     """The rays of those bright peaks that the views before and after do not show, as `Pixels.spots`."""
     bright = peaks.where(peaks.sigmas > _SIGMAS)
     views = np.unique(bright.views)
@@ -68,7 +68,7 @@ def _patches(scan: Scan, found: Corrections, peaks: Peaks, order: np.ndarray) ->
     return np.nan_to_num(amplitudes(measured.values[ray], measured.valid[ray] & inside), posinf=1e30)
 
 
-def _spot_rays(scan: Scan, peaks: Peaks, patches: np.ndarray, noise: Noise) -> np.ndarray:
+def _spot_rays(scan: Scan, peaks: Peaks, patches: np.ndarray, noise: AmplitudeNoise) -> np.ndarray:
     """A gap between two dense parts is bright too, but runs on through the rows or views, and never outshines air."""
     own = patches[1]
     before, after = patches[::2, :, _REACH - 1 : _REACH + 2].max(axis=(2, 3))

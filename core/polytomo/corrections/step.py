@@ -21,7 +21,9 @@ from polytomo.scan.reading import RayCorrection
 
 # Steps are fitted in this order, each to the data as those before it leave them, and each stage applies them in it.
 ORDER = (
+    "beam",
     "pixels",
+    "flux",
     "axis",
     "rings",
     "hardening",
@@ -38,6 +40,7 @@ class Fitting:
     scan: Scan
     views: np.ndarray  # those that the job uses
     needed: np.ndarray  # those of them that its tasks will read, which are fewer if it asks for some slices only
+    needed_rows: range  # the detector's rows that they will read
     found: "Corrections"  # the steps before this one
     calibration: Any  # the job's `Calibration`, or None
     materials: tuple[str, ...]  # those that the job maps
@@ -105,6 +108,9 @@ class Corrections:
     def step(self, kind: type[S]) -> S | None:
         """Gives the step of this class, or None if that correction is off."""
         return next((step for step in self.steps if isinstance(step, kind)), None)
+
+    def without(self, kind: type[Step]) -> "Corrections":
+        return Corrections(tuple(step for step in self.steps if not isinstance(step, kind)))
 
     def geometry(self, scan: Scan) -> Geometry:
         """Gives all of the scan's views, corrected, in the frame in which the object stands still."""

@@ -1,6 +1,5 @@
 """The full check of a scan: every chunk is decoded, and every ray read, a block at a time."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,7 +26,7 @@ class ScanReport:
 
 
 def check_scan(scan: Scan, monitor: Monitor = SILENT) -> ScanReport:
-    """Raises `InputError` with all that is wrong, damaged chunks by name."""
+    """Decodes the whole scan. Raises `InputError` with all that is wrong, and names damaged chunks."""
     faults: list[str] = []
     usable = np.zeros(scan.bins, np.int64)
     with noting(faults):
@@ -42,14 +41,9 @@ def check_scan(scan: Scan, monitor: Monitor = SILENT) -> ScanReport:
     rays = int(np.prod(scan.shape, dtype=np.int64))
     unusable, pixels = rays - int(usable.sum()), int((~scan.flat_field.usable).sum())
     many = [f"{unusable / rays:.0%} of the rays have no usable value."] if unusable > _MANY_UNUSABLE * rays else []
-    report = ScanReport(scan.checksum(), rays, unusable, pixels, (*scan_warnings(scan), *many))
+    report = ScanReport(scan.checksum(), rays, unusable, pixels, (*scan.warnings, *many))
     monitor.progress(1.0, "check")
     return report
-
-
-def scan_warnings(scan: Scan) -> list[str]:
-    """What seemed odd when the scan was opened, and what a small sample of its values adds."""
-    return [*scan.warnings, *_signal_doubts(scan)]
 
 
 def _count_usable(scan: Scan, monitor: Monitor) -> np.ndarray:
@@ -69,20 +63,3 @@ def _damaged_chunks(array: StoredArray) -> list[str]:
         if len(faults) == _NAMED_FAULTS:
             return [*faults, f"more chunks of {array.name} may be damaged"]
     return faults
-
-
-def _signal_doubts(scan: Scan) -> Iterator[str]:
-    """Values that do not fit the declared signal give a picture that looks right and measures wrong."""
-    sample = scan.read(*scan.sample())
-    values = sample.values[sample.valid]
-    if not len(values):
-        return
-    low, middle, high = np.quantile(values[:: 1 + len(values) // 20_000], [0.02, 0.5, 0.98])
-    if scan.signal == "line_integrals" and low > 20:
-        yield f"The line integrals are all over {low:.3g}, at which no photon passes. Is the signal counts?"
-    elif scan.signal == "line_integrals" and middle < 0 and low < -max(5 * abs(high), 0.1):
-        yield "The line integrals are mostly negative. They must be −ln(I/I0): is the sign lost?"
-    elif scan.signal == "transmission" and middle < -0.7:
-        yield f"The transmission is typically {np.exp(-middle):.3g}, but must be I/I0, which is 1 in air."
-    elif scan.signal == "counts" and middle < -0.2 and high < 3 * -middle:
-        yield f"The counts are typically {np.exp(-middle):.3g} times the flat's. Is flat_scale right?"

@@ -84,6 +84,11 @@ def fit_faults(attributes: Attributes, shape: tuple[int, ...]) -> Iterator[str]:
     bins, views, _, columns = shape
     if attributes.slabs is not None and len(attributes.slabs) != views:
         yield f"slabs lists {len(attributes.slabs):,} stacks, but projections has {views:,}"
+    if attributes.slabs is None and columns == 1:
+        yield (
+            f"projections has the shape {list(shape)}: one column, which sees no slice. "
+            "The axes must be (bin, view, row, column), with the columns across the rotation axis"
+        )
     if isinstance(attributes.flat_scale, tuple) and len(attributes.flat_scale) != views:
         yield f"flat_scale has {len(attributes.flat_scale):,} values, but projections has {views:,} views"
     for name in ("bins_kev", "effective_kev"):

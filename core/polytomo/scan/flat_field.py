@@ -1,12 +1,13 @@
 """Flat-field correction: the dark, threshold counters, the flat and the logarithm."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from polytomo.scan.arrays import StoredArray
 from polytomo.scan.attributes import Attributes
-from polytomo.scan.frames import mean_frame
+from polytomo.scan.frames import mean_flat_and_dark
 from polytomo.scan.measurement import Block, Measurement, PhotonCounts
 from polytomo.scan.zero_counts import faulty_zeros
 
@@ -33,6 +34,7 @@ class FlatField:
     open_beam: np.ndarray | None = None  # At the median view's exposure. None unless the signal is counts.
     dark: np.ndarray | None = None
     exposures: np.ndarray | None = None  # (view,): each view's over the median, if `flat_scale` varies.
+    left_out: tuple[tuple[str, tuple[int, ...]], ...] = ()  # The outlying frames of "flat" and of "dark".
     whole: bool = False
     floor: float = 1e-4
     noisy_floor: bool = False
@@ -45,9 +47,13 @@ class FlatField:
             usable &= ~arrays["mask"].read(dtype=bool)
         if attributes.signal != "counts":
             return cls(attributes, usable)
-        dark = mean_frame(arrays["dark"]) if "dark" in arrays else None
+        flats, darks = mean_flat_and_dark(arrays["flat"], arrays.get("dark"), usable)
+        dark = None if darks is None else darks.mean
+        left_out = tuple(
+            (name, part.left_out) for name, part in (("flat", flats), ("dark", darks)) if part and part.left_out
+        )
         with np.errstate(invalid="ignore", over="ignore"):
-            open_beam = mean_frame(arrays["flat"]) - (0 if dark is None else dark)
+            open_beam = flats.mean - (0 if dark is None else dark)
             if attributes.counters == "thresholds":
                 usable &= open_beam > 0
                 usable[:-1] &= usable[1:].copy()
@@ -58,7 +64,13 @@ class FlatField:
         dark = None if dark is None or not dark.any() else np.where(usable, dark, np.float32(0))
         scales = np.asarray(attributes.flat_scale)
         exposures = (scales / attributes.median_flat_scale).astype(np.float32) if np.ptp(scales) else None
-        return cls(attributes, usable, np.where(usable, open_beam, np.float32(1)), dark, exposures)
+        return cls(attributes, usable, np.where(usable, open_beam, np.float32(1)), dark, exposures, left_out)
+
+    @cached_property
+    def typical_open_beam(self) -> np.ndarray:
+        """Each bin's median open-beam count over its usable pixels, as (bin,)."""
+        assert self.open_beam is not None
+        return np.array([np.median(flat[usable]) for flat, usable in zip(self.open_beam, self.usable, strict=True)])
 
     def with_floor_from(self, stored: np.ndarray, block: Block) -> "FlatField":
         """Decides `whole` and the floor once, from a fixed sample, so that a ray reads the same in any read."""

@@ -80,6 +80,7 @@ def _open(files: Files) -> Scan:
         faults += _blind_bins(levels)
     refuse(faults)
     warnings += filter(None, _doubts(files, attributes, arrays, poses))
+    warnings += [_outlying_frames(name, frames, shapes[name][1]) for name, frames in levels.left_out]
     return Scan(attributes, geometry, volume, arrays, warnings, files, levels)
 
 
@@ -169,6 +170,14 @@ def _blind_bins(levels: FlatField) -> Iterator[str]:
         cause = "is masked" if levels.open_beam is None else "is masked, or has a flat at or under the dark"
         falling = " (threshold counters must fall from one to the next)" * (levels.attributes.counters == "thresholds")
         yield f"no pixel is usable in bin {', '.join(map(str, blind))}: each {cause}{falling}"
+
+
+def _outlying_frames(name: str, frames: Sequence[int], count: int) -> str:
+    cause = "Was the beam on?" if name == "dark" else "Was the beam off or unsteady, or the object in it?"
+    return (
+        f"{len(frames)} of the {count} {name} frames disagree with the others, first frame {frames[0]}, "
+        f"and were left out. {cause}"
+    )
 
 
 def _doubts(

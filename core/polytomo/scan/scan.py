@@ -113,21 +113,28 @@ class Scan:
         block = self._block(views, first_row, rows)
         return to_measurement(self._stored(block), block, self.flat_field, corrections, ceiling, keep_counts)
 
-    def blocks(self, views: ArrayLike, values: int = _BLOCK_VALUES) -> Iterator[tuple[np.ndarray, int, int]]:
-        """Arguments for reads of about `values` that cover all rows of these views, and follow the stored chunks."""
+    def blocks(
+        self, views: ArrayLike, values: int = _BLOCK_VALUES, rows: range | None = None
+    ) -> Iterator[tuple[np.ndarray, int, int]]:
+        """Gives the arguments of reads of about `values` each, which follow the stored chunks.
+
+        Together they cover these views in `rows`, or in all rows.
+        """
         picked = np.sort(np.asarray(views, np.int64))
-        bins, _, rows, columns = self.shape
+        bins, _, all_rows, columns = self.shape
+        rows = range(all_rows) if rows is None else rows
         _, chunk_views, chunk_rows, _ = self.arrays["projections"].chunk
         fitting_rows = values // (bins * columns * min(chunk_views, len(picked)))
-        band = min(rows, max(chunk_rows, fitting_rows // chunk_rows * chunk_rows))
-        step = max(1, values // (bins * band * columns))
+        band = min(all_rows, max(chunk_rows, fitting_rows // chunk_rows * chunk_rows))
+        step = max(1, values // (bins * min(band, len(rows)) * columns))
         step = step // chunk_views * chunk_views or step
-        for first_row in range(0, rows, band):
+        for edge in range(rows.start // band * band, rows.stop, band):
+            first_row, stop = max(edge, rows.start), min(edge + band, rows.stop)
             for start in range(0, len(picked), step):
-                yield picked[start : start + step], first_row, min(band, rows - first_row)
+                yield picked[start : start + step], first_row, stop - first_row
 
     def sample(self) -> tuple[np.ndarray, int, int]:
-        """Arguments for a small read that is the same for any chunking: the middle rows of a few views."""
+        """Gives the arguments of a small read that is the same for any chunking: the middle rows of a few views."""
         bins, views, rows, columns = self.shape
         band = min(rows, max(1, _SAMPLE_VALUES // (3 * bins * columns)))
         count = min(views, max(3, _SAMPLE_VALUES // (bins * rows * columns)))

@@ -6,7 +6,7 @@ from polytomo.corrections import Corrections
 from polytomo.corrections.pixels import Pixels
 from polytomo.scan import open_scan
 from polytomo.simulation.exact import Ellipsoid, ExactPhantom, asymmetric_phantom
-from tests.support.faulty_scans import Setup, corrected, counted, read_all, rod
+from tests.support.faulty_scans import Setup, corrected, counted, read_all, rod, warned
 
 SETUPS = {
     "cone": Setup(),
@@ -111,9 +111,8 @@ def test_counts_that_fill_the_register_are_left_out(tmp_path, limb):
 
 def test_a_saturated_flat_warns_and_keeps_the_air(tmp_path, limb):
     scan = Setup().write(tmp_path, np.minimum(counted(limb, 5000), 4095), 4095)
-    found = corrected(scan, "pixels")
-    assert "saturate" in found.warnings[0]
-    assert read_all(scan, found).valid.all()
+    assert ["saturate" in warning for warning in warned(scan, "pixels")] == [True]
+    assert read_all(scan, corrected(scan, "pixels")).valid.all()
 
 
 def test_reads_do_not_depend_on_their_cut_and_survive_storage(tmp_path, limb):

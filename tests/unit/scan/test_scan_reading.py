@@ -10,8 +10,10 @@ from zarr import codecs
 from zarr.storage import LocalStore, MemoryStore, ZipStore
 
 from polytomo.errors import InputError
+from polytomo.inspection import validate_scan
 from polytomo.scan import check_scan, open_scan, write_scan
 from polytomo.scan.archive import pack_scan
+from polytomo.scan.summary import summarize
 from tests.support.plain_scans import ATTRIBUTES, PHOTONS, SHAPE, counts, everything, plain_scan
 
 INTEGRALS = {"signal": "line_integrals"}
@@ -131,6 +133,43 @@ def test_dark_frames_thresholds_and_exposure():
     assert np.allclose(readings.values, truth, atol=1e-5)
     assert np.allclose(readings.open_beam, photons / 2, rtol=1e-5)
     assert scan.energies.bins_kev == ((20, 40), (40, 60), (60, 120))
+
+
+def test_counts_are_read_as_they_were_counted_before_and_after_the_logarithm():
+    values, dark, mask = counts(), np.full((2, 6, 16), 250.0), np.eye(6, 16, dtype=bool)
+    values[...] = np.maximum(values, 251)
+    scan = open_scan(plain_scan(MemoryStore(), projections=values, dark=dark, mask=mask))
+    counted, measured = scan.measure([3, 9], [1, 2], 4), scan.read([3, 9], [1, 2], 4, keep_counts=True)
+    net = np.stack([values[:, 3, 1:5], values[:, 9, 2:6]], axis=1) - 250.0
+    assert np.array_equal(counted.valid, measured.valid) and counted.valid.sum() == 2 * 2 * 4 * 15
+    assert np.array_equal(counted.counts[counted.valid], net[counted.valid])
+    assert np.array_equal(measured.counts, net * measured.valid)
+    assert (counted.flat[counted.valid] == PHOTONS - 250).all() and counted.whole and measured.whole
+    assert np.allclose(measured.values, measured.valid * np.log((PHOTONS - 250) / (net + 0.5)), atol=1e-6)
+    assert everything(scan).counts is None and everything(scan).open_beam.shape == (2, 1, 6, 16)
+
+
+def test_each_view_may_have_its_own_exposure():
+    exposures, truth = np.linspace(0.5, 1.6, 12), np.random.default_rng(2).uniform(0, 2, SHAPE)
+    values = PHOTONS * exposures[:, None, None] * np.exp(-truth)
+    scan = open_scan(plain_scan(MemoryStore(), {"flat_scale": exposures.tolist()}, projections=values))
+    measured = scan.read([11, 2])
+    assert np.allclose(measured.values, truth[:, [11, 2]], atol=1e-5)
+    assert measured.open_beam[0, :, 0, 0] == pytest.approx([1600, 700])
+
+
+def test_a_slab_scan_has_stacks_and_no_angles(tmp_path):
+    slabs = [
+        [],
+        *([{"material": "water", "mm": mm}, {"material": "iodine", "mm": mm, "mg_ml": 20}] for mm in range(11)),
+    ]
+    tube = {"effective_kev": None, "bins_kev": ATTRIBUTES["bins_kev"], "spectrum": {"kvp": 120}}
+    written(tmp_path / "slabs", angles_deg=None, slabs=slabs, frames=50, **tube)
+    scan = open_scan(tmp_path / "slabs")
+    assert scan.is_slab_scan and scan.attributes.slabs[4][1].mg_ml == 20 and not scan.geometry.angles_deg.any()
+    assert np.array_equal(scan.measure(np.arange(12)).counts, counts()) and not scan.measure([0]).whole
+    assert "12 stacks of water, iodine; frames averaged: 50" in summarize(scan, validate_scan(scan))
+    assert not open_scan(plain_scan(MemoryStore(), {"frames": "a console's own key"})).is_slab_scan
 
 
 def test_the_logarithm_of_few_photons_is_unbiased():

@@ -18,12 +18,14 @@ from zarr.storage import MemoryStore
 
 from polytomo.errors import InputError
 from polytomo.geometry import Detector, Geometry
+from polytomo.inspection import validate_scan
 from polytomo.scan import check_scan, open_scan
 from polytomo.scan.archive import pack_scan, unpack_scan
 from polytomo.simulation.exact import Cylinder, Ellipsoid, ExactPhantom
 from tests.support.plain_scans import SHAPE, counts, everything, plain_scan
 
 SHARDS = {"chunks": (1, 2, 3, 8), "shards": (2, 6, 6, 16)}
+SLABS = {"slabs": [[{"material": "pmma", "mm": 5}]] * 12, "spectrum": {"kvp": 120}}
 POSE = [0, -100, 0, 0, 50, 0, 1, 0, 0, 0, 0, 1.0]
 
 
@@ -71,6 +73,15 @@ def edit(path, **changes):
         ({}, {"projections": counts().astype(complex)}, "complex128"),
         ({}, {"projections": np.full(SHAPE, np.nan)}, "no usable value"),
         ({}, {"projections": counts((129, 2, 1, 2))}, "129 bins"),
+        ({}, {"projections": counts((2, 12, 6, 1))}, "one column"),
+        ({"flat_scale": [1] * 11}, {}, "flat_scale has 11 values, but projections has 12 views"),
+        ({"flat_scale": [1] * 11 + [0]}, {}, "flat_scale.11 is 0"),
+        (SLABS, {}, "has no angles_deg"),
+        (SLABS | {"slabs": SLABS["slabs"][1:]}, {"angles_deg": None}, "11 stacks, but projections has 12"),
+        (SLABS | {"spectrum": None}, {"angles_deg": None}, "spectrum is missing"),
+        (SLABS | {"slabs": [[{"material": "cheese", "mm": 1}]] * 12}, {"angles_deg": None}, "cheese"),
+        (SLABS | {"slabs": [[{"material": "CaCO3", "mm": 1}]] * 12}, {"angles_deg": None}, "density of 'CaCO3'"),
+        (SLABS | {"slabs": [[{"material": "water", "mm": 1, "mgml": 9}]] * 12}, {"angles_deg": None}, "mean mg_ml"),
         ({}, {"flat": None}, "flat is missing"),
         ({}, {"flat": np.ones((6, 16))}, "flat has the shape [6, 16]"),
         ({}, {"dark": np.full((2, 6, 16), 2000)}, "at or under the dark"),
@@ -104,12 +115,16 @@ def test_all_faults_are_listed_at_once_and_the_patient_is_not_named(tmp_path):
         ({"signal": "line_integrals"}, {}, "Is the signal counts?"),
         ({"signal": "transmission"}, {}, "must be I/I0"),
         ({"flat_scale": 0.1}, {}, "flat_scale"),
+        ({"subject": {"study_date": "2024-03-01"}}, {}, "YYYYMMDD"),
+        ({"subject": {"birth_date": 19990230}}, {}, "YYYYMMDD"),
+        ({"subject": {"sex": "female"}}, {}, "M, F or O"),
+        ({"frame": 3}, {}, "frame is unknown"),
         ({"operator": "night shift"}, {}, "operator is unknown"),
         ({}, {"darks": np.ones((2, 6, 16))}, "did you mean dark?"),
     ],
 )
 def test_what_looks_wrong_gives_one_warning(changes, arrays, doubt):
-    (warning,) = check_scan(open_scan(plain_scan(MemoryStore(), changes, **arrays))).warnings
+    (warning,) = validate_scan(open_scan(plain_scan(MemoryStore(), changes, **arrays))).warnings
     assert doubt in warning
 
 

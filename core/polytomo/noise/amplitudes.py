@@ -1,18 +1,21 @@
-"""A scan's noise in amplitudes, exp(−p/2), in which counting noise is the same at any depth."""
+"""The noise of a ray's amplitude, exp(−p/2), in which counting noise is the same at any depth.
+
+Faulty pixels are told by it, so it is measured before any correction, and by level instead of from a model.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from polytomo.noise.robust import robust_sigma
 from polytomo.scan import Measurement, Scan
 
-MAD_TO_SIGMA = 1.4826
-_LEVELS = 6
+_LEVELS = 6  # of amplitude, at which the noise is measured
 _LEAST = 0.002  # So that rounding, or the curvature of a noise-free scan, is not taken for a fault.
 
 
 def amplitudes(values: np.ndarray, valid: np.ndarray) -> np.ndarray:
-    """NaN where not valid."""
+    """Turns line integrals into amplitudes, with NaN where they are not valid."""
     amplitude = values * np.float32(-0.5)
     with np.errstate(over="ignore"):
         np.exp(amplitude, out=amplitude)
@@ -21,14 +24,8 @@ def amplitudes(values: np.ndarray, valid: np.ndarray) -> np.ndarray:
     return amplitude
 
 
-def robust_sigma(values: np.ndarray) -> float:
-    """Of values that scatter about zero; NaNs are skipped."""
-    known = np.abs(values[np.isfinite(values)])
-    return MAD_TO_SIGMA * float(np.median(known)) if len(known) else 0.0
-
-
 @dataclass(frozen=True)
-class Noise:
+class AmplitudeNoise:
     """Measured by level, since a detector may add noise of its own, or the scan may not be of counts."""
 
     levels: np.ndarray  # (bin, level): rising amplitudes
@@ -36,15 +33,16 @@ class Noise:
     factors: np.ndarray  # (bin, row, column): each pixel's noise over that of a typical one
 
     @classmethod
-    def measure(cls, scan: Scan) -> "Noise":
+    def measure(cls, scan: Scan, sample: Measurement) -> "AmplitudeNoise":
+        """Measures the noise in a read of `scan.sample()`."""
         flat_field = scan.flat_field
         factors, least = np.broadcast_to(np.float32(1), flat_field.usable.shape), np.full(scan.bins, _LEAST)
         if (flux := flat_field.open_beam) is not None:
-            typical = np.array([np.median(f[usable]) for f, usable in zip(flux, flat_field.usable, strict=True)])
-            factors = np.sqrt(typical[:, None, None] / flux).astype(np.float32)
+            typical = flat_field.typical_open_beam
+            factors = np.sqrt(typical[:, None, None].astype(np.float32) / flux)
             least = np.maximum(least, 0.5 / np.sqrt(typical)) if flat_field.whole else least
-        views, first_row, rows = scan.sample()
-        levels, sigmas = _by_level(scan.read(views, first_row, rows), factors[:, None, first_row : first_row + rows])
+        _, first_row, rows = scan.sample()
+        levels, sigmas = _by_level(sample, factors[:, None, first_row : first_row + rows])
         return cls(levels, np.maximum(sigmas, least[:, None]), factors)
 
     def at(self, bin_index: int, level: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
