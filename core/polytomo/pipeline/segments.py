@@ -13,9 +13,10 @@ from polytomo.pipeline.field_of_view import FieldOfView
 from polytomo.pipeline.memory import MemoryModel, Peaks
 from polytomo.pipeline.ray_coverage import RayCoverage, Span
 
-# The share of a method's halo that keeps every ray. The outer part loses only the steep rays that leave the slab, which
-# barely shows in the kept slices, and lets the halo double as the margin that the rays need.
-COMPLETE_HALO = 1.0
+# The share of the slices that a halo's rays run on through which its task solves too. The halo then loses only its
+# steepest rays, and doubles as the margin that the kept slices' rays need. On a helix of clinical cone angle this moves
+# the kept slices by under a tenth of their own error; with no share at all, the halo's last slices would have no rays.
+HALO_RAY_SHARE = 1 / 3
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ class Task:
     name: str
     keep: Span  # the slices that it gives to the result
     focus: Span  # those and the method's halo, which get the method's full treatment
-    slab: Span  # those and all else that is crossed by the rays through the kept slices and the inner halo
+    slab: Span  # those, all else that the kept slices' rays cross, and some of what the halo's rays cross
     memory_mb: int  # the peak of a process that computes on the CPU
     host_memory_mb: int  # the peak of one that computes on a GPU
     device_memory_mb: int  # and the peak on that GPU
@@ -73,13 +74,19 @@ class TaskBuilder:
         """Return the task that keeps these slices."""
         (first, last), halo, step = self._scanned, self._halo, self._alignment
         focus = max(first, first + (keep[0] - halo - first) // step * step), min(last, keep[1] + halo)
-        inner = math.ceil(COMPLETE_HALO * halo)
-        low = max(first, keep[0] - inner) if keep[0] > 0 else focus[0]
-        high = min(last, keep[1] + inner) if keep[1] < self.volume.shape[0] else focus[1]
-        low, high = self.coverage.slab((low, high))
-        slab = min(low, focus[0]), max(high, focus[1])
+        slab = self._slab(keep, focus)
         peaks = self.memory.peaks(self.field.grid(self.volume, slab), self.coverage.rays(slab))
         return Task(name, keep, focus, slab, *peaks, self.slice_cost * (focus[1] - focus[0] + slab[1] - slab[0]) / 2)
+
+    def _slab(self, keep: Span, focus: Span) -> Span:
+        """Return the slices to solve. The kept ones have all their rays, as has the one beyond each cut."""
+        low, high = self.coverage.slab(focus)
+        complete = self.coverage.slab((max(focus[0], keep[0] - 1), min(focus[1], keep[1] + 1)))
+        if keep[0] > 0:
+            low = min(complete[0], focus[0] - math.ceil(HALO_RAY_SHARE * (focus[0] - low)))
+        if keep[1] < self.volume.shape[0]:
+            high = max(complete[1], focus[1] + math.ceil(HALO_RAY_SHARE * (high - focus[1])))
+        return low, high
 
     @property
     def _halo(self) -> int:
