@@ -1,5 +1,6 @@
 """The real service with one worker, a webhook's receiver, a headless Chromium, and the results that the tests share."""
 
+import os
 import shutil
 
 import httpx
@@ -8,7 +9,7 @@ from playwright.sync_api import expect, sync_playwright
 
 from polytomo_api.local import local_service
 from tests.acceptance.dashboard.looking import settle
-from tests.acceptance.dashboard.site import TOKEN, USERS, Site, webhook_receiver, write_limb
+from tests.acceptance.dashboard.site import TOKEN, USERS, Site, install_method, webhook_receiver, write_limb
 
 OFFLINE = [
     "--disable-gpu",
@@ -40,7 +41,9 @@ def receiver():
 @pytest.fixture(scope="package")
 def site(browser, receiver, tmp_path_factory):
     folder = tmp_path_factory.mktemp("dashboard")
+    paths = [str(install_method(folder / "packages")), os.environ.get("PYTHONPATH")]
     variables = {
+        "PYTHONPATH": os.pathsep.join(filter(None, paths)),
         "POLYTOMO_TOKENS": ",".join(f"{name}:{token}" for name, token in USERS.items()),
         "POLYTOMO_THREADS": "1",
         "POLYTOMO_DESTINATIONS": f"console={receiver.url}",

@@ -3,11 +3,13 @@
 import io
 import json
 import math
+import shutil
 import threading
 import zipfile
 from contextlib import contextmanager
 from functools import cached_property
 from http.server import BaseHTTPRequestHandler, HTTPServer
+from pathlib import Path
 
 import numpy as np
 
@@ -49,6 +51,15 @@ def write_limb(path, energies=ENERGIES, columns=76, position="HFS"):
         **energies.to_json(),
     )
     return path
+
+
+def install_method(folder):
+    """Lays out a package that adds the method `plain`, as an installer does."""
+    (information := folder / "plain-1.0.dist-info").mkdir(parents=True)
+    (information / "METADATA").write_text("Metadata-Version: 2.1\nName: plain\nVersion: 1.0\n")
+    (information / "entry_points.txt").write_text("[polytomo.methods]\nplain = plain_method:METHOD\n")
+    shutil.copy(Path(__file__).with_name("plain_method.py"), folder)
+    return folder
 
 
 class Site:

@@ -36,9 +36,9 @@ def load(page, rois, encoding="utf-8"):
     page.get_by_label("Load ROIs").set_input_files(json_file(text, encoding=encoding))
 
 
-def saved(page):
+def saved(page, button="Save ROIs"):
     with page.expect_download() as download:
-        click(page, "Save ROIs")
+        click(page, button)
     return download.value.path()
 
 
@@ -83,6 +83,7 @@ def test_a_file_is_loaded_drawn_and_saved_unchanged_and_a_bad_one_loses_nothing(
         expect(viewer.get_by_role("alert").first).to_contain_text(cause)
     load(viewer, {"Röhrchen": VIAL, "outside": VIAL})
     expect(viewer.get_by_label("Name of outside (2)")).to_be_visible()
+    viewer.reload()
     assert json.loads(saved(viewer).read_text()) == json.loads(json.dumps(rois | {"outside (2)": VIAL}))
 
     go_to_slice(viewer, "Axial", index_of(rod["center_mm"])[0])
@@ -110,6 +111,7 @@ def test_an_roi_reads_the_image_on_show(viewer, site, job):
     (row,) = roi_rows(viewer)
     means = [one[IN_VIAL].mean() for one in result.volume]
     assert row["Image"] == "Sum of 3 bins · 30–70 keV"
+    assert "vial" in saved(viewer, "Save figures as CSV").read_text().splitlines()[1]
     assert min(means) < numbers(row["Mean ± SD (1/mm)"])[0] < max(means)
 
 

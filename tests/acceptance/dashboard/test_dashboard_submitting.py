@@ -192,10 +192,23 @@ def test_a_running_jobs_options_are_shown_and_can_be_submitted_again_unchanged(p
     assert all(second[key] == first[key] for key in ("options", "dataset", "priority"))
 
 
-def test_the_form_offers_every_option_and_a_method_of_another_package(page, site):
+def test_a_method_of_another_package_runs_from_the_form(page, site, job):
+    page.goto(f"/#/submit?from={job}")
+    field(page, "method").select_option("plain")
+    expect(page.get_by_text("Fills the volume with <b>one value")).to_be_visible()
+    field(page, "materials").fill("")
+    field(page, "mono_kev").fill("")
+    click(page, "Reconstruct")
+    expect(page.get_by_role("alert")).to_have_text("Value must be given.")
+    field(page, "value").fill("0.25")
+    field(page, "factors").fill("2, 3")
+    assert submitted(page, site)["options"]["params"] == {"value": 0.25, "factors": [2, 3]}
+    expect(page.locator("output b")).to_contain_text("1.500 /mm", timeout=100_000)
+
+
+def test_the_form_offers_every_option(page):
     page.goto("/#/submit")
-    methods = [method["name"] for method in site.http.get("/v1/methods").json()["items"]]
-    expect(field(page, "method").locator("option")).to_have_text(methods)
+    field(page, "method").wait_for()
     names = page.locator("form [name]").evaluate_all("all => all.map((one) => one.name.split('.')[0])")
     assert set(JobOptions.model_fields) - set(names) == {"params", "corrections", "deliver", "rois", "basis"}
     boxes = page.locator("[type=checkbox]").evaluate_all("all => all.map((one) => one.value)")

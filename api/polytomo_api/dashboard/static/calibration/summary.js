@@ -1,13 +1,55 @@
 // What a calibration holds for, and how well it fits the scan that it was made from.
 
-import { sentence, setting, settings } from "../lib/format.js";
-import { card, facts } from "../lib/widgets.js";
+import { h } from "../lib/dom.js";
+import { capitalised, channelNames, count, fixed, moment, number } from "../lib/format.js";
+import { card, facts, muted, table } from "../lib/widgets.js";
 
-export const holdsFor = (summary) => settings(summary.holds_for);
+const SOURCES = { slabs: "A slab scan", vials: "A vial phantom", water: "A water phantom" };
 
-export function summaryCards({ summary: { warnings: _, ...figures } }) {
+const thresholds = ({ bins_kev: edges }) => edges && `${edges.map((edge) => edge.join("–")).join(", ")} keV`;
+const detector = ({ rows, columns }) => `${rows} × ${columns} pixels`;
+
+function tube({ kvp, filters_mm: filters }) {
+  return kvp && [`${kvp} kV`, ...Object.entries(filters).map(([name, mm]) => `${mm} mm ${name}`)].join(", ");
+}
+
+/** The scanner setting on one line. */
+export function holdsFor({ holds_for: setting }) {
+  return [thresholds(setting) ?? count(setting.bins, "bin"), tube(setting), detector(setting)]
+    .filter(Boolean)
+    .join(" · ");
+}
+
+export function summaryCards({ id, created, owner, checksum, summary }) {
+  const setting = summary.holds_for;
+  const scanner = facts({
+    "Energy bins": thresholds(setting) ?? setting.bins,
+    Tube: tube(setting) ?? "Not stated",
+    Detector: detector(setting),
+    Counters: setting.counters,
+  });
+  const fit = facts({
+    "Made from": `${SOURCES[summary.source] ?? summary.source}, with ${summary.materials.join(", ")}`,
+    "Longest path": `${number(summary.thickest_mm)} mm of water`,
+    "Count-rate loss": `${fixed(100 * summary.count_rate_loss, 1)}% of the open beam`,
+    "Masked pixels": summary.masked_pixels,
+    Added: `${moment(created)} by ${owner}`,
+    Id: h("span", { class: "id" }, id),
+    Checksum: h("span", { class: "id" }, checksum),
+  });
+  return [card("Holds for", scanner), card("Fit", fit), residualsCard(summary)];
+}
+
+function residualsCard({ holds_for: setting, residuals, rms_percent: rms }) {
+  const name = ({ name, used }) => [capitalised(name), !used && h("small", { class: "caution" }, "left out")];
+  const column = (title, bin) => [`#${title}`, ({ percent }) => fixed(percent[bin], 2)];
+  const columns = {
+    "Stack or vial": (row) => h("span", { class: "wrapped" }, name(row)),
+    ...Object.fromEntries(channelNames(setting, setting.bins).map(column)),
+  };
   return card(
-    "Summary",
-    facts(Object.fromEntries(Object.entries(figures).map(([name, value]) => [sentence(name), setting(value)]))),
+    "Residuals (%)",
+    muted("How far each stack or vial lies from the fit, in percent of its attenuation."),
+    table([{ name: "RMS of those used", percent: rms, used: true }, ...residuals], columns),
   );
 }

@@ -45,10 +45,14 @@ function authorization(token = currentToken()) {
 }
 
 /**
- * The body's bytes. With `token`, that one is tried, and a refusal is only the caller's business. A `slow` request is
- * one that may rightly take long, and is never given up.
+ * The bytes of the answer. A `json` is posted. With `token`, that one is tried, and a refusal is only the caller's
+ * business. A `slow` request is one that may rightly take long, and is never given up.
  */
-export async function request(path, { token, slow, headers, signal, ...options } = {}) {
+export async function request(path, { json, token, slow, headers, signal, ...options } = {}) {
+  if (json) {
+    options = { method: "POST", body: JSON.stringify(json), ...options };
+    headers = { "Content-Type": "application/json", ...headers };
+  }
   const [ended, silence] = [connection.follow(slow), new AbortController()];
   const timer = !slow && setTimeout(() => silence.abort(), GIVE_UP_MS);
   let response, body;
@@ -72,11 +76,9 @@ export async function request(path, { token, slow, headers, signal, ...options }
   return body;
 }
 
-/** JSON in, if there is a `json` to post, and JSON out. */
-export async function api(path, { json, headers, ...options } = {}) {
-  const posted = json && { method: "POST", body: JSON.stringify(json) };
-  if (json) headers = { "Content-Type": "application/json", ...headers };
-  const body = await request(path, { ...posted, ...options, headers });
+/** Like `request`, but the answer is JSON. */
+export async function api(path, options) {
+  const body = await request(path, options);
   return body.byteLength ? parse(body) : null;
 }
 

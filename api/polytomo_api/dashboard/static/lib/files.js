@@ -1,4 +1,4 @@
-// JSON files on the user's own computer.
+// Small files on the user's own computer.
 
 import { h } from "./dom.js";
 
@@ -20,8 +20,9 @@ export async function readJsonObject(file) {
   return content;
 }
 
-export function saveJson(content, name) {
-  const href = URL.createObjectURL(new Blob([`${JSON.stringify(content, null, 2)}\n`], { type: "application/json" }));
+/** Hands `content`, which is text or bytes, to the browser as a download. */
+export function save(content, name) {
+  const href = URL.createObjectURL(new Blob([content]));
   h("a", { href, download: name }).click();
   setTimeout(() => URL.revokeObjectURL(href), KEEP_LINK_MS);
 }

@@ -62,7 +62,7 @@ export function optionsOf(draft, rules, scan) {
     center_mm: centre ?? own?.center_mm,
   };
   for (const [name, rule] of Object.entries(rules)) {
-    if (rule.required && !(name in params)) problems[`params.${name}`] ??= `${rule.label} needs a value.`;
+    if (rule.required && !(name in params)) problems[`params.${name}`] ??= `${rule.label} must be given.`;
   }
   if ((plain.mono_kev || draft.kept.basis) && !plain.materials) {
     problems.materials = `Name the materials: ${plain.mono_kev ? "monoenergetic images are made from their maps" : "the basis is for them"}.`;

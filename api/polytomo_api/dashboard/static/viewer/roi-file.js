@@ -1,14 +1,24 @@
-// ROI files, as `polytomo measure --rois` reads them.
+// ROI files, as `polytomo measure --rois` reads them, and the table that it writes.
 
-import { isObject, readJsonObject, saveJson } from "../lib/files.js";
+import { jobPath, request } from "../lib/api.js";
+import { isObject, readJsonObject, save } from "../lib/files.js";
 import { SHAPES, shapeOf } from "./roi-shapes.js";
 
-export const MOST_ROIS = 256; // as many as `polytomo measure` takes
+const MOST_ROIS = 256; // as many as `polytomo measure` takes
 export const MOST_NAME_LENGTH = 200;
 
-export function saveRois(rois) {
-  if (rois.length > MOST_ROIS) throw new Error(`An ROI file holds ${MOST_ROIS} ROIs at most.`);
-  saveJson(Object.fromEntries(rois.map(({ name, region }) => [name, region])), "rois.json");
+function byName(rois) {
+  if (rois.length > MOST_ROIS) throw new Error(`A file holds ${MOST_ROIS} ROIs at most.`);
+  return Object.fromEntries(rois.map(({ name, region }) => [name, region]));
+}
+
+export const saveRois = (rois) => save(`${JSON.stringify(byName(rois), null, 2)}\n`, "rois.json");
+
+/** Saves the ROIs' figures in every channel of a job's image as CSV. */
+export async function saveFigures(rois, job, imageName) {
+  const json = { rois: byName(rois), image: imageName || undefined };
+  const table = await request(jobPath(job.id, "/measure?format=csv"), { json, slow: true });
+  save(table, `${job.id}-${imageName || "bins"}-rois.csv`);
 }
 
 /** `rois` and those of the file. One that is there already is skipped, and another of the same name is numbered. */

@@ -3,7 +3,7 @@
 import { h, update } from "../lib/dom.js";
 import { NONE, capitalised, inUnit } from "../lib/format.js";
 import { button, failure, fileButton, muted, table } from "../lib/widgets.js";
-import { MOST_NAME_LENGTH, saveRois, withRoisOf } from "./roi-file.js";
+import { MOST_NAME_LENGTH, saveFigures, saveRois, withRoisOf } from "./roi-file.js";
 import { SHAPES, shapeOf } from "./roi-shapes.js";
 
 const SIZE_LABELS = { radius_mm: ["Radius"], height_mm: ["Height"], size_mm: ["Size z", "Size y", "Size x"] };
@@ -20,13 +20,14 @@ export function roiCard(state, signal) {
   }
   const load = (file) => withFile(async () => state.set({ rois: await withRoisOf(file, state.rois) }));
   const save = () => withFile(async () => saveRois(state.rois));
+  const saveTable = () => withFile(() => saveFigures(state.rois, state.studies[0], state.imageName));
   state.onChange(() => {
     const any = state.rois.length > 0;
     const files = h(
       "div",
       { class: "actions" },
       fileButton("Load ROIs", ".json", load),
-      any && button("Save ROIs", save),
+      any && [button("Save ROIs", save), button("Save figures as CSV", saveTable)],
     );
     const hint = !any && h("span", { class: "muted" }, "Draw one with the ROI tool, or load a file.");
     update(

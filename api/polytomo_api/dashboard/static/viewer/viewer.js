@@ -19,6 +19,7 @@ export function viewer(study, signal) {
     update(panel, controls(state, comparison));
   }, signal);
   suggestScales(state, signal);
+  if (study.finished) rememberRois(state, signal);
   const element = h(
     "div",
     { class: "stack" },
@@ -28,6 +29,16 @@ export function viewer(study, signal) {
   );
   state.set({});
   return element;
+}
+
+/** A job's ROIs last until the tab closes. */
+function rememberRois(state, signal) {
+  const key = `polytomo_rois ${state.studies[0].id}`;
+  let stored = (state.rois = JSON.parse(sessionStorage.getItem(key)) ?? []);
+  state.onChange(
+    () => state.rois === stored || sessionStorage.setItem(key, JSON.stringify((stored = state.rois))),
+    signal,
+  );
 }
 
 /** Makes new panes whenever the jobs or the planes on show change. */
