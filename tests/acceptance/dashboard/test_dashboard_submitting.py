@@ -192,6 +192,17 @@ def test_a_running_jobs_options_are_shown_and_can_be_submitted_again_unchanged(p
     assert all(second[key] == first[key] for key in ("options", "dataset", "priority"))
 
 
+def test_a_finished_job_submitted_again_gives_the_same_volume(page, site, job):
+    page.goto(f"/#/jobs/{job}")
+    page.get_by_role("link", name="Submit again").click()
+    field(page, "label").fill("once more")
+    again = submitted(page, site)
+    settle(page)
+    assert again["options"]["earlier"] == site.result(job).attributes["provenance"]
+    page.get_by_role("heading", name="Metrics by bin").wait_for()
+    assert np.array_equal(site.result(again["id"]).volume, site.result(job).volume)
+
+
 def test_a_method_of_another_package_runs_from_the_form(page, site, job):
     page.goto(f"/#/submit?from={job}")
     field(page, "method").select_option("plain")
@@ -210,7 +221,7 @@ def test_the_form_offers_every_option(page):
     page.goto("/#/submit")
     field(page, "method").wait_for()
     names = page.locator("form [name]").evaluate_all("all => all.map((one) => one.name.split('.')[0])")
-    assert set(JobOptions.model_fields) - set(names) == {"params", "corrections", "deliver", "rois", "basis"}
+    assert set(JobOptions.model_fields) - set(names) == {"params", "corrections", "deliver", "rois", "basis", "earlier"}
     boxes = page.locator("[type=checkbox]").evaluate_all("all => all.map((one) => one.value)")
     assert set(boxes) == {*get_args(CorrectionName), "console"}
     expect(page.get_by_label("ROIs", exact=True)).to_be_attached()

@@ -27,7 +27,7 @@ const WRITERS = {
 };
 
 export function optionsCard({ options, priority }) {
-  const given = Object.entries({ ...options, label: null, priority }).filter(
+  const given = Object.entries({ ...options, label: null, earlier: null, priority }).filter(
     ([name, value]) => !isEmpty(value) && value !== OPTIONS[name]?.default,
   );
   const describe = ([name, value]) => [

@@ -16,16 +16,17 @@ export function tasksCard(tasks) {
   };
   return card(
     "Tasks",
-    pieces.some((task) => task.keep[1] > 1) && strip(pieces),
+    pieces.some((task) => task.keep[1] > pieces[0].keep[0] + 1) && strip(pieces),
     table(tasks, columns, (task) => task.name),
   );
 }
 
 /** The table says the same in words, so screen readers are spared the picture. */
 function strip(pieces) {
-  const slices = Math.max(...pieces.map((task) => task.keep[1]));
+  const slices = pieces.flatMap((task) => task.keep);
+  const [first, end] = [Math.min(...slices), Math.max(...slices)];
   const block = (task) => {
-    const [start, stop] = task.keep.map((slice) => (100 * slice) / slices);
+    const [start, stop] = task.keep.map((slice) => (100 * (slice - first)) / (end - first));
     const about = {
       class: `piece ${task.state} ${task.name.startsWith("seam") ? "seam" : "segment"}`,
       style: { left: `${start}%`, width: `${stop - start}%` },
@@ -37,7 +38,7 @@ function strip(pieces) {
   const scale = h(
     "div",
     { class: "ends" },
-    ["slice 0", "z →", `slice ${slices - 1}`].map((end) => h("span", {}, end)),
+    [`slice ${first}`, "z →", `slice ${end - 1}`].map((text) => h("span", {}, text)),
   );
   return h("div", { "aria-hidden": "true" }, h("div", { class: "strip" }, pieces.map(block)), scale);
 }

@@ -10,12 +10,16 @@ export const emptyDraft = () => ({
   typedParams: {}, // the same for each method's parameters, by method
   corrections: { pixels: {} }, // the settings of each one that is switched on
   deliver: [],
+  earlier: null, // the `method` and `provenance` of the result that the job repeats
   kept: {}, // options that have no field, as they will be sent
 });
 
-/** Nothing that a job was given is dropped: what has no field is kept beside the form. `rules` are its method's. */
-export function draftOf({ options, priority }, rules) {
-  const { method, params, corrections, deliver, volume, ...rest } = options;
+/**
+ * Nothing that a job was given is dropped: what has no field is kept beside the form. `rules` are its method's.
+ * With its result's `provenance`, the new job takes the same seams, and warns if the version or the weights differ.
+ */
+export function draftOf({ options, priority }, rules, provenance = options.earlier) {
+  const { method, params, corrections, deliver, volume, earlier: _, ...rest } = options;
   const grid = Object.entries(volume ?? {}).map(([key, value]) => [`volume.${key}`, value]);
   const given = [...Object.entries({ ...rest, priority }), ...grid].filter(([, value]) => !isEmpty(value));
   const typed = given.filter(([name, value]) => name in OPTIONS && value !== OPTIONS[name].default);
@@ -28,6 +32,7 @@ export function draftOf({ options, priority }, rules) {
     typedParams: { [method]: texts(Object.entries(params), rules) },
     corrections: Object.fromEntries(switchedOn.map(({ name, ...settings }) => [name, settings])),
     deliver: deliver ?? [],
+    earlier: provenance && { method, provenance },
     kept: Object.fromEntries(given.filter(([name]) => !(name in OPTIONS))),
   };
 }
@@ -69,5 +74,6 @@ export function optionsOf(draft, rules, scan) {
   }
   const corrections = Object.entries(draft.corrections).map(([name, settings]) => ({ name, ...settings }));
   const { method, deliver, kept } = draft;
-  return { options: { ...kept, ...plain, method, params, corrections, deliver, volume }, problems };
+  const earlier = draft.earlier?.method === method ? draft.earlier.provenance : undefined;
+  return { options: { ...kept, ...plain, method, params, corrections, deliver, volume, earlier }, problems };
 }

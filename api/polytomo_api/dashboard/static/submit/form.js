@@ -75,11 +75,18 @@ export class JobForm extends EventTarget {
       ]);
       this.offers = { methods: methods.items, destinations: destinations.items, calibrations };
       await this.#findScan(job?.dataset ?? this.picker.chosen?.id ?? this.#storedScan, get);
-      if (job) Object.assign(this, { draft: draftOf(job, this.rules(job.method)), problems: {}, error: null });
+      if (job) await this.#takeOptions(job, get);
       this.set({ offersError: null, origin: job ? jobName(job) : this.origin });
     } catch (error) {
       if (!signal.aborted) this.set({ offersError: error });
     }
+  }
+
+  async #takeOptions(job, get) {
+    // A job whose result is damaged must be submitted again, so that is no reason to stop.
+    const result = job.state === "succeeded" ? await get(jobPath(job.id, "/result/zarr.json")).catch(() => null) : null;
+    const draft = draftOf(job, this.rules(job.method), result?.attributes.polytomo.provenance);
+    Object.assign(this, { draft, problems: {}, error: null });
   }
 
   /** Chooses the scan of this id, if it is still there. A scan that is on its way or was chosen meanwhile wins. */
