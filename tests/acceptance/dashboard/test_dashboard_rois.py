@@ -103,9 +103,10 @@ def test_an_roi_reads_the_image_on_show(viewer, site, job):
     choose(viewer, "Energy", label="90 keV")
     (row,) = roi_rows(viewer)
     assert row["Image"] == "90 keV"
-    water = Energies(effective_kev=[90]).attenuation("water")[0]
+    at_90_kev = Energies(effective_kev=[90])
+    (water,), (iodine,) = at_90_kev.attenuation("water"), at_90_kev.mass_attenuation("iodine")
     assert numbers(row["HU"])[0] == pytest.approx(1000 * (mono / water - 1), abs=0.6)
-    assert numbers(row["HU"])[0] < in_bin / 3
+    assert numbers(row["HU"])[0] == pytest.approx(1000 * IODINE * iodine / water, rel=0.05) != in_bin
 
     choose(viewer, "Image", label="Full spectrum")
     (row,) = roi_rows(viewer)

@@ -16,12 +16,14 @@ export function downloadsCard(study) {
     );
     return h("div", { class: "actions" }, image === study.result && link("/result.zip", "OME-Zarr"), exports);
   }
+  const together = study.maps && link("/export.zip?format=dicom&image=all", "The whole study as DICOM");
   const note = study.result.water
     ? "DICOM is in HU, and in mg/mL for material maps."
     : "DICOM is in HU, which need energies that this scan does not give.";
   return card(
     "Downloads",
     table(study.images, { Image: (image) => image.title, "#Formats": links }),
+    together && study.result.water && h("div", { class: "actions" }, together),
     muted(`OME-Zarr holds the whole result. ${note}`),
   );
 }

@@ -1,24 +1,14 @@
 // What a finished job measured, and where it came from.
 
 import { h } from "../lib/dom.js";
-import {
-  channelNames,
-  datasetName,
-  duration,
-  fixed,
-  megabytes,
-  moment,
-  number,
-  sentence,
-  settings,
-} from "../lib/format.js";
+import { channelNames, datasetName, duration, fixed, megabytes, moment, number, settings } from "../lib/format.js";
 import { bar, card, facts, muted, table } from "../lib/widgets.js";
 
 const BIN_FIGURES = {
   residual: ["#Residual", number],
   misfit: ["#Misfit", number],
   noise: ["#Noise (1/mm)", number],
-  mean_noise: ["#ROI mean SE (1/mm)", number],
+  mean_noise: ["#Noise of an ROI mean (1/mm)", number],
   edge_width_mm: ["#Edge width (mm)", number],
   psnr_db: ["#PSNR (dB)", (value) => fixed(value, 1)],
   ssim: ["#SSIM", (value) => fixed(value, 3)],
@@ -54,7 +44,7 @@ export function heldOutCard(attributes) {
 export function stagesCard({ queued, total, stages }) {
   const longest = Math.max(...Object.values(stages), 1e-9);
   const row = ([stage, seconds]) => [
-    h("span", {}, sentence(stage)),
+    h("span", {}, stage.replaceAll("_", " ")),
     bar(seconds / longest, stage),
     h("span", { class: "number" }, duration(seconds)),
   ];

@@ -2,9 +2,8 @@
 
 import { h } from "../lib/dom.js";
 import { isObject } from "../lib/files.js";
-import { calibrationLink, calibrationName, sentence, setting, settings } from "../lib/format.js";
+import { calibrationLink, calibrationName, isEmpty, sentence, setting, settings } from "../lib/format.js";
 import { card, facts } from "../lib/widgets.js";
-import { isEmpty } from "../submit/draft.js";
 import { FILES, OPTIONS } from "../submit/options.js";
 import { toText } from "../submit/values.js";
 

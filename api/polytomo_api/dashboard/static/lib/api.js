@@ -39,7 +39,7 @@ export const jobPath = (id, rest) => pathOf("jobs", id, rest);
 export const withQuery = (path, query) =>
   `${path}?${new URLSearchParams(Object.entries(query).filter(([, value]) => value))}`;
 
-function authorization(token = currentToken()) {
+function authorization(token) {
   const bytes = String.fromCharCode(...new TextEncoder().encode(token));
   return token ? { Authorization: `Bearer ${bytes}` } : {};
 }
@@ -55,11 +55,12 @@ export async function request(path, { json, token, slow, headers, signal, ...opt
   }
   const [ended, silence] = [connection.follow(slow), new AbortController()];
   const timer = !slow && setTimeout(() => silence.abort(), GIVE_UP_MS);
+  const sent = token ?? currentToken();
   let response, body;
   try {
     response = await fetch(address(path), {
       ...options,
-      headers: { ...authorization(token), ...headers },
+      headers: { ...authorization(sent), ...headers },
       signal: AbortSignal.any([silence.signal, signal].filter(Boolean)),
       cache: "no-store",
     }).finally(() => clearTimeout(timer));
@@ -71,7 +72,9 @@ export async function request(path, { json, token, slow, headers, signal, ...opt
   }
   const error = !response.ok && new ApiError(response.status, detailOf(body));
   ended(!error?.unreached);
-  if (response.status === 401 && token === undefined) events.dispatchEvent(new Event("unauthorized"));
+  // A late refusal of an earlier token must not undo a new sign-in.
+  if (response.status === 401 && token === undefined && sent === currentToken())
+    events.dispatchEvent(new Event("unauthorized"));
   if (error) throw error;
   return body;
 }

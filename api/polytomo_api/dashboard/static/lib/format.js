@@ -47,9 +47,11 @@ export const sentence = (identifier) => capitalised(identifier.replaceAll("_", "
 
 const MOST_LISTED = 8;
 
+export const isEmpty = (value) => value === null || (typeof value === "object" && !Object.keys(value).length);
+
 /** Names with their values, on one line. Those without a value are left out. */
 export function settings(values) {
-  const entries = Object.entries(values ?? {}).filter(([, value]) => value !== null);
+  const entries = Object.entries(values ?? {}).filter(([, value]) => !isEmpty(value));
   return entries.map(([name, value]) => `${name.replaceAll("_", " ")} ${setting(value)}`).join(", ");
 }
 

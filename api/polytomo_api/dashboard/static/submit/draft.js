@@ -1,6 +1,7 @@
 // A draft is the form's content as plain data. This file makes one from a job's options, and options from one.
 
 import { isObject } from "../lib/files.js";
+import { isEmpty } from "../lib/format.js";
 import { OPTIONS } from "./options.js";
 import { fromText, toText } from "./values.js";
 
@@ -36,8 +37,6 @@ export function draftOf({ options, priority }, rules, provenance = options.earli
     kept: Object.fromEntries(given.filter(([name]) => !(name in OPTIONS))),
   };
 }
-
-export const isEmpty = (value) => value === null || (typeof value === "object" && !Object.keys(value).length);
 
 /** The job `options` for a `scan`, and the `problems` that keep them from being sent, by the name of the field. */
 export function optionsOf(draft, rules, scan) {

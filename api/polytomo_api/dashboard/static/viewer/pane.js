@@ -80,7 +80,9 @@ export class Pane {
     const { camera } = this;
     const wanted = wantedLayers(this.state, this.study);
     const sharp = wanted.map((layer) => frame(layer, camera, false));
-    const asked = JSON.stringify(sharp.map(({ level, channels, voxels }) => [level.path, channels, voxels]));
+    const asked = JSON.stringify(
+      sharp.map(({ image, level, channels, voxels }) => [image.name, level.path, channels, voxels]),
+    );
     if (asked === this.#asked) return;
     [this.#asked, this.#error] = [asked, null];
     this.element.classList.add("stale");
