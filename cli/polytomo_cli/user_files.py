@@ -7,15 +7,14 @@ from typing import Any
 from polytomo.errors import InputError
 
 
-def read_text(path: Path, errors: str = "strict") -> str:
-    """Read a file in UTF-8, -16 or -32, with or without a byte order mark."""
+def read_text(path: Path) -> str:
+    """Read a text file in any encoding that the importers take."""
+    from polytomo.importers import text
+
     try:
-        content = path.read_bytes()
-        return content.decode(json.detect_encoding(content), errors)
+        return text.read_text(path)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
-    except UnicodeDecodeError:
-        raise InputError(f"{path} is not text in UTF-8 or UTF-16: save it as UTF-8") from None
 
 
 def read_json(path: Path) -> Any:

@@ -21,8 +21,7 @@ _SWITCH = {"0", "1", "true", "false", "yes", "no", "x", ""}
 
 def read_views(path: Path) -> list[int]:
     """Read the views that a file lists. `10-13` includes its end, and `10:14` does not, as for `--slices`."""
-    text = read_text(path, errors="replace")  # only titles and comments hold more than ASCII
-    lines = [(number, line.partition("#")[0].strip()) for number, line in enumerate(text.splitlines(), 1)]
+    lines = [(number, line.partition("#")[0].strip()) for number, line in enumerate(read_text(path).splitlines(), 1)]
     lines = [(number, line) for number, line in lines if _words(line)]
     start = next((at for at, (_, line) in enumerate(lines) if _is_data(line)), len(lines))
     for at in range(start):

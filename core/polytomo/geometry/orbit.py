@@ -80,10 +80,6 @@ class Orbit:
         return geometry.moved([-self.axis[0], -self.axis[1], 0])
 
     @property
-    def reach_mm(self) -> tuple[float, float]:
-        return self.edges_mm
-
-    @property
     def radius_mm(self) -> float:
         """The radius of the field of view, to the centre of the outermost pixel."""
         return max(abs(self.edges_mm[0]), abs(self.edges_mm[1]))

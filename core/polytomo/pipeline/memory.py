@@ -16,7 +16,7 @@ PROGRAM_MB = 480  # Python with torch and numba, while it compiles
 _CUDA_HOST_MB = 1024  # an allowance for the CUDA libraries in the host's memory
 _GPU_FILTER_MB = 256  # the blocks in which FBP filters on a GPU
 _DATA_COPIES = 1.5  # the line integrals, and a byte each for whether they are valid and usable
-_TABLE_BYTES = 4 * 48  # a column's entry in the tables of a few projectors
+_TABLE_BYTES = 4 * 53  # a column's entry in the tables of a few projectors
 _POSE_BYTES = 1000  # a view's pose and ray coverage, with their copies
 
 
@@ -79,7 +79,8 @@ class MemoryModel:
     bins: int
     reading_mb: float  # what the reader holds beside the rays that it returns
     flat_per_view: bool  # whether the open beam differs from view to view
-    corrections_mb: float = 0  # the fitted corrections and the calibration
+    strips: bool  # whether the CPU projects with its strip kernels, or traces each ray
+    corrections_mb: float  # the fitted corrections and the calibration
 
     def peaks(self, slab: Grid, rays: Rays) -> Peaks:
         """Estimate the peaks of a task that solves `slab` from `rays`."""
@@ -108,6 +109,5 @@ class MemoryModel:
     def _cpu_workspace(self, slab: Grid, sinogram: int) -> float:
         """Return the bytes of the copies that the CPU's kernels lay out: whole SIMD lines along z, or of bins."""
         line = 4 * slab.shape[1] * slab.shape[2] * -(-slab.shape[0] // 16) * 16
-        strips = self.geometry.upright
-        packed = max(line, min(WORKSPACE, self.bins * line)) if strips else min(8, 4 * self.bins) * 4 * slab.size
+        packed = max(line, min(WORKSPACE, self.bins * line)) if self.strips else min(8, 4 * self.bins) * 4 * slab.size
         return packed + min(WORKSPACE // 2, 2 * self.bins * sinogram)

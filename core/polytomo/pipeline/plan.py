@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from polytomo.corrections import check_corrections
+from polytomo.corrections import check_corrections, corrections_memory_mb
 from polytomo.errors import InputError
 from polytomo.geometry import Geometry, Grid, Orbit
 from polytomo.materials import check_materials, decompose_memory_mb
@@ -19,8 +19,10 @@ from polytomo.pipeline.ray_coverage import RayCoverage, Span
 from polytomo.pipeline.scheduling import choose_tasks, makespan
 from polytomo.pipeline.segments import Task, TaskBuilder
 from polytomo.pipeline.views import check_views_and_bins, published_bins, used_views
+from polytomo.projection.ray_table import uses_strips
 from polytomo.result.rois import check_rois
 from polytomo.result.writer import writer_memory_mb
+from polytomo.runtime import MB
 from polytomo.scan import Scan
 
 if TYPE_CHECKING:
@@ -100,7 +102,7 @@ def plan(
     field = FieldOfView.of(geometry, orbit, volume, support)
     coverage = RayCoverage(geometry, orbit, volume, field.radius_mm)
     _check_seen(volume, slices, orbit, field, coverage)
-    builder = TaskBuilder(geometry, volume, slices, field, coverage, memory_model(scan, options, geometry))
+    builder = TaskBuilder(geometry, volume, slices, field, coverage, memory_model(scan, options, geometry, volume))
     tasks = choose_tasks(builder, resources, options.segments, options.earlier.cuts if options.earlier else ())
     preparing = resources.require(_prepare_memory_mb(scan, options), "preparing this scan")
     stitching = resources.require(_stitch_memory_mb(scan, options, volume.slab(*slices)), "writing this volume")
@@ -119,13 +121,21 @@ def job_volume(scan: Scan, options: JobOptions, corrected: Geometry | None = Non
     return replace(scan.volume, shape=(scan.volume.shape[0], side, side))
 
 
-def memory_model(scan: Scan, options: JobOptions, geometry: Geometry) -> MemoryModel:
+def memory_model(scan: Scan, options: JobOptions, geometry: Geometry, volume: Grid) -> MemoryModel:
     """Return the memory model of a job's tasks, which read the views of `geometry`."""
     methods = [parse_params(options.method, options.params)]
     methods += [parse_params(name, {}) for name in BASELINES if options.hold_out]
     scaled = any(entry.name == "flux" for entry in options.corrections) or np.ndim(scan.attributes.flat_scale) > 0
     needs = tuple(params.needs(scan.bins) for params in methods)
-    return MemoryModel(needs, geometry, scan.bins, scan.read_memory_mb, scaled)
+    return MemoryModel(
+        needs,
+        geometry,
+        scan.bins,
+        scan.read_memory_mb,
+        scaled,
+        uses_strips(geometry, volume),
+        _per_pixel_mb(scan, options),
+    )
 
 
 def _check_options(scan: Scan, options: JobOptions, volume: Grid, calibration: "Calibration | None") -> None:
@@ -154,7 +164,16 @@ def _check_seen(volume: Grid, slices: Span, orbit: Orbit, field: FieldOfView, co
 
 
 def _prepare_memory_mb(scan: Scan, options: JobOptions) -> int:
-    return math.ceil(PROGRAM_MB + _STREAMING_MB + scan.read_memory_mb)
+    working = max(_STREAMING_MB, corrections_memory_mb(scan))
+    return math.ceil(PROGRAM_MB + scan.read_memory_mb + _per_pixel_mb(scan, options) + working)
+
+
+def _per_pixel_mb(scan: Scan, options: JobOptions) -> float:
+    """Return the size of what the corrections hold per pixel and bin: a mask, a gain, and a calibration's terms."""
+    bins, _, rows, columns = scan.shape
+    gains = any(entry.name == "rings" for entry in options.corrections)
+    terms = 2 * (bins + 2) if options.calibration else 0  # in the calibration, and in the step that applies it
+    return bins * rows * columns * (1 + 4 * (gains + terms)) / MB
 
 
 def _stitch_memory_mb(scan: Scan, options: JobOptions, grid: Grid) -> int:

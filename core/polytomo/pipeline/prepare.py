@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from polytomo.corrections import Corrections, find_corrections
 from polytomo.errors import InputError
-from polytomo.geometry import Geometry, Orbit
+from polytomo.geometry import Orbit
 from polytomo.inspection import inspect_scan
 from polytomo.methods.preparation import Overview, Preparation
 from polytomo.methods.problem import Problem
@@ -58,7 +58,14 @@ def prepare(
     stages, draft = Stages(watch), plan(scan, options, resources, calibration=calibration)
     pins = choose_pins(options, device, resources.bfloat16)
     with pinned(pins, options, device):
-        fit = partial(_find_corrections, scan, options, draft, calibration)
+        needed, rows = _needed_rays(scan, options, draft)
+        given: dict[str, Any] = {
+            "calibration": calibration,
+            "needed": needed,
+            "needed_rows": rows,
+            "materials": options.materials,
+        }
+        fit = partial(find_corrections, scan, options.corrections, selected_views(scan, options), **given)
         corrections = stages.run("corrections", (0, 0.35), fit, _pack_corrections, _unpack_corrections)
         inspection = inspect_scan(scan, views, corrections, stages.monitor("inspection", 0.35, 0.45))
         corrected = corrections.geometry(scan)
@@ -67,8 +74,8 @@ def prepare(
         surveyed = spread_views(orbit, _SURVEYED_PER_TURN)
         sample = _read_sample(scan, corrections, views[surveyed])
         support = estimate_support(
-            lambda some, first_row, rows: corrections.read(scan, views[surveyed[some]], first_row, rows),
-            geometry[surveyed],
+            lambda some, first, count: corrections.read(scan, views[surveyed[some]], rows[0] + first, count),
+            geometry[surveyed].window(rows[0], rows[1] - rows[0]),
             orbit,
             scan.bins,
             watch.part(0.45, 0.6),
@@ -106,19 +113,18 @@ def prepare(
     )
 
 
-def _find_corrections(
-    scan: Scan, options: JobOptions, draft: Plan, calibration: "Calibration | None", monitor: Monitor
-) -> Corrections:
+def _needed_rays(scan: Scan, options: JobOptions, draft: Plan) -> tuple[np.ndarray | None, tuple[int, int]]:
+    """Return the views that a job of some slices reads, or None for all, and its first row and the one after its last.
+
+    They leave room for the tasks' margins to grow once the data are known.
+    """
+    if not options.slices:
+        return None, (0, scan.geometry.rows)
     views = selected_views(scan, options)
-    needed = views[_views_of_slices(scan.geometry[views], draft)] if options.slices else None
-    return find_corrections(scan, options.corrections, views, monitor, calibration, needed, materials=options.materials)
-
-
-def _views_of_slices(geometry: Geometry, draft: Plan) -> np.ndarray:
-    """Return the views that a job of some slices reads, with room for a margin that grows once the data are known."""
-    orbit, first, last = Orbit.of(geometry), draft.tasks[0].slab[0], draft.tasks[-1].slab[1]
-    coverage = RayCoverage(geometry, orbit, draft.volume, draft.field.radius_mm)
-    return coverage.rays(coverage.slab((first, last))).views
+    geometry, slab = scan.geometry[views], (draft.tasks[0].slab[0], draft.tasks[-1].slab[1])
+    coverage = RayCoverage(geometry, Orbit.of(geometry), draft.volume, draft.field.radius_mm)
+    rays = coverage.rays(coverage.slab(slab))
+    return views[rays.views], (int(rays.first_row.min()), int(rays.first_row.max()) + rays.rows)
 
 
 def _pack_corrections(corrections: Corrections) -> State:
@@ -150,7 +156,7 @@ def _prepare_baselines(overview: Overview, stages: Stages) -> dict[str, Preparat
 
 def _overview(loader: Loader, options: JobOptions, resources: Resources) -> Overview:
     """Return what a method may look at. Its samples come from the whole volume, and shrink to fit the memory."""
-    memory, coverage = memory_model(loader.scan, options, loader.geometry), loader.coverage
+    memory, coverage = memory_model(loader.scan, options, loader.geometry, loader.volume), loader.coverage
     seen = coverage.crossed((0, loader.volume.shape[0])).nonzero()[0]
     own = resources if loader.device != "cpu" else replace(resources, device_memory_mb=None)
 

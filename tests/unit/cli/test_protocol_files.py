@@ -51,7 +51,7 @@ def test_a_protocol_names_files_beside_itself(protocol):
     assert options.calibration == str(protocol.with_name("monday.cal"))
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 def test_toml_and_json_saved_on_windows_mean_the_same(protocol, encoding):
     wanted = options_of("--options", protocol)
     for name, text in {"a.toml": PROTOCOL, "a.json.txt": json.dumps(wanted.to_json(), indent=1)}.items():
@@ -88,9 +88,8 @@ def test_a_plus_adds_to_the_default_corrections():
         (b"views = [1, 0, 0, 1]", "mask of zeros and ones"),
         (b'calibration = "C:\\Users\\a.cal"', "single quotes"),
         (b"hold_out = 0,1", "not valid TOML.*line 1"),
-        (b'label = "H\xfcfte"', "save it as UTF-8"),
         (b'{"method": "tv", "method": "fbp"}', "stands twice"),
-        (b"", "holds no options"),
+        (b"# later", "holds no options"),
     ],
 )
 def test_a_faulty_protocol_is_refused_with_its_cause(tmp_path, text, cause):

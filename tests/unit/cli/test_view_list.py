@@ -44,7 +44,7 @@ def test_files_saved_on_windows_give_the_same_views(tmp_path, encoding):
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        ("", "lists no views"),
+        ("", "is empty"),
         ("view\n", "lists no views"),
         ("0\n1O\n12", "line 2: '1O'"),
         ("O, 3, 4\n5", "line 1: 'O'"),
