@@ -27,8 +27,9 @@ def register(app: typer.Typer) -> None:
         """Make a scan from a scanner's own files. What they do not state is asked for."""
         from polytomo.importers import import_scan
         from polytomo.importers.settings import parse_assignments
+        from polytomo.inspection import validate_scan
         from polytomo.monitor import Callback
-        from polytomo.scan import check_scan, open_scan
+        from polytomo.scan import open_scan
         from polytomo.scan.summary import summarize
         from polytomo_cli.display import progress_bar
 
@@ -36,5 +37,5 @@ def register(app: typer.Typer) -> None:
             monitor = Callback(show)
             notes = import_scan(sources, scan, parse_assignments(assignments or []), overwrite, monitor.part(0, 0.7))
             with open_scan(scan) as written:
-                summary = summarize(written, check_scan(written, monitor.part(0.7, 1)))
+                summary = summarize(written, validate_scan(written, monitor.part(0.7, 1)))
         print("\n".join([f"Wrote {scan}.", summary, *(f"note: {note}" for note in notes)]))

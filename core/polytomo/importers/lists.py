@@ -12,7 +12,7 @@ from pathlib import Path, PureWindowsPath
 import numpy as np
 
 from polytomo.errors import InputError
-from polytomo.importers.quantities import ANGLES, VIEWS, Quantity, names_a_quantity, names_an_index, unit_of, words
+from polytomo.importers.quantities import ANGLES, Quantity, names_a_quantity, names_an_index, unit_of, words
 from polytomo.importers.tables import COMMA, COMMA_AND_SPACE, Row, Table, read_tables, split_unit
 from polytomo.importers.text import both_readings, may_be_grouped, number
 
@@ -26,7 +26,7 @@ class Reading:
     origin: str  # where in the file they stand
     skipped: list[Row] = field(default_factory=list)  # rows that start with a number, but were taken for titles
     beside: list[Row] = field(default_factory=list)  # the rows just above and below the numbers
-    headings: list[str] = field(default_factory=list)  # of the other columns
+    headings: list[str] = field(default_factory=list)  # one per other column, which is empty without a header
 
     def __str__(self) -> str:
         return f"{', '.join(f'{value:g}' for value in self.values[:3])}, … ({self.origin})"
@@ -40,13 +40,8 @@ class WrongLength(InputError):
         self.length = length
 
 
-def read_indices(path: Path) -> list[int]:
-    """Read view indices, such as those of `--views`, from a row, a column, a JSON list or a table's column `view`."""
-    return [int(value) for value in read_list(path, VIEWS).values]
-
-
-def read_list(path: Path, quantity: Quantity, counts: Collection[int] = (), files: Sequence[str] = ()) -> Reading:
-    """Read a list whose length is one of `counts`, if those are given.
+def read_list(path: Path, quantity: Quantity, counts: Collection[int], files: Sequence[str] = ()) -> Reading:
+    """Read a list whose length is one of `counts`.
 
     If a column of the table holds the names in `files`, the values are returned in the order of those.
     """
@@ -60,13 +55,15 @@ def read_list(path: Path, quantity: Quantity, counts: Collection[int] = (), file
                 readings += read(table, quantity)
             except _Fault as fault:
                 faults.append(fault)
-    fitting = [reading for reading in readings if (len(reading.values) in counts if counts else not reading.skipped)]
+    fitting = [reading for reading in readings if len(reading.values) in counts]
+    if any(_heads_one_column(table, quantity) for table in tables):  # Only an orderly rival shows that it is a title.
+        fitting = [reading for reading in fitting if not reading.headings or _is_monotonic(reading.values)] or fitting
     if not fitting:
         raise _refusal(path.name, readings, faults, quantity, counts)
     if other := next((other for other in fitting if not np.array_equal(other.values, fitting[0].values)), None):
         raise InputError(
-            f"{path.name} reads two ways: as {fitting[0]}, or as {other}. Give it a first line that names "
-            f"each column, such as '{quantity.example}' or 'view,{quantity.example}'."
+            f"{path.name} reads two ways: as {fitting[0]}, or as {other}. Write decimal points, or name each "
+            f"column in a first line such as 'view,{quantity.example}'."
         )
     return fitting[0]
 
@@ -87,12 +84,10 @@ def _refusal(
         return InputError(f"{name}{max(faults, key=lambda fault: fault.has_line)}.")
     if not readings:
         return InputError(f"{name} holds no numbers, but must list {quantity.key}.")
-    views = min(counts, default=0)
+    views = min(counts)
     nearest = min(readings, key=lambda reading: abs(len(reading.values) - views))
     odd = nearest.skipped[:1] or nearest.beside * (len(nearest.values) < views)
     left_out = " and ".join(f"line {row.line}: {row.text[:40]!r}" for row in odd)
-    if not counts:
-        return InputError(f"{name}, {left_out} is not like the other lines.")
     found = f"{name} has {len(nearest.values)} values ({nearest.origin}), but there are {views} views."
     return WrongLength(found + f" No number was read from {left_out}." * bool(odd), len(nearest.values))
 
@@ -100,11 +95,20 @@ def _refusal(
 def _header_decides(table: Table, quantity: Quantity) -> bool:
     """Whether the header settles the separator. A title may hold commas too, but sets them unlike the data."""
     if not table.header:
-        return len(table.numeric) == 1 and any(quantity.is_heading(row.text) for row in table.titles[-1:])
+        return False
     names = table.header[0]
     known = any(map(names_an_index, names.cells)) and any(map(quantity.is_named_by, names.cells))
     alike = (COMMA_AND_SPACE in names.text) == (COMMA_AND_SPACE in table.records[0].text)
     return table.separator != COMMA or known or alike
+
+
+def _heads_one_column(table: Table, quantity: Quantity) -> bool:
+    return len(table.numeric) == 1 and any(quantity.is_heading(row.text) for row in table.titles[-1:])
+
+
+def _is_monotonic(values: np.ndarray) -> bool:
+    steps = np.diff(values)
+    return bool((steps > 0).all() or (steps < 0).all())
 
 
 def _down_a_column(table: Table, quantity: Quantity, files: Sequence[str]) -> Iterator[Reading]:
@@ -131,8 +135,7 @@ def _along_the_rows(table: Table, quantity: Quantity) -> Iterator[Reading]:
     if len(table.numeric) < 2 or not cells or (table.header and len(rows) > 1):
         return
     reading = _reading(cells, table, quantity, label, "all numbers in reading order")
-    steps = np.diff(reading.values)
-    if len(rows) in (1, len(cells)) or (steps > 0).all() or (steps < 0).all():
+    if len(rows) in (1, len(cells)) or _is_monotonic(reading.values):
         yield reading
 
 
@@ -194,9 +197,8 @@ def _reading(cells: list[tuple[Row, str]], table: Table, quantity: Quantity, hea
     for row, cell in cells:
         digits, unit = split_unit(cell)
         value = number(digits)
-        if value is None or (quantity.whole and (value % 1 or "," in digits)):
-            kind = "a whole number" if quantity.whole else "a number"
-            raise _Fault(f"{cell[:40]!r} is not {kind}" if cell else f"{origin} is empty", row)
+        if value is None:
+            raise _Fault(f"{cell[:40]!r} is not a number" if cell else f"{origin} is empty", row)
         values.append(value)
         units.add(unit)
     _refuse_grouped(cells, quantity)

@@ -42,7 +42,6 @@ class Quantity:
     factor: Callable[[str], float | None]
     example: str  # a heading that names it
     starts_below: float = math.inf  # so that 1,500 as a list's least value can only be 1.5
-    whole: bool = False
 
     def is_named_by(self, heading: str) -> bool:
         return not self.names.isdisjoint(words(heading))
@@ -62,7 +61,6 @@ ANGLES = Quantity(
 )
 HEIGHTS = Quantity("z_mm", frozenset(("z", "height", "heights")), mm_in, "z")
 EXPOSURES = Quantity("flat_scale", frozenset(("scale", "flux")), lambda _: None, "flat_scale", starts_below=1000)
-VIEWS = Quantity("views", _INDEX_NAMES, lambda _: None, "view", whole=True)
 
 
 def names_a_quantity(line: str) -> bool:

@@ -1,4 +1,4 @@
-"""Lists of angles, heights and views, as people and their programs write them."""
+"""Lists of angles and heights, as people and their programs write them."""
 
 import numpy as np
 import pytest
@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from polytomo.errors import InputError
-from polytomo.importers.lists import read_indices, read_list
+from polytomo.importers.lists import read_list
 from polytomo.importers.quantities import ANGLES, HEIGHTS
 
 
@@ -68,7 +68,7 @@ def test_angles_as_people_type_them(saved, text):
         ("view,angle\n0,350\n1,340\n2,330", [350, 340, 330]),
         ("view, angle\n0,350\n1,340\n2,330", [350, 340, 330]),
         ("angle,exposure_ms\n350,500\n340,500\n330,500", [350, 340, 330]),
-        ("angle\n0,35\n1,34\n2,33", [0.35, 1.34, 2.33]),
+        ("angle\n0,009\n1,010\n2,005", [0.009, 1.01, 2.005]),
         ("0,5\n1,5\n2,5", [0.5, 1.5, 2.5]),
         ("Angles in radians\n0\n1\n2", np.degrees([0, 1, 2])),
         ("0 rad\n1 rad\n2 rad", np.degrees([0, 1, 2])),
@@ -95,6 +95,7 @@ def test_a_header_decides_what_commas_and_numbers_mean(saved, text, angles):
         ("view,angle\n0,0\n1,7,5\n2,15", "line 3"),
         ("view,angle\n2,330\n1,340\n0,350", "not in the order of 'view'"),
         ("0,350\n1,340\n2,330", "two ways: as 350, 340, 330, .* or as 0.35, 1.34, 2.33"),
+        ("Angles\n0,0\n1,10\n2,20", "two ways"),
         ("990\n1,000\n1,010", "1.000 or 1000"),
         ("5 0\n3 7\n9 15", "2 columns"),
         ("0;500\n1;500\n2;500", "2 columns"),
@@ -130,17 +131,3 @@ def test_any_table_with_a_header_gives_its_angles(saved, angles, columns, dialec
     ]
     lines = [separator.join(map(quoted.format, cells)) for cells in [columns, *(map(row.get, columns) for row in rows)]]
     assert converted(saved(title + "\r\n".join(lines)), ANGLES, len(angles)) == angles
-
-
-@pytest.mark.parametrize(
-    "text",
-    ["[7, 0, 12]", "7,0,12", "7 0 12", "7\r\n0\r\n12\r\n", "[\n7,\n0,\n12\n]", "phase;view\n0,5;7\n0,6;0\n0,5;12"],
-)
-def test_indices_of_views(saved, text):
-    assert read_indices(saved(text)) == [7, 0, 12]
-
-
-@pytest.mark.parametrize("text", ["7\n0.5\n12", "7\n0\n1z", "7 0 1z", "0-12"])
-def test_a_faulty_index_is_never_dropped(saved, text):
-    with pytest.raises(InputError):
-        read_indices(saved(text))
