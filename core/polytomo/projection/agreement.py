@@ -19,7 +19,7 @@ HOST = torch.device("cpu")
 
 def agreements(backend: Backend, device: torch.device) -> list[Agreement]:
     """Compares the projectors in each geometry that the back end supports, and then FBP's back-projections."""
-    geometries = {case: geometry for case, geometry in cases.geometries().items() if backend.supports(geometry)}
+    geometries = {case: each for case, each in cases.geometries().items() if backend.supports(each, cases.GRID)}
     found = [compare(case, backend, device, each, cases.GRID, cases.phantom()) for case, each in geometries.items()]
     return found + [_compare_fbp(case, backend, device, *given) for case, given in cases.fbp_cases().items()]
 

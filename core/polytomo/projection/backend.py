@@ -31,7 +31,7 @@ class Backend(ABC):
         """Says what keeps it from running on this device, if anything does."""
         return None
 
-    def supports(self, geometry: Geometry) -> bool:
+    def supports(self, geometry: Geometry, grid: Grid) -> bool:
         """Says whether it can project along these rays. The CPU projects along those that it cannot."""
         return True
 

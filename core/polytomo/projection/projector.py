@@ -8,7 +8,7 @@ from torch import Tensor
 
 from polytomo.errors import InputError
 from polytomo.geometry import Geometry, Grid
-from polytomo.projection.backend import Pair
+from polytomo.projection.backend import Backend, Pair
 from polytomo.projection.registry import CPU
 from polytomo.projection.selection import backend_for, record_use
 
@@ -23,7 +23,7 @@ class Projector:
 
     def __init__(self, geometry: Geometry, volume: Grid) -> None:
         self.geometry, self.volume = geometry, volume
-        self._pairs: dict[tuple[str, torch.device], Pair] = {}
+        self._pairs: dict[tuple[str, torch.device], tuple[Backend, Pair]] = {}
 
     def forward(self, x: Tensor) -> Tensor:
         """Projects (bin, z, y, x) in 1/mm to (bin, view, row, column)."""
@@ -38,13 +38,13 @@ class Projector:
         return _Linear.apply(y, pair.adjoint, pair.forward)
 
     def _pair(self, device: torch.device) -> Pair:
-        backend = backend_for(device)
-        if not backend.supports(self.geometry):
-            backend = CPU
-        if (backend.name, device) not in self._pairs:
-            self._pairs[backend.name, device] = backend.pair(self.geometry, self.volume, device)
+        wanted = backend_for(device)
+        if (key := (wanted.name, device)) not in self._pairs:
+            able = wanted if wanted.supports(self.geometry, self.volume) else CPU
+            self._pairs[key] = able, able.pair(self.geometry, self.volume, device)
+        backend, pair = self._pairs[key]
         record_use(backend)
-        return self._pairs[backend.name, device]
+        return pair
 
 
 class _Linear(torch.autograd.Function):

@@ -45,15 +45,15 @@ class AstraBackend(Backend):
             return "it needs a GPU"
         return None if find_spec("astra") else "ASTRA is not installed; install Polytomo with its extra gpu"
 
-    def supports(self, geometry: Geometry) -> bool:
+    def supports(self, geometry: Geometry, grid: Grid) -> bool:
         from polytomo.projection.astra import describes
 
-        return describes(geometry)
+        return describes(geometry, grid)
 
     def pair(self, geometry: Geometry, grid: Grid, device: torch.device) -> Pair:
         from polytomo.projection.astra import AstraPair
 
-        return AstraPair(geometry, grid)
+        return AstraPair(geometry, grid, device)
 
     def back_project(self, blocks: Iterable[Tensor], given: FilteredViews, out: Tensor) -> None:
         voxel_driven.back_project(blocks, given, out, voxel_driven.pass_in_torch)

@@ -26,18 +26,35 @@ def write_small_scan(path):
 
 
 def briefly(method):
-    """Parameters that cut its loops short."""
+    """Returns parameters that cut a method's loops short."""
     return {
         name: 2 for name in ("iterations", "steps", "training_steps") if name in METHODS[method].params.model_fields
     }
 
 
-def solved(path, method, device, **options):
-    """The volume of a job of one task."""
+def prepared_for(path, method, device, **options):
     with polytomo.open_scan(path) as scan:
-        prepared = prepare(scan, JobOptions.parse({"method": method, **options}), Resources(), device=device)
+        return prepare(scan, JobOptions.parse({"method": method, **options}), Resources(), device=device)
+
+
+def solved(path, prepared, device):
+    """Returns the volume of a job of one task."""
+    with polytomo.open_scan(path) as scan:
         solve(scan, prepared, 0, store := MemoryStore(), device=device)
     return np.concatenate(list(Piece(store).blocks(VOLUME)), axis=1)
+
+
+def reconstructed(path, method, device, **options):
+    return solved(path, prepared_for(path, method, device, **options), device)
+
+
+def assert_data_go_up_and_come_down_once(transfers):
+    """Tables of the geometry and a network's weights may go up too, and a few numbers may come down."""
+    _, rows, columns = SCANNER.geometry.shape
+    rays = [each for each in transfers if each.shape[-2:] == (rows, columns) and np.prod(each.shape[-3:-2]) > 3]
+    assert sorted((each.up, str(each.dtype)) for each in rays) == [(True, "torch.bool"), (True, "torch.float32")]
+    assert not [each for each in transfers if each.up and len(each.shape) > 2 and min(each.shape[-2:]) >= 32]
+    assert [each.shape for each in transfers if not each.up and np.prod(each.shape) > 400] == [(3, *SCANNER.grid.shape)]
 
 
 def difference(found, wanted):

@@ -1,37 +1,55 @@
-"""The back end for CUDA cards. ASTRA's back-projector is voxel-driven, and so only nearly the transpose."""
+"""The ASTRA Toolbox as a back end. Its back-projector is voxel-driven, and so only nearly the transpose."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from polytomo.geometry import Geometry, Grid
+from polytomo.projection.astra.calls import require_gpu
 from polytomo.projection.astra.facets import facets_of
 from polytomo.projection.astra.planar import PlanarPair, level
 from polytomo.projection.astra.solid import SolidPair
 from polytomo.projection.out_of_memory import in_smaller_blocks
 
-MOST_VIEWS = 2048  # of ASTRA's in one call: every card's textures are at least so deep
-MOST_RAYS = 2**26
-MOST_HALVINGS = 8
+MOST_VIEWS = 2048  # of ASTRA's in one call: every GPU's textures are at least so deep
+MOST_RAYS = 2**26  # in one call, which bounds its buffer and its texture to 256 MB each
+MOST_HALVINGS = 8  # of the blocks, when memory runs out
 
 
-def describes(geometry: Geometry) -> bool:
-    """Whether ASTRA has a geometry for it. It has none for fans that lean, nor for parallel rays on an arc."""
-    if geometry.beam == "fan":
-        return level(geometry)
-    return geometry.beam == "cone" or geometry.detector.shape != "arc"
+def describes(geometry: Geometry, grid: Grid) -> bool:
+    """Says whether ASTRA has such a geometry.
+
+    It has none for fans that lean, nor for parallel rays on an arc. It also cannot start a ray within the grid.
+    """
+    if geometry.beam == "parallel":
+        return geometry.detector.shape != "arc"
+    beside = np.abs(geometry.source[:, :2] - grid.center_mm[:0:-1])
+    if (beside < np.multiply(grid.shape, grid.voxel_mm)[:0:-1] / 2).all(axis=1).any():
+        return False
+    return geometry.beam == "cone" or level(geometry)
+
+
+class _Block(NamedTuple):
+    pair: PlanarPair | SolidPair
+    views: Tensor
+    columns: slice
+    slab: slice
 
 
 class AstraPair:
-    """Works in blocks of views, each with the slices that it sees. It keeps blocks that it had to shrink small."""
+    """It works in blocks of views, each with the slices that it sees, and keeps their geometries for the next call."""
 
-    def __init__(self, geometry: Geometry, grid: Grid) -> None:
-        self._geometry, self._grid, self._facets = geometry, grid, facets_of(geometry.detector)
+    def __init__(self, geometry: Geometry, grid: Grid, device: torch.device) -> None:
+        require_gpu(device)
+        self._geometry, self._grid, self._device = geometry, grid, device
+        self._facets = facets_of(geometry.detector)
         self._low, self._high = _slices_seen(geometry, grid)
         self._halvings = 0
+        self._blocks = list(self._cut())
 
     def forward(self, volume: Tensor) -> Tensor:
         return self._retried(partial(self._forward, volume))
@@ -41,38 +59,45 @@ class AstraPair:
 
     def _retried(self, work: Callable[[], Tensor]) -> Tensor:
         def attempt(halvings: int) -> Tensor:
-            self._halvings = halvings
+            if halvings != self._halvings:
+                self._halvings = halvings
+                self._blocks = list(self._cut())
             return work()
 
         return in_smaller_blocks(attempt, MOST_HALVINGS, self._halvings)
 
     def _forward(self, volume: Tensor) -> Tensor:
         out = volume.new_zeros(len(volume), *self._geometry.shape)
-        for pair, views, columns, slab in self._blocks(volume.device):
+        for pair, views, columns, slab in self._blocks:
             for voxels, rays in zip(volume, out, strict=True):
                 rays[views, :, columns] += pair.forward(voxels[slab])
         return out
 
     def _adjoint(self, sinogram: Tensor) -> Tensor:
         out = sinogram.new_zeros(len(sinogram), *self._grid.shape)
-        for pair, views, columns, slab in self._blocks(sinogram.device):
+        for pair, views, columns, slab in self._blocks:
             for voxels, rays in zip(out, sinogram, strict=True):
                 voxels[slab] += pair.adjoint(rays[views, :, columns])
         return out
 
-    def _blocks(self, device: torch.device) -> Iterator[tuple[PlanarPair | SolidPair, Tensor, slice, slice]]:
+    def _cut(self) -> Iterator[_Block]:
         make = PlanarPair if self._geometry.beam == "fan" else SolidPair
         depth = max(1, -(-self._grid.shape[0] >> self._halvings))
         for views in self._view_blocks():
-            geometry, index = self._geometry[views], torch.from_numpy(views).to(device)
+            geometry, index = self._geometry[views], torch.from_numpy(views).to(self._device)
             stop = int(self._high[views].max())
             for start in range(int(self._low[views].min()), stop, depth):
                 slab = slice(start, min(stop, start + depth))
                 for facets in self._facets:
-                    yield make(geometry, self._grid.slab(slab.start, slab.stop), facets), index, facets.columns, slab
+                    pair = make(geometry, self._grid.slab(slab.start, slab.stop), facets, self._device)
+                    yield _Block(pair, index, facets.columns, slab)
 
     def _view_blocks(self) -> Iterator[np.ndarray]:
-        """From the bottom up. Along a helix a block ends where its slices would double, since each view visits all."""
+        """Yields blocks of views from the bottom up, each sorted by direction.
+
+        Along a helix a block ends where its slices would double, since each view visits them all. ASTRA launches its
+        kernels anew wherever the main axis changes from one view to the next, which the sorting makes rare.
+        """
         _, rows, columns = self._geometry.shape
         most = min(MOST_VIEWS // max(facets.count for facets in self._facets), MOST_RAYS // (rows * columns))
         left = np.flatnonzero(self._high > self._low)
@@ -81,11 +106,11 @@ class AstraPair:
         while len(left):
             near = int(np.searchsorted(self._low[left], self._low[left[0]] + seen, side="right"))
             views, left = np.split(left, [max(1, min(near, most >> self._halvings))])
-            yield views
+            yield views[np.argsort(self._geometry.angles_deg[views] % 180, kind="stable")]
 
 
 def _slices_seen(geometry: Geometry, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
-    """Each (view,): a run of slices beyond which no ray of the view has a tap."""
+    """Bounds the slices in which each view's rays have a tap: the first, and the one after the last."""
     low, high = np.empty(geometry.views), np.empty(geometry.views)
     radius = float(np.hypot(*((np.array(grid.shape[1:]) + 2) * grid.voxel_mm[1:]))) / 2
     for views in np.array_split(np.arange(geometry.views), -(-geometry.views // 64)):

@@ -31,16 +31,21 @@ class Facets:
         return int(self.columns.stop - self.columns.start) // self.count
 
     def vectors(self, geometry: Geometry, origin: np.ndarray) -> np.ndarray:
-        """(view · facet, 12) for `cone_vec` or `parallel3d_vec`, about `origin` (xyz), which keeps float32 precise."""
+        """Returns (facet · view, 12) for `cone_vec` or `parallel3d_vec`, about `origin`, which keeps float32 precise.
+
+        All views of one facet come together. The facets of one view differ in their main axis, and ASTRA launches its
+        kernels anew wherever that changes.
+        """
         centre, column_step, row_step = (self.poses[:, part] @ geometry.frame for part in range(3))
         above = geometry.first_row + (geometry.rows - geometry.detector.rows) / 2
         centre = centre + above[:, None, None] * row_step + (geometry.center - origin)[:, None]
         lead = -geometry.frame[:, 1] if geometry.beam == "parallel" else geometry.source - origin
         parts = np.broadcast_arrays(lead[:, None], centre, column_step, row_step)
-        return np.concatenate(parts, axis=2).reshape(-1, 12)
+        return np.concatenate(parts, axis=2).swapaxes(0, 1).reshape(-1, 12)
 
 
 def facets_of(detector: Detector) -> list[Facets]:
+    """Cuts a detector into flat facets, and groups neighbours of equal width."""
     runs, start = [], 0
     for width, same in groupby(_each_facet(detector), key=lambda facet: facet[0]):
         poses = np.array([pose for _, pose in same])
@@ -63,7 +68,7 @@ def _each_facet(detector: Detector) -> list[tuple[int, np.ndarray]]:
 
 
 def _arc_width(detector: Detector) -> int:
-    """A facet of half-angle θ misplaces rays by 0.13·R·θ³ along its rows, and by h·θ²/4 at height h."""
+    """Finds a facet's columns. One of half-angle θ misplaces rays by 0.13·R·θ³ along its rows and h·θ²/4 in height."""
     radius = detector.radius_mm / detector.pixel_mm[1]
     height = detector.rows / 2 + abs(detector.offset_mm[0]) / detector.pixel_mm[0]
     half_angle = min((ARC_ERROR / (0.13 * radius)) ** (1 / 3), (4 * ARC_ERROR / height) ** 0.5)
@@ -71,7 +76,7 @@ def _arc_width(detector: Detector) -> int:
 
 
 def _arc_facet(detector: Detector, start: int, width: int) -> tuple[int, np.ndarray]:
-    """Halfway between the arc and its chord, with the first and the last column on their true rays."""
+    """Places a facet halfway between the arc and its chord, with its first and last column on their true rays."""
     (height, pixel), radius = detector.pixel_mm, detector.radius_mm
     width = min(width, detector.columns - start)
     middle = ((start + (width - detector.columns) / 2) * pixel + detector.offset_mm[1]) / radius
