@@ -25,9 +25,9 @@ def jobs_table(kernels: Kernels, folder: Path, method: str) -> str:
         min((reconstruct(setup, folder, name) for _ in range(2)), key=lambda run: run.seconds)
         for name in ("fbp", method)
     )
-    passes = main.seconds / (kernels.joseph.forward + kernels.joseph.back)
+    pairs = main.seconds / (kernels.joseph.forward + kernels.joseph.back)
     rows = [
-        (f"`polytomo reconstruct`, `{method}`", main.seconds, f"{passes:.2f} of a Joseph pair's time", main.stages),
+        (f"`polytomo reconstruct`, `{method}`", main.seconds, f"{pairs:.2f} of a Joseph pair's time", main.stages),
         (
             "`polytomo reconstruct`, `fbp`",
             fbp.seconds,

@@ -8,20 +8,29 @@ ENV PATH=/opt/polytomo/bin:$PATH
 
 FROM base AS build
 ARG DEVICE=cpu
+# PyPI's torch needs NVIDIA's driver 580 and has no code for the V100. For either, add
+#   --build-arg TORCH_INDEX=https://download.pytorch.org/whl/cu126
+ARG TORCH_INDEX=https://pypi.org/simple
 ENV PIP_NO_CACHE_DIR=1
 WORKDIR /source
 COPY constraints.txt .
 RUN python -m venv /opt/polytomo && if [ "$DEVICE" = cpu ]; \
     then pip install -c constraints.txt --no-deps --index-url https://download.pytorch.org/whl/cpu torch; \
-    else pip install -c constraints.txt torch; fi
+    else pip install -c constraints.txt --index-url "$TORCH_INDEX" torch; fi
 COPY . .
 RUN if [ "$DEVICE" = cpu ]; then pip install -c constraints.txt .; else pip install -c constraints.txt ".[gpu]"; fi
 
 FROM base
+ARG DEVICE=cpu
+# Triton builds its launcher on first use, with a C compiler and Python's headers, which this base image has.
+RUN if [ "$DEVICE" != cpu ]; then apt-get update \
+    && apt-get install -y --no-install-recommends gcc libc6-dev && rm -rf /var/lib/apt/lists/*; fi
 RUN useradd --uid 10001 --user-group --create-home polytomo \
     && install -d -o polytomo -g polytomo /data /store /cache
 COPY --from=build /opt/polytomo /opt/polytomo
-ENV NUMBA_CACHE_DIR=/cache PYTHONUNBUFFERED=1
+# Compiled kernels and tuned block sizes are kept in /cache, since the rest may be read-only.
+ENV NUMBA_CACHE_DIR=/cache TRITON_CACHE_DIR=/cache/triton PYTHONUNBUFFERED=1
+ENV NVIDIA_DRIVER_CAPABILITIES=compute,utility
 USER 10001:10001
 WORKDIR /data
 EXPOSE 8000

@@ -17,7 +17,7 @@ def benchmark(
     small: Annotated[
         bool, Option("--small", help="A quarter of the size on each axis: a check, not a measure.")
     ] = False,
-    device: Annotated[str | None, Option(metavar="D", help="Also time this card. Default: one if there is.")] = None,
+    device: Annotated[str | None, Option(metavar="D", help="Also time this GPU. Default: the first, if any.")] = None,
 ) -> None:
     """Time the projector and the networks on this machine, and print Markdown tables."""
     limit_threads()

@@ -25,17 +25,17 @@ class Pair:
 
 
 def time_pair(scene: Scene, geometry: Geometry, bins: int = BINS, device: str = "cpu", repeats: int = REPEATS) -> Pair:
-    """With fewer `bins`, the time is scaled to all of them."""
+    """Times both directions with the back end in use. With fewer `bins`, the time is scaled to all of them."""
     projector, volume = Projector(geometry, scene.grid), torch.from_numpy(scene.volume[:bins]).to(device)
     rays = projector.forward(volume)
-    # Reading one value waits for a card to finish.
+    # Reading one value waits for a GPU to finish.
     forward = seconds(lambda: projector.forward(volume)[0, 0, 0, 0].item(), repeats, warm=False)
     back = seconds(lambda: projector.adjoint(rays)[0, 0, 0, 0].item(), repeats)
     return Pair(forward * BINS / bins, back * BINS / bins, scene.chord_error(rays[0].cpu().numpy(), geometry))
 
 
 def multiply_adds(scene: Scene) -> float:
-    """Of Joseph's method in the plane, in a pass over all bins: two for each slice at each step of a column's ray."""
+    """Counts the in-plane multiply-adds of one projection: two per bin, slice and step of each column's ray."""
     plane = scene.geometry.window(scene.geometry.rows // 2, 1)
     lengths = Projector(plane, scene.grid).forward(torch.ones(1, *scene.grid.shape))[0, :, 0].numpy()
     source, _, pixel, _ = plane.columns()
@@ -45,7 +45,7 @@ def multiply_adds(scene: Scene) -> float:
 
 
 class Kernels:
-    """Each figure is measured once, when it is first wanted."""
+    """The timings of one scene. Each is measured once, when it is first wanted."""
 
     def __init__(self, scene: Scene, device: str = "cpu") -> None:
         self.scene, self._device = scene, device
@@ -79,8 +79,9 @@ class Kernels:
         scene, own = self.scene, self.own
         pairs = {
             "Polytomo": own,
-            "Polytomo, a bin at a time": time_pair(scene, scene.geometry, bins=1),
-            "Polytomo, free poses": time_pair(scene, scene.leaning, repeats=1),
+            "Polytomo, one bin at a time": time_pair(scene, scene.geometry, bins=1),
+            "Polytomo, free poses": time_pair(scene, scene.tilted(3)),
+            "Polytomo, free poses at 10°": time_pair(scene, scene.tilted(10), repeats=2),
         }
         if self._device != "cpu":
             pairs[f"Polytomo on {self._device}"] = time_pair(scene, scene.geometry, device=self._device)

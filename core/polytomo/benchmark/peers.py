@@ -18,7 +18,7 @@ def installed() -> bool:
 
 
 class Rtk:
-    """Its scanner turns about Y, so its X, Y and Z are our x, z and −y. Changes of layout are not timed."""
+    """RTK's filters. Its X, Y and Z are our x, z and −y, and the changes of layout are not timed."""
 
     def __init__(self, scene: Scene) -> None:
         import itk
@@ -32,7 +32,7 @@ class Rtk:
         self._kind = itk.Image[itk.F, 3]
 
     def forward(self) -> tuple[float, np.ndarray]:
-        """Seconds, and the first bin's (view, row, column)."""
+        """Returns the seconds, and the first bin's (view, row, column)."""
         method = self._rtk.JosephForwardProjectionImageFilter[self._kind, self._kind]
         return self._timed(
             method, self._rays(np.zeros(self._scene.geometry.shape)), self._voxels(self._scene.volume[0])
@@ -71,7 +71,7 @@ class Rtk:
 
 
 def mbirjax_seconds(scene: Scene) -> tuple[float, float]:
-    """Forward and back, once compiled, on a share of the views and scaled to all of them. It uses every core."""
+    """Times both directions, once compiled, on a share of the views, and scales that to all. It uses every core."""
     import mbirjax  # before jax, so that it can give jax a device for each core
 
     angles, (_, rows, columns) = np.radians(scene.angles_deg[::MBIRJAX_VIEW_STEP]), scene.geometry.shape

@@ -31,7 +31,7 @@ def rates_table(kernels: Kernels) -> str:
 
 @cache
 def _peak(kind: torch.dtype) -> float:
-    """The better of torch's two libraries of matrix products, since neither is the quicker on every processor."""
+    """Measures the better of torch's two matrix libraries, since neither is the quicker on every processor."""
     a = torch.rand(SIDE, SIDE).to(kind)
     image = a.view(1, 48, -1, SIDE).permute(0, 3, 1, 2)
     by_convolution = seconds(lambda: nn.functional.conv2d(image, a[..., None, None]), 3)

@@ -33,10 +33,9 @@ class Scene:
     def grid(self) -> Grid:
         return Grid.of([count // self.shrink for count in (80, 192, 192)], [VOXEL_MM * self.shrink] * 3)
 
-    @property
-    def leaning(self) -> Geometry:
-        """The orbit tilted by 3°, which takes the kernel for free poses."""
-        cos, sin = np.cos(np.radians(3)), np.sin(np.radians(3))
+    def tilted(self, degrees: float) -> Geometry:
+        """Returns the orbit tilted about x, as free poses."""
+        cos, sin = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
         return self.geometry.moved([0, 0, 0], [[1, 0, 0], [0, cos, -sin], [0, sin, cos]])
 
     @property
@@ -49,11 +48,11 @@ class Scene:
 
     @cached_property
     def volume(self) -> np.ndarray:
-        """(bin, z, y, x)"""
+        """The phantom's voxels, as (bin, z, y, x)."""
         return self.phantom.voxelize(self.grid, 3) * np.linspace(1, 0.6, BINS, dtype=np.float32)[:, None, None, None]
 
     def chord_error(self, rays: np.ndarray, geometry: Geometry) -> float:
-        """The relative L2 error of the first bin's (view, row, column), in every seventh view."""
+        """Returns the relative L2 error of the first bin's (view, row, column), in every seventh view."""
         exact = self.phantom.project(geometry[::7])[0]
         return float(np.linalg.norm(rays[::7] - exact) / np.linalg.norm(exact))
 

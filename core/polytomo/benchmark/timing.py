@@ -12,7 +12,7 @@ REPEATS = 5
 
 
 def seconds(work: Callable[[], object], repeats: int = REPEATS, warm: bool = True) -> float:
-    """The shortest of some runs, since other work on the machine only adds time. A first run compiles, untimed."""
+    """Returns the shortest of some runs, since other work only adds time. A first run compiles, and is not timed."""
     if warm:
         work()
     runs = []
@@ -35,7 +35,7 @@ def _cell(value: object) -> str:
 
 
 def machine() -> str:
-    """The processor and this process's threads."""
+    """Describes the processor and this process's threads."""
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
     names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]

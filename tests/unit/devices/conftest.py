@@ -13,8 +13,7 @@ from tests.unit.devices.jobs import write_small_scan
 def kernels(monkeypatch):
     """ASTRA's module of 3-D calls, with kernels that need no GPU."""
     experimental = pytest.importorskip("astra.experimental")
-    from tests.unit.devices.interpreter import turn_on
-from tests.unit.devices.host_kernels import ray_driven, voxel_driven
+    from tests.unit.devices.host_kernels import ray_driven, voxel_driven
 
     monkeypatch.setattr(experimental, "do_composite_FP", ray_driven)
     monkeypatch.setattr(experimental, "do_composite_BP", voxel_driven)
