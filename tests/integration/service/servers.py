@@ -63,13 +63,17 @@ class Server:
 class Redis(Server):
     """Keeps nothing on disk, so it restarts empty."""
 
+    def __init__(self, host=LOOPBACK, options=()):
+        super().__init__(host)
+        self.options = options
+
     @property
     def url(self):
         return f"redis://:test@{self.host}:{self.port}/0"
 
     def start(self):
         command = ["redis-server", "--bind", self.host, "--port", str(self.port), "--save", "", "--requirepass", "test"]
-        self.process = subprocess.Popen(command, stdout=subprocess.DEVNULL, cwd=tempfile.gettempdir())
+        self.process = subprocess.Popen([*command, *self.options], stdout=subprocess.DEVNULL, cwd=tempfile.gettempdir())
         with redis.from_url(self.url) as client:
             wait_for(client.ping, "Redis")
 
@@ -97,16 +101,39 @@ class Postgres(Server):
         """As in a crash: the next start recovers from the write-ahead log."""
         self._run("pg_ctl", "stop", "--wait", "--mode=immediate")
 
-    def new_database(self):
+    def new_database(self, encoding="UTF8"):
         self.databases += 1
         server = f"postgresql://polytomo@{self.host}:{self.port}"
         with psycopg.connect(f"{server}/postgres", autocommit=True) as connection:
-            connection.execute(f"CREATE DATABASE pool{self.databases}")
+            connection.execute(f"CREATE DATABASE pool{self.databases} TEMPLATE template0 ENCODING '{encoding}'")
         return f"{server}/pool{self.databases}"
 
     def _run(self, program, *arguments):
         command = [postgres_program(program), "-D", self.folder, *arguments]
         subprocess.run(command, user=self.user, cwd=self.folder, check=True, stdout=subprocess.DEVNULL)
+
+
+class PgBouncer(Server):
+    """Pools by transaction, and hands the server's sessions round, so that no client keeps one."""
+
+    def __init__(self, postgres):
+        super().__init__()
+        self.postgres = postgres
+
+    @staticmethod
+    def program():
+        return shutil.which("pgbouncer") or shutil.which("pgbouncer", path="/usr/sbin")
+
+    def start(self):
+        settings, server = self.postgres.folder / "pgbouncer.ini", f"host={self.host} port={self.postgres.port}"
+        settings.write_text(
+            f"[databases]\n* = {server} user=polytomo\n[pgbouncer]\nlisten_addr = {self.host}\n"
+            f"listen_port = {self.port}\nunix_socket_dir =\nauth_type = any\npool_mode = transaction\n"
+            "server_reset_query_always = 1\n"
+        )
+        self.process = subprocess.Popen([self.program(), settings], user=self.postgres.user, stderr=subprocess.DEVNULL)
+        url = f"postgresql://polytomo@{self.host}:{self.port}/postgres"
+        wait_for(lambda: psycopg.connect(url), "PgBouncer").close()
 
 
 class S3(Server):

@@ -15,7 +15,7 @@ QUICK = {"method": "fbp", "segments": 1}
 ENDLESS = {"method": "sirt", "segments": 1, "params": {"iterations": 100_000}}
 
 
-def write_specimen(path):
+def write_specimen(path, **more):
     """Two bins of counts on a circle, with chunks that can be lost one by one."""
     angles = np.arange(40) * 9.0
     geometry = Geometry.orbit("cone", Detector(28, 32, (1.5, 1.5)), angles, None, 200, 300)
@@ -32,6 +32,7 @@ def write_specimen(path):
         bins_kev=[[20, 50], [50, 118]],
         volume={"shape": SHAPE[1:], "voxel_mm": [1, 1, 1]},
         subject={"patient_name": PATIENT, "patient_id": "P-4711"},
+        **more,
     )
     return path
 

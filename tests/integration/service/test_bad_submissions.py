@@ -5,10 +5,13 @@ import json
 import shutil
 import socket
 import zipfile
+from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pytest
 import zarr
 
+from polytomo.scan import write_scan
 from tests.integration.service.lab import Lab, expect, refusal
 from tests.integration.service.servers import LOOPBACK, wait_for
 from tests.integration.service.specimens import QUICK
@@ -19,7 +22,7 @@ pytestmark = pytest.mark.slow
 @pytest.fixture(scope="module")
 def lab(tmp_path_factory):
     folder = tmp_path_factory.mktemp("refusals")
-    limits = {"POLYTOMO_MAX_WAITING_JOBS": 2, "POLYTOMO_MAX_SCAN_GB": 0.01, "POLYTOMO_CHECK_AT_ONCE_GB": 0.001}
+    limits = {"POLYTOMO_MAX_WAITING_JOBS": 2, "POLYTOMO_MAX_SCAN_GB": 0.01, "POLYTOMO_CHECK_AT_ONCE_GB": 0.002}
     with Lab(folder, {"POLYTOMO_DATASET_ROOTS": folder / "scans", **limits}) as lab:
         yield lab
 
@@ -117,6 +120,33 @@ def test_a_large_scan_is_checked_after_the_answer(lab, scan_folder, tmp_path):
     assert "flat" in refusal(lab.http.post("/v1/jobs", json={"dataset": invalid["id"]}), 409)
 
 
+def test_a_scan_of_many_tiny_chunks_is_checked_after_the_answer_and_a_job_may_follow_at_once(
+    lab, scan_folder, tmp_path
+):
+    scan = shutil.copytree(scan_folder, tmp_path / "scan")
+    counts = zarr.open_array(scan / "projections")[:]
+    zarr.create_array(scan / "projections", data=counts, chunks=(1, 1, 1, 32), overwrite=True)
+    with ThreadPoolExecutor(1) as thread:
+        answer = thread.submit(lab.send, zipped(scan))
+        (checking,) = wait_for(lambda: lab.http.get("/v1/datasets?state=checking").json()["items"], "its check")
+        job = lab.submit(checking["id"], **QUICK)
+    assert expect(answer.result(), 201)["id"] == checking["id"]
+    assert lab.events(message="check deferred", dataset=checking["id"])
+    lab.http.post(f"/v1/jobs/{job}/cancel")
+
+
+def test_a_job_on_many_views_is_checked_outside_the_api(lab, tmp_path):
+    geometry = {"beam": "parallel", "detector": {"shape": "flat", "pixel_mm": [1, 1]}}
+    views, path = 10_001, tmp_path / "long.zip"
+    angles = np.linspace(0, 180, views)
+    write_scan(
+        path, np.zeros((1, views, 1, 8), np.float32), geometry=geometry, signal="line_integrals", angles_deg=angles
+    )
+    dataset = lab.upload(path)
+    assert "bin 7" in refusal(lab.http.post("/v1/jobs", json={"dataset": dataset, **QUICK, "bins": [7]}), 422)
+    lab.http.post(f"/v1/jobs/{lab.submit(dataset, **QUICK)}/cancel")
+
+
 def test_a_scan_past_the_limit_is_refused_before_its_body_is_sent(lab):
     with socket.create_connection((LOOPBACK, lab.port), timeout=60) as link:
         link.sendall(b"POST /v1/datasets HTTP/1.1\r\nHost: localhost\r\nContent-Length: 20000000\r\n\r\n")
@@ -153,6 +183,7 @@ def test_a_uri_stays_under_the_roots_also_through_links(lab, scan_folder, scan_z
         ({"method": "fbp", "segments": 200}, ["too many segments"]),
         ({"volume": {"shape": [60_000] * 3, "voxel_mm": [1, 1, 1]}}, ["limit"]),
         ({"method": "fbp", "bins": [7]}, ["bin 7"]),
+        ({"calibration": "some/file.cal"}, ["never a path"]),
         ({"priority": 10}, ["priority"]),
         ({"params": {"vsr_weights": "some/file.safetensors"}}, ["not a path"]),
     ],

@@ -1,5 +1,6 @@
 """The files in deploy/ agree with the product. No image is built: compose's commands run as plain processes."""
 
+import configparser
 import json
 import re
 import shlex
@@ -51,6 +52,7 @@ def test_no_secret_has_a_default(compose, secret):
     assert (refused.returncode != 0, secret in refused.stderr) == (True, True)
 
 
+@pytest.mark.slow
 @pytest.mark.pool
 def test_the_compose_files_commands_and_variables_run_a_job(compose, backing, scan_zip, tmp_path):
     lab = Lab(tmp_path, token="secret")
@@ -75,10 +77,8 @@ def test_the_compose_files_commands_and_variables_run_a_job(compose, backing, sc
         assert_alerts_and_panels_read_real_metrics(lab.http.get("/metrics").text)
     finally:
         lab.close()
-    cards = [
-        services[f"worker-gpu{n}"]["deploy"]["resources"]["reservations"]["devices"][0]["device_ids"] for n in "01"
-    ]
-    assert cards == [["0"], ["1"]]
+    gpus = [services[f"worker-gpu{n}"]["deploy"]["resources"]["reservations"]["devices"][0]["device_ids"] for n in "01"]
+    assert gpus == [["0"], ["1"]]
     assert (services["redis"]["user"], services["postgres"]["user"]) == ("redis", "postgres")
 
 
@@ -89,6 +89,20 @@ def assert_alerts_and_panels_read_real_metrics(scraped):
     assert set(re.findall(r"polytomo_\w+", " ".join(queries))) <= set(
         re.findall(r"^polytomo_\w+", scraped, re.MULTILINE)
     )
+
+
+def test_one_service_builds_each_image():
+    services = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"].values()
+    assert sorted(service["image"] for service in services if "build" in service) == ["polytomo:cpu", "polytomo:gpu"]
+
+
+def test_gpu_workers_are_updated_without_a_spare_gpu_and_restarted_after_any_exit():
+    *_, on_gpus = yaml.safe_load_all((ROOT / "deploy/kubernetes/workers.yaml").read_text())
+    assert on_gpus["spec"]["strategy"]["rollingUpdate"] == {"maxSurge": 0, "maxUnavailable": 1}
+    unit = configparser.ConfigParser(interpolation=None)
+    unit.read(ROOT / "deploy/systemd/polytomo-worker@.service")
+    assert (unit["Service"]["Restart"], unit["Unit"]["StartLimitIntervalSec"]) == ("always", "0")
+    assert "RestartPreventExitStatus" not in unit["Service"]
 
 
 def deployed_commands():
@@ -112,4 +126,4 @@ def test_the_manual_lists_every_variable_and_deployments_set_no_other():
 
     known = {*Settings.model_fields, "threads", "weights_dir"} - {"data"}
     assert named([ROOT / "docker-compose.yml", *filter(Path.is_file, (ROOT / "deploy").rglob("*"))]) <= known
-    assert named([ROOT / "docs/pool.md", ROOT / "docs/limits-and-security.md"]) == known
+    assert named([ROOT / "docs/pool.md", ROOT / "docs/limits-and-security.md", ROOT / "docs/delivery.md"]) == known

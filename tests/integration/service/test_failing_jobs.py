@@ -59,6 +59,7 @@ def test_a_full_disk_fails_the_job_and_a_retry_keeps_the_finished_tasks(lab, sto
     assert "disk is full" in job["error"]
     assert "disk space" in refusal(lab.http.post("/v1/jobs", json={"dataset": lab.dataset, **QUICK}), 413)
     assert "disk space" in refusal(lab.send(scan_zip.read_bytes()), 413)
+    assert expect(lab.http.get("/readyz"), 200)["warnings"] == ["the disk is full"]
 
     (store / "ballast").unlink()
     expect(lab.http.post(f"/v1/jobs/{id}/retry"), 202)
@@ -66,23 +67,36 @@ def test_a_full_disk_fails_the_job_and_a_retry_keeps_the_finished_tasks(lab, sto
     assert finished in lab.job(id)["tasks"]
 
 
-def test_a_lost_piece_is_never_stitched_and_a_retry_computes_it_again(lab, store):
+def test_a_damaged_piece_is_never_stitched_but_computed_again(lab, store):
     id = lab.submit(lab.dataset, **lab.long)
     name = after_the_first_piece(lab, id)["name"]
-    max(
+    chunk = max(
         (path for path in store.glob(f"*/jobs/{id}/{name}.1/image/**/*") if path.is_file()), key=os.path.getsize
-    ).unlink()
-    assert f"{name} was lost" in lab.ended(id)["error"]
-    expect(lab.http.post(f"/v1/jobs/{id}/retry"), 202)
+    )
+    content = chunk.read_bytes()
+    chunk.write_bytes(content[:99] + bytes([content[99] ^ 1]) + content[100:])
     np.testing.assert_array_equal(lab.volume(id), lab.calm)
     assert [task["name"] for task in lab.job(id)["tasks"] if task["attempts"] == 2] == [name, "stitch"]
     kept = {"prepare.1", "stitch.2"}
     wait_for(lambda: {path.name for path in store.glob(f"*/jobs/{id}/*")} == kept, "the pieces to be tidied away")
 
 
+def test_the_computing_process_is_replaced_after_an_unexpected_error(lab, store):
+    """A broken CUDA context would fail every later task. Here the error comes from a file in the stitch's way."""
+    before, id = lab.workers[0].computing, lab.submit(lab.dataset, **lab.long)
+    (wait_for(lambda: next(store.glob(f"*/jobs/{id}"), None), "the job's folder") / "stitch.1").touch()
+    np.testing.assert_array_equal(lab.volume(id), lab.calm)
+    assert (lab.job(id)["tasks"][-1]["attempts"], before.is_running()) == (2, False)
+
+
 def test_a_result_that_rots_on_the_disk_is_not_served(lab, store):
     id = lab.succeeded(lab.submit(lab.dataset, **QUICK))["id"]
     (image,) = store.glob(f"*/jobs/{id}/stitch.1/image")
+    metadata = (image / "zarr.json").read_text()
+    (image / "zarr.json").write_text(metadata.replace("1.0", "2.0"))
+    for route in ("metrics", "slice.png", "export.zip?format=nifti"):
+        assert "damaged" in lab.http.get(f"/v1/jobs/{id}/{route}").json()["detail"]
+    (image / "zarr.json").write_text(metadata)
     shard = next(path for path in (image / "0/c").rglob("*") if path.is_file())
     route = f"/v1/jobs/{id}/result/{shard.relative_to(image)}"
     shard.write_bytes(shard.read_bytes()[::-1])

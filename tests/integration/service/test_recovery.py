@@ -76,6 +76,8 @@ def test_a_killed_workers_task_is_resumed_by_another(lab):
     after = task_of(lab.job(id), task["name"])
     assert after["attempts"] >= 2
     assert after["worker"] != task["worker"]
+    (gone,) = lab.http.get("/v1/workers").json()["gone"]
+    assert (gone["id"], gone["state"], gone["last_heard"] < lab.job(id)["finished"]) == (task["worker"], "gone", True)
     assert lab.events(job=id, task=task["name"], message="resumed from a checkpoint")
 
 
@@ -135,12 +137,12 @@ def test_cancel_frees_a_worker_whose_task_does_not_listen(lab):
 def test_a_job_outlives_a_redis_that_restarts_empty(lab, backing):
     id, _ = start_long_job(lab)
     backing.redis.stop()
-    assert "broker" in lab.http.get("/readyz").json()["detail"]
+    assert expect(lab.http.get("/readyz"), 200)["warnings"] == ["the broker does not answer"]
     submitted_meanwhile = lab.submit(lab.dataset, **QUICK)
     backing.redis.start()
     assert_calm_and_published_once(lab, id)
     lab.succeeded(submitted_meanwhile)
-    assert lab.http.get("/readyz").is_success
+    assert lab.http.get("/readyz").json() == {"status": "ready"}
 
 
 @pytest.mark.pool

@@ -6,6 +6,7 @@ import pytest
 from sqlalchemy import update
 
 from polytomo_workers import upkeep
+from polytomo_workers.intake.checks import Checker
 from polytomo_workers.ledger import datasets, jobs, tables
 from polytomo_workers.pool import Pool
 from polytomo_workers.settings import DAY, Settings
@@ -82,3 +83,11 @@ def test_old_orphans_go_but_not_young_ones_nor_another_ledgers_files(new_pool, t
     upkeep.sweep_orphans(stranger)
     upkeep.sweep_orphans(pool)
     assert (stored(pool), (pool.scratch / "left").exists()) == (known, False)
+
+
+def test_each_owners_scans_are_checked_in_turn_and_hold_up_no_other_owners(new_pool):
+    pool = new_pool()
+    with pool.database.write() as tx:
+        first, _, other = (datasets.queue_check(tx, datasets.add(tx, owner, 1).id).id for owner in "aab")
+    checker = Checker(pool)
+    assert (checker._claim().id, checker._claim().id, checker._claim()) == (first, other, None)

@@ -60,6 +60,7 @@ def check(pool: Pool, claimed: Row, at_once: bool = False) -> Row | None:
         order = {**origin, **limits, "location": location, "scratch": scratch}
         verdict = inspect(pool, "scan", order, lambda: _renew(pool, claimed))
     if "later" in verdict:
+        note("check deferred", dataset=claimed.id)
         with pool.database.write() as tx:
             return datasets.update_check(tx, claimed, lease_until=0, attempts=claimed.attempts - 1)
     fields = {"state": "invalid"} if "error" in verdict else {"state": "ready", "location": location}
