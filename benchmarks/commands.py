@@ -9,6 +9,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import polytomo
 from benchmarks.scans import Setup
 
@@ -19,6 +21,7 @@ class Run:
     peak_mb: float  # as the kernel saw it
     metrics: dict[str, Any]
     error: float  # of the body's mean
+    volume: np.ndarray  # the result's first few slices, or those that were asked for
 
     @property
     def stages(self) -> str:
@@ -32,7 +35,7 @@ _WATCH = (
 )
 
 
-def reconstruct(setup: Setup, scans: Path, method: str, *flags: str) -> Run:
+def reconstruct(setup: Setup, scans: Path, method: str, *flags: str, slices: slice = slice(4)) -> Run:
     scan = setup.path(scans)
     with tempfile.TemporaryDirectory(dir=scans) as folder:
         out, start = Path(folder, "result.zarr"), time.perf_counter()
@@ -50,4 +53,5 @@ def reconstruct(setup: Setup, scans: Path, method: str, *flags: str) -> Run:
         ]
         peak = subprocess.check_output([sys.executable, "-S", "-c", _WATCH, *map(os.fspath, command), *flags])
         seconds = time.perf_counter() - start
-        return Run(seconds, int(peak) / 1024, polytomo.open_result(out).metrics, setup.tissue_error(out))
+        result = polytomo.open_result(out)
+        return Run(seconds, int(peak) / 1024, result.metrics, setup.tissue_error(out), result.read(slice(None), slices))

@@ -6,7 +6,10 @@ python -m benchmarks.scale
 import tempfile
 import time
 from argparse import Namespace
+from dataclasses import replace
 from pathlib import Path
+
+import numpy as np
 
 import polytomo
 from benchmarks import scans
@@ -17,7 +20,8 @@ from polytomo.options import JobOptions
 from polytomo.pipeline.plan import Plan, Resources, makespan, plan
 from polytomo_api.local import local_service
 
-SHORT_HELIX, POOL_HELIX, SLAB, WHOLE = 48, 480, 32, 1200  # slices
+SHORT_HELIX, POOL_HELIX, TRIAL = 48, 480, 4  # slices
+SLAB, SEGMENTED_SLAB, WHOLE = 32, 64, 1200  # slices of the clinical scan
 HELIX_MB, CLINICAL_MB = 1500, 15_000
 PAPER_HOURS = 7
 
@@ -33,21 +37,49 @@ def helix(given: Namespace) -> str:
     return table(f"A helix ten times as long, under `--memory-mb {HELIX_MB}`", headers, rows)
 
 
+def trial(given: Namespace) -> str:
+    setup = scans.helix(10 * SHORT_HELIX, 4 if given.small else 1)
+    first = setup.grid.shape[0] // 2
+    slices = slice(first, first + TRIAL)
+    whole = reconstruct(setup, given.scans, given.method, slices=slices)
+    few = reconstruct(setup, given.scans, given.method, "--slices", f"{first}:{slices.stop}")
+    body = setup.phantom.region(setup.grid.slab(first, slices.stop), margin=2)
+    rows = [
+        (f"All {setup.grid.shape[0]} slices, s", whole.seconds),
+        (f"{TRIAL} slices, s", few.seconds),
+        ("Ratio", few.seconds / whole.seconds),
+        ("Their RMS difference in tissue, over the noise", _difference_over_noise(few.volume, whole.volume, body)),
+    ]
+    return table("A trial with `--slices`", ("", "Figure"), rows)
+
+
 def clinical(given: Namespace) -> str:
-    setup = _slab(given)
-    run = reconstruct(setup, given.scans, given.method, "--memory-mb", str(CLINICAL_MB), "--view-step", "2")
-    slab, whole = (_clinical_plan(given, slices, 1) for slices in (setup.grid.shape[0], WHOLE))
-    hours = run.seconds * makespan(whole.tasks, 1) / makespan(slab.tasks, 1) / 3600
-    by_slices = run.seconds * WHOLE / setup.grid.shape[0] / 3600
+    return _extrapolated(given, SLAB, 1)
+
+
+def clinical_segments(given: Namespace) -> str:
+    """A check of the extrapolation: several tasks with seams between them should foresee the same hours as one."""
+    return _extrapolated(given, SEGMENTED_SLAB, 3)
+
+
+def _extrapolated(given: Namespace, slices: int, segments: int) -> str:
+    setup, flags = _clinical(given, slices), ("--memory-mb", CLINICAL_MB, "--view-step", 2, "--segments", segments)
+    run = reconstruct(setup, given.scans, given.method, *map(str, flags))
+    measured, whole = _clinical_plan(given, slices, 1, segments), _clinical_plan(given, WHOLE, 1)
+    hours = run.seconds * makespan(whole.tasks, 1) / makespan(measured.tasks, 1) / 3600
+    noise = np.mean([figures["noise"] or np.nan for figures in run.metrics["bins"]])
     rows = [
         *((f"`{stage}`, s", seconds) for stage, seconds in run.metrics["seconds"]["stages"].items()),
         ("The whole command, s", run.seconds),
         *zip(("Peak, MB", "Error in tissue, %"), _outcome(run), strict=True),
+        ("The planner's estimate of the peak, MB", max(task.memory_mb for task in measured.tasks)),
+        ("Seam error, %", 100 * run.metrics["seam_error"]),
+        ("Noise in the result, % of tissue", 100 * noise / np.mean(setup.phantom.shapes[0].values)),
         (f"Extrapolated to {WHOLE} slices in {whole.segments} segments by the planner's costs, hours", hours),
-        ("Extrapolated in proportion to the slices, margins and all, hours", by_slices),
         ("The paper, on four V100s, hours", PAPER_HOURS),
     ]
-    return table(f"A clinical slab of {' × '.join(map(str, setup.grid.shape))} × 5", ("", "Figure"), rows)
+    title = f"A clinical slab of {' × '.join(map(str, setup.grid.shape))} × 5 in {len(measured.tasks)} tasks"
+    return table(title, ("", "Figure"), rows)
 
 
 def far_end(given: Namespace) -> str:
@@ -69,9 +101,9 @@ def model(given: Namespace) -> str:
     plans = {count: _clinical_plan(given, WHOLE, count).tasks for count in (1, 2, 8, 64)}
     alone, rows = makespan(plans[1], 1), []
     for count, tasks in plans.items():
-        solved = sum(task.slab[1] - task.slab[0] for task in tasks) / WHOLE
+        solved = sum(task.slab[1] - task.slab[0] for task in tasks) / tasks[-1].keep[1]
         rows.append((count, len(tasks), solved, alone / makespan(tasks, count)))
-    headers = "Workers", "Tasks", "Slices solved for each kept", "Speed-up"
+    headers = "Workers", "Tasks", "Slices solved per slice kept", "Speed-up"
     return table(f"A model, not a measurement: the solves of {WHOLE} clinical slices", headers, rows)
 
 
@@ -79,17 +111,21 @@ def _outcome(run: Run) -> tuple[float, float]:
     return run.peak_mb, 100 * run.error
 
 
-def _slab(given: Namespace) -> scans.Setup:
-    return scans.clinical(8, 16) if given.small else scans.clinical(SLAB)
+def _difference_over_noise(found: np.ndarray, wanted: np.ndarray, body: np.ndarray) -> float:
+    """The worst bin's. The body is homogeneous, so the spread of its voxels is the noise."""
+    return float(np.max(np.sqrt(np.mean((found - wanted)[:, body] ** 2, axis=1)) / wanted[:, body].std(axis=1)))
 
 
-def _clinical_plan(given: Namespace, slices: int, count: int) -> Plan:
-    """The plan needs only the poses, so the slab's scan stands in for one of any length."""
-    setup = scans.clinical(slices, 16 if given.small else 1)
-    geometry = setup.geometry[::2]
-    options = JobOptions.parse({"method": given.method, "volume": setup.grid.to_json()})
-    with polytomo.open_scan(_slab(given).path(given.scans)) as scan:
-        return plan(scan, options, Resources(CLINICAL_MB, count), geometry)
+def _clinical(given: Namespace, slices: int) -> scans.Setup:
+    return scans.clinical(max(8, slices // 4), 16) if given.small else scans.clinical(slices)
+
+
+def _clinical_plan(given: Namespace, slices: int, workers: int, segments: int | None = None) -> Plan:
+    """A plan needs only the poses, so a tiny scan of five bins stands in for the data."""
+    setup = _clinical(given, slices)
+    options = {"method": given.method, "volume": setup.grid.to_json(), "view_step": 2, "segments": segments}
+    with polytomo.open_scan(scans.clinical(8, 16).path(given.scans)) as tiny:
+        return plan(replace(tiny, geometry=setup.geometry), JobOptions.parse(options), Resources(CLINICAL_MB, workers))
 
 
 def _served(scan: Path, method: str, count: int) -> tuple[float, int]:
@@ -106,7 +142,7 @@ def _served(scan: Path, method: str, count: int) -> tuple[float, int]:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (helix, clinical, far_end, workers, model)}
+    parts = {part.__name__: part for part in (helix, trial, clinical, clinical_segments, far_end, workers, model)}
     given = scans.parser(__doc__, list(parts)).parse_args()
     given.scans = given.scans.resolve()
     given.scans.mkdir(parents=True, exist_ok=True)

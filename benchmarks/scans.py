@@ -12,7 +12,7 @@ from polytomo.benchmark.scene import BINS, PIXEL_MM, SOURCE_AXIS_MM, SOURCE_DETE
 from polytomo.geometry import Detector, Geometry, Grid, Tile, centred
 from polytomo.simulation.exact import Cylinder, ExactPhantom, asymmetric_phantom
 
-PHOTONS = 1500.0  # in a bin of the open beam
+PHOTONS = 1500.0  # per pixel and bin in the open beam
 BINS_KEV = [[7, 40], [40, 50], [50, 60], [60, 70], [70, 118]]
 
 
@@ -33,13 +33,13 @@ class Setup:
     name: str
     detector: Detector
     distances: tuple[float, float]
-    views_a_turn: int
+    views_per_turn: int
     z_mm: np.ndarray
     grid: Grid
 
     @property
     def angles_deg(self) -> np.ndarray:
-        return np.arange(len(self.z_mm)) * 360 / self.views_a_turn
+        return np.arange(len(self.z_mm)) * 360 / self.views_per_turn
 
     @property
     def geometry(self) -> Geometry:
@@ -72,20 +72,21 @@ class Setup:
 
     def tissue_error(self, result: Path) -> float:
         """The worst bin's relative error in the body's mean, near the top: speed must buy no wrong value."""
-        index = max(0, self.grid.shape[0] - 5)
-        region = self.phantom.region(self.grid.slab(index, index + 1), margin=2)[0]
-        means = np.asarray(polytomo.open_result(result).array[:, index])[:, region].mean(axis=1)
+        opened = polytomo.open_result(result)
+        index = max(0, opened.grid.shape[0] - 5)
+        region = self.phantom.region(opened.grid.slab(index, index + 1), margin=2)[0]
+        means = opened.read(slice(None), index)[:, region].mean(axis=1)
         return float(np.abs(means / self.phantom.shapes[0].values - 1).max())
 
 
 class _Counts:
-    """Made as they are read. The noise is normal with Poisson's variance, and cut from one long draw."""
+    """A scan's counts, made as they are read. The noise is normal with Poisson's variance, from one long draw."""
 
     dtype = np.dtype(np.uint16)
 
     def __init__(self, setup: Setup) -> None:
         detector, self._rng = setup.detector, np.random.default_rng(0)
-        turn = setup.geometry[: setup.views_a_turn]
+        turn = setup.geometry[: setup.views_per_turn]
         way = np.subtract(*turn.rays(0))
         self._slant = (np.linalg.norm(way, axis=2) / np.linalg.norm(way[..., :2], axis=2)).astype(np.float32)
         self._level = setup.phantom.project(turn.window(0, 1)) / self._slant[0]
@@ -114,12 +115,12 @@ def helix(slices: int, shrink: int = 1) -> Setup:
     base, rows = circle(Scene(shrink)), 24 // shrink
     detector = Detector(rows, 200 // shrink, (PIXEL_MM * shrink,) * 2)
     grid = Grid((slices // shrink, *base.grid.shape[1:]), base.grid.voxel_mm)
-    z_mm = _heights(grid, rows * VOXEL_MM * shrink, base.views_a_turn)
+    z_mm = _heights(grid, rows * VOXEL_MM * shrink, base.views_per_turn)
     return replace(base, name="helix", detector=detector, z_mm=z_mm, grid=grid)
 
 
 def clinical(slices: int, shrink: int = 1) -> Setup:
-    """The paper's scanner: 12 chips of 128 × 128 on an arc, 373 views a turn, and 3392 views for 1200 slices."""
+    """The paper's scanner: 12 chips of 128 × 128 on an arc, 373 views per turn, and 3392 views for 1200 slices."""
     pixel, side, views = 0.11 * shrink, 128 // shrink, 373 // min(shrink, 3)
     turns = (centred(12) * (side + 2) * pixel / 949).tolist()
     tiles = tuple(Tile(side, (949 * np.sin(turn), 949 * (1 - np.cos(turn))), np.degrees(turn)) for turn in turns)
@@ -128,7 +129,7 @@ def clinical(slices: int, shrink: int = 1) -> Setup:
     return Setup("clinical", detector, (625.0, 949.0), views, _heights(grid, 1200 * 0.09 * 373 / 3392, views), grid)
 
 
-def _heights(grid: Grid, feed_mm: float, views_a_turn: int) -> np.ndarray:
-    """It runs on until the first and the last slice have had their turn."""
+def _heights(grid: Grid, feed_mm: float, views_per_turn: int) -> np.ndarray:
+    """Return the source's heights on a helix that runs half a turn beyond each end of the grid."""
     turns = grid.shape[0] * grid.voxel_mm[0] / feed_mm + 1
-    return centred(int(turns * views_a_turn)) * feed_mm / views_a_turn
+    return centred(int(turns * views_per_turn)) * feed_mm / views_per_turn

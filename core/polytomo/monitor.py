@@ -8,20 +8,20 @@ State = Mapping[str, np.ndarray]
 
 
 class Monitor:
-    """Hears nothing and keeps nothing. A runner overrides what it needs."""
+    """The receiver of progress and checkpoints. This one ignores both; a runner overrides what it needs."""
 
     def progress(self, fraction: float, stage: str) -> None:
-        """Called every few seconds with the share of this piece of work that is done. Raise to stop the work."""
+        """Report the share of the work that is done, every few seconds. A monitor may raise to stop the work."""
 
     def save(self, state: Callable[[], State]) -> None:
-        """Offers a checkpoint. Call `state` only if one is due, and be done with its arrays before returning."""
+        """Offer a checkpoint. Call `state` only if one is due, and be done with its arrays before returning."""
 
     def load(self) -> State | None:
-        """The last checkpoint that an earlier attempt at this same work saved."""
+        """Return the last checkpoint that an earlier attempt at this same work saved."""
         return None
 
     def part(self, start: float, stop: float) -> "Monitor":
-        """A monitor for a step that takes this work from `start` to `stop`."""
+        """Return a monitor for a step that takes this work from `start` to `stop`."""
         return _Part(self, start, stop)
 
 
@@ -40,7 +40,7 @@ class _Part(Monitor):
 
 
 class Callback(Monitor):
-    """Hands progress to a function of the fraction and the stage."""
+    """A monitor that hands progress to a function of the fraction and the stage."""
 
     def __init__(self, show: Callable[[float, str], None]) -> None:
         self._show = show

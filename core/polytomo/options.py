@@ -44,7 +44,7 @@ class Volume(Strict):
 
 
 class Correction(BaseModel):
-    """Written `"rings"`, `{"name": "rings", …settings}` or `{"rings": {…settings}}`."""
+    """A correction, written `"rings"`, `{"name": "rings", …settings}` or `{"rings": {…settings}}`."""
 
     model_config = ConfigDict(frozen=True, json_schema_extra={"type": ["string", "object"]})
 
@@ -93,7 +93,7 @@ class Earlier(BaseModel):
 
 
 class JobOptions(Strict):
-    """What can be checked without the scan is checked here; `plan` checks the rest, the method's `params` too."""
+    """A job's options. What can be checked without the scan is checked here, and the rest when the job is planned."""
 
     method: Text = Field("mars", description="One of those that /v1/methods lists")
     params: dict[str, Any] = Field({}, description="The method's own")
@@ -254,5 +254,5 @@ def _entries(given: Any) -> Any:
 
 
 def is_path(weights: str) -> bool:
-    """Installed weights have names of letters, digits, `-` and `_`; anything else is taken as a path."""
+    """Tell a path from the name of installed weights, which has only letters, digits, `-` and `_`."""
     return not (weights.isascii() and weights.replace("-", "").replace("_", "").isalnum())

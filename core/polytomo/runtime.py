@@ -19,14 +19,14 @@ MB = 2**20
 
 
 def cores() -> int:
-    """The cores that this process may use, a container's quota included."""
+    """Return the number of cores that this process may use, a container's quota included."""
     count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     quota = _control_group("cpu.max")
     return max(1, min(count, round(quota[0] / quota[1]))) if len(quota) == 2 else count
 
 
 def threads() -> int:
-    """`POLYTOMO_THREADS`, or all cores."""
+    """Return the number of threads to compute with: `POLYTOMO_THREADS`, or one per core."""
     text = os.environ.get("POLYTOMO_THREADS", "").strip()
     if not text:
         return cores()
@@ -36,7 +36,7 @@ def threads() -> int:
 
 
 def limit_threads(count: int | None = None) -> None:
-    """Gives this process, and those that it starts, `count` threads; by default `threads()`."""
+    """Give this process, and those that it starts, `count` threads; by default `threads()`."""
     count = count or threads()
     os.environ["POLYTOMO_THREADS"] = os.environ["OMP_NUM_THREADS"] = str(count)
     # torch's idle threads would spin for milliseconds on the cores that the projector's threads are waiting for.
@@ -47,7 +47,7 @@ def limit_threads(count: int | None = None) -> None:
 
 
 def in_parallel(work: Callable[[T], R], items: Iterable[T]) -> list[R]:
-    """`work` on each item, on this process's threads. It pays only where `work` releases the interpreter's lock."""
+    """Run `work` on each item in this process's threads, which pays only where it releases the interpreter's lock."""
     items, count = list(items), threads()
     if count == 1 or len(items) < 2:
         return [work(item) for item in items]
@@ -56,18 +56,18 @@ def in_parallel(work: Callable[[T], R], items: Iterable[T]) -> list[R]:
 
 @cache
 def _pool(count: int, process: int) -> ThreadPoolExecutor:
-    """Keyed by the process as well, since a forked child inherits the pool without its threads."""
+    """Return this process's thread pool. A forked child needs its own, since it inherits one without threads."""
     return ThreadPoolExecutor(count, thread_name_prefix="polytomo")
 
 
 def available_memory_mb() -> int:
-    """What this process could grow to without pushing others out, a container's limit included."""
+    """Return what this process could grow to without pushing others out, a container's limit included."""
     free = psutil.virtual_memory().available + psutil.Process().memory_info().rss
     return min([free, *_control_group("memory.max")]) // MB
 
 
 def peak_memory_mb() -> float:
-    """The most that this process has held since it started."""
+    """Return the most memory that this process has held since it started."""
     status = Path("/proc/self/status")
     if status.exists():
         for line in status.read_text().splitlines():
@@ -77,7 +77,7 @@ def peak_memory_mb() -> float:
 
 
 def release_memory() -> None:
-    """Gives freed memory back, which glibc does not do unasked, so that one task's does not add to the next's."""
+    """Give freed memory back, which glibc does not do unasked, so that one task's does not add to the next's."""
     if sys.platform == "linux" and hasattr(library := ctypes.CDLL(None), "malloc_trim"):
         library.malloc_trim(0)
 

@@ -22,7 +22,10 @@ class Tile:
 
 @dataclass(frozen=True)
 class Detector:
-    """`pixel_mm` and `offset_mm` run (row, column). `radius_mm` is an arc's; `Geometry` fills it in."""
+    """A flat, curved or tiled detector.
+
+    `pixel_mm` and `offset_mm` run (row, column). `radius_mm` is that of an arc, and `Geometry` fills it in.
+    """
 
     rows: int
     columns: int

@@ -14,7 +14,7 @@ def centred(count: int) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Grid:
-    """All three fields run (z, y, x). Indices rise with the coordinate."""
+    """A box of voxels. All three fields run (z, y, x). Indices rise with the coordinate."""
 
     shape: tuple[int, int, int]
     voxel_mm: tuple[float, float, float]
@@ -26,7 +26,7 @@ class Grid:
 
     @classmethod
     def of(cls, shape: Sequence[int], voxel_mm: Sequence[float], center_mm: Sequence[float] = (0, 0, 0)) -> "Grid":
-        """From any three sequences, such as arrays."""
+        """Make a grid from any three sequences, such as arrays."""
         return cls(shape, voxel_mm, center_mm)  # type: ignore[arg-type]
 
     @classmethod

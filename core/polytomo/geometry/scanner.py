@@ -18,9 +18,10 @@ _SECTOR_DEG = 15.0  # half a turn counts as swept once each of its sectors of th
 
 
 class Columns(NamedTuple):
-    """Row r of a column is the line through `source + r·source_step` and `pixel + r·pixel_step`.
+    """The rays of detector columns.
 
-    Each field is (view, column, xyz). In a parallel beam `source` is merely another point on the line.
+    Row r of a column is the line through `source + r·source_step` and `pixel + r·pixel_step`. Each
+    field is (view, column, xyz). In a parallel beam `source` is merely another point on the line.
     """
 
     source: np.ndarray
@@ -96,16 +97,16 @@ class Geometry:
         return replace(self, **picked)
 
     def window(self, first_row: ArrayLike, rows: int) -> "Geometry":
-        """`rows` rows of each view, from `first_row` on, which may differ by view."""
+        """Keep `rows` rows of each view, from `first_row` on, which may differ by view."""
         return replace(self, first_row=self.first_row + np.asarray(first_row, np.int64), rows=rows)
 
     def shifted(self, column_mm: float) -> "Geometry":
-        """With `column_mm` added to the detector's column offset."""
+        """Add `column_mm` to the detector's column offset."""
         row, column = self.detector.offset_mm
         return replace(self, detector=replace(self.detector, offset_mm=(row, column + column_mm)))
 
     def moved(self, translation: ArrayLike, rotation: ArrayLike | None = None) -> "Geometry":
-        """With each point p of the scanner at `rotation @ p + translation`; both may differ by view."""
+        """Move each point p of the scanner to `rotation @ p + translation`; both may differ by view."""
         turn = np.broadcast_to(np.eye(3) if rotation is None else np.asarray(rotation), (self.views, 3, 3))
         source, center = (np.einsum("vij,vj->vi", turn, point) + translation for point in (self.source, self.center))
         return replace(self, source=source, center=center, frame=np.einsum("vij,vaj->vai", turn, self.frame))

@@ -8,6 +8,8 @@ from polytomo.monitor import Monitor, State
 
 
 class Stopwatch(Monitor):
+    """A monitor that adds up the time spent in each stage, and passes everything on."""
+
     def __init__(self, inner: Monitor, stage: str) -> None:
         self._inner, self._stage, self._since = inner, stage, time.perf_counter()
         self._seconds: defaultdict[str, float] = defaultdict(float)

@@ -22,6 +22,7 @@ from tests.support.monitors import Crashing
 from tests.support.scanners import CIRCLE, FLAT, SCANNERS, Scanner, helix
 
 SLICE = SCANNERS["one slice"]
+SLOW_MARS = pytest.param("mars", marks=pytest.mark.slow)
 
 
 @pytest.fixture(scope="module")
@@ -54,18 +55,21 @@ def test_the_residual_is_that_of_the_published_volume(scan):
     assert [figures["residual"] for figures in result.metrics["bins"]] == pytest.approx(expected, rel=0.05)
 
 
+@pytest.mark.slow
 def test_published_bins_are_those_of_the_whole_job(scan):
     some = polytomo.reconstruct(scan, bins=[2, 0])
     np.testing.assert_array_equal(some.volume, polytomo.reconstruct(scan).volume[[2, 0]])
     assert some.attributes["bins_kev"] == [[60, 90], [20, 40]]
 
 
+@pytest.mark.slow
 def test_the_reference_feeds_only_the_metrics(tmp_path):
     plain = scans.write(tmp_path / "plain", SLICE, 2, 3000, reference=None)
     with_truth = polytomo.reconstruct(scans.write(tmp_path / "truth", SLICE, 2, 3000))
     np.testing.assert_array_equal(polytomo.reconstruct(plain).volume, with_truth.volume)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["fbp", "sirt", "mars"])
 def test_a_zoom_into_a_larger_object_has_its_values(tmp_path, method):
     scanner = Scanner(
@@ -124,6 +128,7 @@ def test_the_default_grid_raises_no_warning(tmp_path, name):
     assert warnings_of(tmp_path / "scan", SCANNERS[name], "fbp", volume=None, reference=None)[1] == ""
 
 
+@pytest.mark.slow
 def test_the_ends_of_a_displaced_helix_that_lack_a_whole_turn_are_named_once(tmp_path):
     result, _ = warnings_of(tmp_path / "scan", SCANNERS["displaced helix"], "fbp", volume=None, reference=None)
     (warning,) = result.metrics["warnings"]
@@ -154,7 +159,7 @@ def test_a_scan_unlike_the_training_warns(tmp_path):
     assert "outside what the weights" in warnings_of(tmp_path / "scan", replace(SLICE, angles=CIRCLE[::9]), "mars")[1]
 
 
-@pytest.mark.parametrize("method", ["fbp", "sirt", "mars"])
+@pytest.mark.parametrize("method", ["fbp", "sirt", SLOW_MARS])
 def test_lost_rays_and_views_are_left_out(tmp_path, method):
     scanner = Scanner(detector=replace(FLAT, rows=8), grid=Grid((4, 64, 64), (1, 1, 1)))
     values, mask = scans.phantom(2).project(scanner.geometry), np.zeros((8, 72), bool)
@@ -195,7 +200,7 @@ def test_bad_options_are_refused_and_leave_nothing(scan, tmp_path, options, caus
     assert list(tmp_path.iterdir()) == []
 
 
-@pytest.mark.parametrize("method", ["sirt", "mars"])
+@pytest.mark.parametrize("method", ["sirt", SLOW_MARS])
 def test_a_task_goes_on_from_its_checkpoint_to_the_same_volume(scan, method):
     prepared = prepare(scan, JobOptions(method=method, params={"iterations": 3}), Resources())
     calm, resumed, counting = MemoryStore(), MemoryStore(), Crashing(-1)

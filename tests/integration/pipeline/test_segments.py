@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import polytomo
+from benchmarks.scans import clinical
 from polytomo import InputError
 from polytomo.geometry import Detector, Grid
 from polytomo.options import JobOptions
@@ -27,6 +28,7 @@ def long_scans(tmp_path_factory):
     return {name: polytomo.open_scan(scans.write(folder / name, scanner, 3, 1500)) for name, scanner in LONG.items()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LONG)
 @pytest.mark.parametrize(("method", "bound"), [("fbp", 1e-3), ("sirt", 0.01), ("mars", 0.01)])
 def test_three_segments_match_one(long_scans, name, method, bound):
@@ -73,6 +75,13 @@ def test_less_memory_gives_more_segments_and_too_little_is_refused(long_scans):
         plan(long_scans["stack"], options, Resources(900))
     with pytest.raises(InputError, match=f"give {counts[2]} or more"):
         plan(long_scans["stack"], options.model_copy(update={"segments": 1}), Resources(2000))
+
+
+def test_the_clinical_scan_solves_few_slices_more_than_it_keeps(tmp_path):
+    setup = clinical(1200)
+    scan = replace(polytomo.open_scan(clinical(8, 16).path(tmp_path)), geometry=setup.geometry)
+    tasks = plan(scan, JobOptions.parse({"volume": setup.grid, "view_step": 2}), Resources(15_000)).tasks
+    assert sum(task.slab[1] - task.slab[0] for task in tasks) <= 1.7 * 1200
 
 
 def test_a_long_job_is_shared_among_workers_and_a_short_one_is_not(long_scans):
