@@ -82,11 +82,11 @@ class NoisePatches:
 
 def _bright(levels: NDArray[np.floating]) -> NDArray[np.bool_]:
     """The levels that are not air; all of them if there is no object."""
-    bright = levels > _air_ceiling(levels)
+    bright = levels > air_ceiling(levels)
     return bright if bright.any() else ~bright
 
 
-def _air_ceiling(levels: NDArray[np.floating]) -> float:
+def air_ceiling(levels: NDArray[np.floating]) -> float:
     """Half the level below which a quarter of all attenuation lies. Neither much air nor some metal moves it."""
     ordered = np.sort(levels.clip(min=0), axis=None)
     mass = np.cumsum(ordered)

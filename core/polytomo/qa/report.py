@@ -1,0 +1,216 @@
+"""The QA report and the tolerances, as the JSON that is written and later read as a baseline."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, Field, ValidationError, computed_field
+
+from polytomo.errors import InputError, describe
+from polytomo.fields import Strict, Text
+
+VERSION = 1
+STANDARD_ERRORS = 3.0  # by which a value must pass its limit to fail, so that noise alone fails no phantom
+
+Limit = Annotated[float, Field(gt=0)]
+Cause = Literal[
+    "threshold_drift", "not_calibrated", "water_offset", "non_uniform", "ring", "wrong_vial", "concentrations",
+    "noise", "resolution",
+]  # fmt: skip
+
+
+def rounded(value: float | None) -> str:
+    """Three significant digits, or all that stand before the point."""
+    if value is None:
+        return "-"
+    return f"{value:.0f}" if abs(value) >= 100 else f"{round(value, 4) + 0.0:.3g}"
+
+
+class Tolerances(Strict):
+    """Shares are fractions of 1. Where a limit has an amount and a share, the larger counts."""
+
+    water_hu: Limit = 10
+    uniformity_hu: Limit = 10
+    ring_hu: Limit = 20
+    vial_hu: Limit = 15
+    vial_share: Limit = 0.05
+    mg_ml: dict[Text, Limit] = {}
+    concentration_share: Limit = 0.1
+    slope: Limit = 0.1
+    noise_hu: Limit | None = None
+    f50_per_mm: Limit | None = None
+    water_change_hu: Limit = 5
+    noise_change: Limit = 0.15
+    resolution_change: Limit = 0.15
+
+    @classmethod
+    def parse(cls, given: Any) -> Self:
+        try:
+            return cls.model_validate(given)
+        except ValidationError as error:
+            raise InputError(f"The tolerances are not valid: {describe(error)}.") from None
+
+
+class Check(BaseModel):
+    """A value that should lie between `low` and `high`, either of which may be absent."""
+
+    name: str
+    subject: str  # a channel, a vial or a material
+    value: float
+    unit: str
+    low: float | None = None
+    high: float | None = None
+    standard_error: float = 0.0
+
+    @classmethod
+    def around(cls, name: str, subject: str, value: float, unit: str, aim: float, limit: float, error: float) -> Self:
+        return cls(
+            name=name, subject=subject, value=value, unit=unit, low=aim - limit, high=aim + limit, standard_error=error
+        )
+
+    @property
+    def allowed(self) -> str:
+        if self.low is None or self.high is None:
+            return f"at most {rounded(self.high)}" if self.low is None else f"at least {rounded(self.low)}"
+        return f"{rounded(self.low)} to {rounded(self.high)}"
+
+    @property
+    def vague(self) -> bool:
+        """Whether the allowance for noise is wider than the tolerance itself."""
+        if self.low is None or self.high is None:
+            return False
+        return STANDARD_ERRORS * self.standard_error > (self.high - self.low) / 2
+
+    @computed_field  # type: ignore[prop-decorator]
+    @property
+    def passed(self) -> bool:
+        allowance = STANDARD_ERRORS * self.standard_error
+        too_low = self.low is not None and self.value < self.low - allowance
+        return not (too_low or (self.high is not None and self.value > self.high + allowance))
+
+
+class Finding(BaseModel):
+    cause: Cause
+    message: str
+
+
+class Source(BaseModel):
+    """The result that was assessed. `id` is a digest of its attributes."""
+
+    id: str
+    label: str | None
+    created: str | None
+    method: str | None
+    params: dict[str, Any]
+    voxel_mm: tuple[float, float, float]
+    calibrated: bool
+
+
+class Phantom(BaseModel):
+    center_mm: tuple[float, float]  # y, x
+    diameter_mm: float
+    slices: tuple[int, int]  # the first, and one past the last
+
+
+class Water(BaseModel):
+    """Lists hold a value per channel. `uniformity_hu` is the worst of four outer regions less the centre."""
+
+    measured_in: Literal["body", "vial"]
+    hu: list[float]
+    standard_error: list[float]
+    body_hu: list[float]
+    uniformity_hu: list[float]
+    uniformity_error: list[float]
+
+
+class Noise(BaseModel):
+    """`power` is the NPS in HU² mm², per channel and frequency. `relative_error` is that of `hu`."""
+
+    hu: list[float]
+    relative_error: float
+    frequency_per_mm: list[float]
+    power: list[list[float]]
+    mean_frequency_per_mm: float | None
+
+
+class Rings(BaseModel):
+    """The ring that is worst for its tolerance, and the radial profile that it stands in."""
+
+    hu: float
+    standard_error: float
+    limit_hu: float
+    radius_mm: float
+    channel: str
+    slice: int | None  # none for the mean of all slices
+    profile_radius_mm: list[float]
+    profile_hu: list[float]
+    profile_limit_hu: list[float]
+
+
+class Resolution(BaseModel):
+    """The TTF of one edge in the last channel. `d_prime` is for a disc of that edge's sharpness."""
+
+    edge: str
+    contrast_hu: float
+    cnr: float | None
+    f50_per_mm: float | None
+    f10_per_mm: float | None
+    d_prime: float | None
+    frequency_per_mm: list[float]
+    ttf: list[float]
+
+
+class Concentration(BaseModel):
+    mg_ml: float
+    standard_error: float
+
+
+class Vial(BaseModel):
+    """`stated` is the contents in mg/mL, where they are known. `radius_mm` is that of the ROI."""
+
+    center_mm: tuple[float, float]
+    radius_mm: float
+    hu: list[float]
+    standard_error: list[float]
+    stated: dict[str, float] | None = None
+    expected_hu: list[float] | None = None
+    materials: dict[str, Concentration] = {}
+
+
+class Linearity(BaseModel):
+    """The line through a material's measured concentrations against the stated ones, without wrong vials."""
+
+    slope: float
+    slope_error: float
+    intercept_mg_ml: float
+    r_squared: float | None
+    vials: list[str]
+
+
+class Report(BaseModel):
+    polytomo_qa: int = VERSION
+    passed: bool
+    findings: list[Finding]
+    warnings: list[str]
+    result: Source
+    baseline: Source | None
+    tolerances: Tolerances
+    channels: list[str]
+    phantom: Phantom
+    water: Water
+    noise: Noise | None
+    rings: Rings | None
+    resolution: list[Resolution]
+    vials: dict[str, Vial]
+    linearity: dict[str, Linearity]
+    checks: list[Check]
+
+    @classmethod
+    def parse(cls, given: Any) -> Self:
+        version = given.get("polytomo_qa") if isinstance(given, dict) else None
+        if not isinstance(version, int):
+            raise InputError("The baseline is not the JSON of a report that `polytomo qa` wrote.")
+        if version > VERSION:
+            raise InputError(f"The baseline is in version {version} of the report's format: upgrade Polytomo.")
+        try:
+            return cls.model_validate(given)
+        except ValidationError as error:
+            raise InputError(f"The baseline is damaged: {describe(error)[:300]}.") from None
