@@ -62,7 +62,7 @@ def vial_checks(name: str, vial: Vial, limits: Tolerances) -> Iterator[Check]:
 
 
 def linearity(vials: Mapping[str, Vial], left_out: Collection[str]) -> dict[str, Linearity]:
-    """A weighted straight line for each material that the vials hold in two or more amounts, of which one may be none."""
+    """A weighted straight line for each material that the vials hold in two or more amounts, counting none."""
     judged = {name: vial for name, vial in vials.items() if is_judged(vial) and name not in left_out}
     lines = {}
     for material in dict.fromkeys(one for vial in judged.values() for one in vial.materials if one != "water"):

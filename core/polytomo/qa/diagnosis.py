@@ -103,9 +103,7 @@ def _concentration_finding(result: Result, failed: Sequence[Check]) -> Finding:
     listed = "; ".join(f"{check.name}: {_worst([check])}" for check in failed[:3])
     seen = f"Water reads right, but the vials are off together ({listed})."
     if result.energies.calibrated is None:
-        return Finding(
-            cause="not_calibrated", message=f"{seen} The result has no calibration, or the list is another phantom's."
-        )
+        return Finding(cause="not_calibrated", message=f"{seen} The job needs a calibration, or the list is wrong.")
     return Finding(
         cause="concentrations",
         message=f"{seen} Unless the list is another phantom's, the energy thresholds have drifted a little, which shows "

@@ -62,9 +62,7 @@ def render(assessment: Assessment, name: str) -> str:
 
 def _summary(report: Report) -> str:
     (y, x), (first, stop) = report.phantom.center_mm, report.phantom.slices
-    place = (
-        f"{report.phantom.diameter_mm:.3g} mm across at y = {y:.1f}, x = {x:.1f} mm, in slices {first} to {stop - 1}"
-    )
+    place = f"{report.phantom.diameter_mm:.3g} mm across at y = {y:.1f}, x = {x:.1f} mm, slices {first} to {stop - 1}"
     baseline = f" Baseline: {_source(report.baseline)}." if report.baseline else ""
     return f"Result: {_source(report.result)}. Phantom: {place}.{baseline}"
 

@@ -32,7 +32,7 @@ class Tolerances(Strict):
     ring_hu: Limit = 20
     vial_hu: Limit = 15
     vial_share: Limit = 0.05
-    mg_ml: dict[Text, Limit] = {}
+    mg_ml: dict[Text, Limit] = Field(default_factory=dict)
     concentration_share: Limit = 0.1
     slope: Limit = 0.1
     noise_hu: Limit | None = None

@@ -128,7 +128,7 @@ def _hu_per_mg_ml(materials: Sequence[str], result: Result, slab: Slab) -> NDArr
 
 
 def _add_concentrations(vials: Mapping[str, Vial], result: Result, slab: Slab) -> None:
-    """From the result's maps if they hold all that is stated, since those are what users measure. Else from the bins."""
+    """Reads the result's maps, which users rely on, if they hold all that is stated. Otherwise it fits the bins."""
     judged = [vial for vial in vials.values() if is_judged(vial)]
     stated = list(dict.fromkeys(["water", *(name for vial in judged for name in vial.stated or {})]))
     maps = find_image(result, MATERIALS)
