@@ -95,9 +95,9 @@ def water_changes(water: Water, baseline: Report, limits: Tolerances) -> Iterato
 
 
 def vial_changes(name: str, vial: Vial, baseline: Report, limits: Tolerances) -> Iterator[Check]:
-    """The channel that has changed most for its limit, unless the vial is now stated to hold something else."""
+    """The last channel that has changed too much, or else the last. Both reports must state the same contents."""
     earlier = baseline.vials.get(name)
-    if earlier is None or earlier.hu[-1] >= METAL_HU or earlier.stated not in (None, vial.stated):
+    if earlier is None or earlier.hu[-1] >= METAL_HU or earlier.stated != vial.stated:
         return
     errors = np.hypot(vial.standard_error, earlier.standard_error)
     checks = [

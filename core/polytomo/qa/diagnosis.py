@@ -103,21 +103,22 @@ def _concentration_finding(result: Result, failed: Sequence[Check]) -> Finding:
     listed = "; ".join(f"{check.name}: {_worst([check])}" for check in failed[:3])
     seen = f"Water reads right, but the vials are off together ({listed})."
     if result.energies.calibrated is None:
-        return Finding(cause="not_calibrated", message=f"{seen} The job needs a calibration, or the list is wrong.")
+        return Finding(cause="not_calibrated", message=f"{seen} Calibrate, unless the list is wrong.")
     return Finding(
         cause="concentrations",
-        message=f"{seen} Unless the list is another phantom's, the energy thresholds have drifted a little, which shows "
-        f"first at a K edge. {_RECALIBRATE}",
+        message=f"{seen} Unless the list is another phantom's, the energy thresholds have drifted a little, which "
+        f"shows first at a K edge. {_RECALIBRATE}",
     )
 
 
 def _vial_finding(name: str, vial: Vial, checks: Sequence[Check]) -> Finding:
+    failed = [check for check in checks if not check.passed]
+    failed = [check for check in failed if check.name != kinds.VIAL_CHANGE] or failed
     readings = [
-        f"{check.value:.3g} mg/mL of {check.name.removesuffix(' in vial')} instead of {_aim(check):.3g}"
+        f"{rounded(check.value)} mg/mL of {check.name.removesuffix(' in vial')} instead of {rounded(_aim(check))}"
         if check.unit == "mg/mL"
-        else f"{check.value:.0f} HU instead of {_aim(check):.0f}"
-        for check in checks
-        if not check.passed
+        else f"{round(check.value)} HU instead of {round(_aim(check))}"
+        for check in failed
     ]
     y, x = vial.center_mm
     return Finding(

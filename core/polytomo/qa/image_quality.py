@@ -61,8 +61,7 @@ def measure_resolution(
     ranked = sorted(transfers, key=lambda name: -abs(transfers[name].contrast))
     edges = {name: transfers[name] for name in ranked[:1] + ranked[-1:]}
     if not edges:
-        everywhere = np.ones(slab.grid.shape[1:], bool)
-        edges = {OUTLINE: _transfer(slab, slab.body, everywhere, [vial.disc for vial in inserts.vials])}
+        edges = {OUTLINE: _transfer(slab, slab.body, slab.in_air, [vial.disc for vial in inserts.vials])}
     diameter_mm = TASK_DIAMETER * 2 * slab.body.radius_mm
     return [
         Resolution(

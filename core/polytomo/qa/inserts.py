@@ -16,8 +16,9 @@ _SIGNIFICANT = 6  # standard errors, since some thousand places and sizes are tr
 _SMALLEST_VOXELS, _SMALLEST_SHARE, _LARGEST_SHARE = 2.5, 0.035, 0.4  # a vial's radius; the shares are of the body's
 _RADIUS_STEP = 1.2
 _MOST_CANDIDATES = 60
-_EVEN = 0.5  # each sector of a vial, and its middle, shows at least this share of its contrast
-_THICKEST_WALL, _WALL_HU = 0.25, 30  # a share of the radius; and how far a plastic wall stands out from water
+_SECTORS, _TOUCHING_SECTORS = 8, 2  # of a vial; in so many it may touch a neighbour that has not been found yet
+_UNEVEN = 0.5  # of a vial's contrast: how far a sector may differ from it, and the surroundings from the background
+_THICKEST_WALL, _WALL_HU = 0.25, 10  # a share of the radius; and how far a plastic wall stands out from water
 _BLEMISH_HU, _MOST_BLEMISHED = 40, 0.2  # soft tissues differ by this much; streaks cover less than this share
 
 
@@ -60,14 +61,17 @@ def smooth_background(plane: NDArray[np.floating], region: Mask) -> NDArray[np.f
 
 
 def _interior(slab: Slab) -> Disc:
-    """Walks inwards from the outline, past the blur and any wall, until the radial profile is that of the filling."""
-    body, voxel = slab.body, slab.voxel_mm
-    distances = body.distances(slab.grid)
-    departure = slab.mean[-1] - smooth_background(slab.mean[-1], distances < (1 - _THICKEST_WALL) * body.radius_mm)
-    radius = body.radius_mm - 2 * voxel
-    while radius > (1 - _THICKEST_WALL) * body.radius_mm:
-        if abs(np.median(departure[np.abs(distances - radius) <= voxel / 2])) < _WALL_HU:
-            break
+    """Walks inwards from the outline, past the blur and any wall, until every channel reads as the filling does."""
+    body, voxel, distances = slab.body, slab.voxel_mm, slab.body.distances(slab.grid)
+    innermost = (1 - _THICKEST_WALL) * body.radius_mm
+    departures = slab.mean - [smooth_background(plane, distances < innermost) for plane in slab.mean]
+
+    def is_filling(radius: float) -> bool:
+        shell = np.abs(distances - radius) <= voxel / 2
+        return bool(np.all(np.abs(np.median(departures[:, shell], axis=1)) < _WALL_HU + 3 * slab.standard_error(shell)))
+
+    radius = body.radius_mm - 1.5 * voxel
+    while radius > innermost and not (is_filling(radius) and is_filling(radius - voxel)):
         radius -= voxel
     return Disc(body.center_mm, radius - max(1.5 * voxel, 0.03 * body.radius_mm))
 
@@ -112,18 +116,26 @@ def _stands_out(slab: Slab, disc: Disc, contrast: float) -> bool:
 
 
 def _is_vial(slab: Slab, contrast: NDArray[np.float64], fit: DiscFit) -> bool:
-    """A vial has a sharp edge and is evenly filled, unlike a streak, a ring or shading."""
-    disc = fit.disc
-    if disc.radius_mm < max(2 * slab.voxel_mm, 2 * fit.blur_mm) or not _stands_out(slab, disc, fit.contrast):
+    """A vial is evenly filled and has a sharp edge all round, unlike a streak, a ring, shading or a layer."""
+    disc, voxel = fit.disc, slab.voxel_mm
+    if disc.radius_mm < max(2 * voxel, 2 * fit.blur_mm) or not _stands_out(slab, disc, fit.contrast):
         return False
-    distances = np.where(np.isnan(contrast), np.inf, disc.distances(slab.grid) / disc.radius_mm)
-    angles = np.arctan2(
-        slab.grid.coordinates(1)[:, None] - disc.center_mm[0], slab.grid.coordinates(2) - disc.center_mm[1]
+    distances, sectors = (
+        np.where(np.isnan(contrast), np.inf, disc.distances(slab.grid)),
+        disc.sectors(slab.grid, _SECTORS),
     )
-    sectors = np.floor(angles / (np.pi / 3)) % 6
-    parts = [distances <= 0.5, *((distances > 0.4) & (distances <= 0.9) & (sectors == n) for n in range(6))]
-    shares = [np.mean(contrast[part]) / fit.contrast for part in parts if part.any()]
-    return len(shares) >= len(parts) - 2 and min(shares) >= _EVEN and max(shares) <= 1 / _EVEN
+
+    def shares(inner: float, outer: float) -> NDArray[np.float64]:
+        """Each sector's mean between two radii, as a share of the vial's contrast."""
+        zone = (distances >= inner) & (distances <= outer)
+        return np.array([contrast[zone & (sectors == n)].mean() for n in np.unique(sectors[zone])]) / fit.contrast
+
+    middle, rim = shares(0, disc.radius_mm / 2), shares(0.4 * disc.radius_mm, 0.9 * disc.radius_mm)
+    around = shares(disc.radius_mm + voxel, disc.radius_mm + voxel + margin_mm(disc, slab))
+    if not middle.size or len(rim) < _SECTORS / 2:
+        return False
+    filled = np.append(rim, middle.mean())
+    return bool(np.all(np.abs(filled - 1) <= _UNEVEN) and np.sum(np.abs(around) > _UNEVEN) <= _TOUCHING_SECTORS)
 
 
 def _check_homogeneous(slab: Slab, background: Mask, interior: Disc) -> None:

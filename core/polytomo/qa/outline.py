@@ -18,6 +18,7 @@ _SMALLEST_RADIUS = 10  # of those voxels
 _ROUNDNESS = 0.015  # of the radius: how far the outline may lie from a circle, or one voxel if that is more
 _VISIBLE = 0.75  # of the circle must be outline; a table or a holder may hide the rest
 _SECTORS = 36
+_AIR = 0.1  # of the phantom's attenuation
 # Slices belong to one section of the phantom if they differ by less than these shares.
 _SAME_RADIUS, _SAME_LEVEL, _SAME_STRUCTURE = 0.02, 0.02, 0.2
 _STRUCTURE_SLACK = 0.01  # 10 HU: neither noise nor a ring makes a slice of water another section
@@ -57,6 +58,17 @@ def reduced(plane: NDArray[np.floating], grid: Grid) -> tuple[NDArray[np.float64
     blocks = plane[: rows * factor, : columns * factor].reshape(rows, factor, columns, factor)
     covered = grid.window((0, 0, 0), (1, rows * factor, columns * factor))
     return blocks.mean(axis=(1, 3), dtype=np.float64), covered.coarsened((1, factor, factor))
+
+
+def facing_air(plane: NDArray[np.floating], grid: Grid, outline: Disc) -> NDArray[np.bool_]:
+    """The sectors in which the outline borders on air, not on a table or a holder. All of them if there are few."""
+    beyond = (outline.distances(grid) - outline.radius_mm) / max(grid.voxel_mm[1:])
+    shell, sectors = (beyond > 2) & (beyond < 8), outline.sectors(grid, _SECTORS)
+    means = np.bincount(sectors[shell], plane[shell], _SECTORS) / np.bincount(sectors[shell], None, _SECTORS).clip(
+        min=1
+    )
+    clear = ndimage.minimum_filter(means < _AIR * np.median(plane[beyond < 0]), 3, mode="wrap")
+    return np.asarray((clear if clear.mean() > 1 - _VISIBLE else np.ones_like(clear))[sectors])
 
 
 def _section(plane: NDArray[np.float64], grid: Grid) -> Section | None:

@@ -53,7 +53,7 @@ def render(assessment: Assessment, name: str) -> str:
             "<main>",
             *(f"<section><h2>{title}</h2>{_table(table)}</section>" for title, table in tables if table.rows),
             "</main>",
-            f"<details><summary>All {len(report.checks)} checks</summary>{_table(check_table(report.checks))}</details>",
+            f"<details><summary>All checks</summary>{_table(check_table(report.checks))}</details>",
             *_paragraphs("note", [notes]),
             "</html>\n",
         ]

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from polytomo.errors import InputError
 from polytomo.geometry import Grid
 from polytomo.noise.roi_mean import RADIUS
-from polytomo.qa.outline import find_sections, no_phantom
+from polytomo.qa.outline import facing_air, find_sections, no_phantom
 from polytomo.result.hounsfield import has_hounsfield, to_hounsfield, water_per_mm
 from polytomo.result.images import SUM, SumImage
 from polytomo.result.metrics.discs import Disc, fit_disc
@@ -34,6 +34,7 @@ class Slab:
     mixing: NDArray[np.float64]  # (channel, bin): each channel's weights on the bins, in 1/mm
     water_per_mm: NDArray[np.float64]  # (channel,); the phantom's own where the energies are not known
     body: Disc  # in the mean slice
+    in_air: Mask  # the sectors in which its outline borders on air
     lean_mm: NDArray[np.float64]  # (y, x) from one slice to the next
     disc_noise_hu: NDArray[np.float64] | None  # (channel,): of the mean over a disc one voxel in radius, in one slice
 
@@ -93,9 +94,11 @@ def read_slab(result: Result, slices: range | None = None) -> Slab:
     values = np.tensordot(mixing.astype(np.float32), result.read(slice(None), slice(used.start, used.stop)), 1)
     centers = np.array([outline.center_mm for outline in outlines])
     guess = Disc(tuple(centers.mean(axis=0)), float(np.mean([outline.radius_mm for outline in outlines])))
-    body = fit_disc(values[-1].mean(axis=0), grid, guess, max(3 * max(grid.voxel_mm[1:]), 0.03 * guess.radius_mm)).disc
+    mean, half_width_mm = values.mean(axis=1), max(3 * max(grid.voxel_mm[1:]), 0.03 * guess.radius_mm)
+    in_air = facing_air(mean[-1], grid, guess)
+    body = fit_disc(np.where(in_air, mean[-1], np.nan), grid, guess, half_width_mm).disc
 
-    own = np.median(values.mean(axis=1)[:, body.distances(grid) < 0.8 * body.radius_mm], axis=1).astype(float)
+    own = np.median(mean[:, body.distances(grid) < 0.8 * body.radius_mm], axis=1).astype(float)
     water = mixing @ water_per_mm(result) if has_hounsfield(result) else own
     if not np.all(water > 0):
         raise no_phantom("the round object attenuates nothing in one of the bins")
@@ -110,6 +113,7 @@ def read_slab(result: Result, slices: range | None = None) -> Slab:
         mixing=mixing,
         water_per_mm=water,
         body=body,
+        in_air=in_air,
         lean_mm=np.polyfit(np.arange(len(used)), centers, 1)[0] if len(used) > 2 else np.zeros(2),
         disc_noise_hu=None if noise is None else 1000 * noise / water,
     )

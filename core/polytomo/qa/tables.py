@@ -16,8 +16,8 @@ def channel_table(report: Report) -> Table:
     rows = [
         [
             channel,
-            f"{water.hu[index]:+.1f} ± {water.standard_error[index]:.1f}",
-            f"{water.uniformity_hu[index]:+.1f} ± {water.uniformity_error[index]:.1f}",
+            f"{water.hu[index]:+z.1f} ± {water.standard_error[index]:.1f}",
+            f"{water.uniformity_hu[index]:+z.1f} ± {water.uniformity_error[index]:.1f}",
             rounded(noise.hu[index] if noise else None),
         ]
         for index, channel in enumerate(report.channels)
@@ -53,7 +53,7 @@ def linearity_table(report: Report) -> Table:
         [
             material,
             f"{line.slope:.3f} ± {line.slope_error:.3f}",
-            f"{line.intercept_mg_ml:+.2f}",
+            f"{line.intercept_mg_ml:+z.2f}",
             "-" if line.r_squared is None else f"{line.r_squared:.4f}",
         ]
         for material, line in report.linearity.items()
@@ -80,4 +80,4 @@ def _concentration(vial: Vial, material: str) -> str:
     if material not in vial.materials:
         return "-"
     stated = f" ({vial.stated.get(material, 0):g})" if vial.stated else ""
-    return f"{vial.materials[material].mg_ml:.2f}{stated}"
+    return f"{vial.materials[material].mg_ml:z.2f}{stated}"

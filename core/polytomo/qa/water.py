@@ -42,10 +42,9 @@ def _uniformity(slab: Slab, background: Mask) -> tuple[list[float], list[float]]
 
     The regions are cut from the background, so they avoid the vials wherever those are.
     """
-    distances, (y, x) = slab.body.distances(slab.grid), slab.body.center_mm
+    distances, quadrants = slab.body.distances(slab.grid), slab.body.sectors(slab.grid, 4)
     inner, outer = np.quantile(distances[background], [_CENTRE_SHARE, 1 - _PERIPHERY_SHARE])
-    angles = np.arctan2(slab.grid.coordinates(1)[:, None] - y, slab.grid.coordinates(2) - x)
-    centre, quadrants = background & (distances <= inner), np.rint(angles / (np.pi / 2)) % 4
+    centre = background & (distances <= inner)
     regions = [region for n in range(4) if (region := background & (distances >= outer) & (quadrants == n)).any()]
     differences = np.array([slab.mean[:, region].mean(axis=1) for region in regions]) - slab.mean[:, centre].mean(
         axis=1

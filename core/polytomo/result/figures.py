@@ -1,4 +1,4 @@
-"""Figures as JSON can hold them."""
+"""Converts measured figures to values that JSON can hold."""
 
 import math
 from collections.abc import Mapping

@@ -35,7 +35,7 @@ class Level:
 
     @property
     def shard(self) -> tuple[int, int, int]:
-        """One chunk deep, so that a writer holds few slices."""
+        """The shape of a shard. It is one chunk deep, so that a writer holds few slices."""
         depth, height, width = self.chunk
         side = math.isqrt(_SHARD_VOXELS // depth)
         rows = _even_part(math.ceil(self.shape[1] / height), side // height)
@@ -43,7 +43,7 @@ class Level:
         return depth, rows * height, columns * width
 
     def coarser(self) -> "Level":
-        """Halve the finest axes. Thick slices wait until the other axes have caught up with them."""
+        """The next level, which halves the finest axes. Thick slices are merged only once voxels are near cubes."""
         axes = list(zip(self.shape, self.grid.voxel_mm, strict=True))
         finest = min(voxel for n, voxel in axes if n > 1)
         factors = tuple(2 if n > 1 and voxel < 2 * finest else 1 for n, voxel in axes)
@@ -51,7 +51,7 @@ class Level:
 
 
 def pyramid(grid: Grid) -> list[Level]:
-    """Full resolution, then at least one coarser level, down to a thumbnail."""
+    """The levels of an image: full resolution, then at least one coarser level, down to a thumbnail."""
     levels = [Level(grid)]
     while max(levels[-1].shape) > (_COARSEST_SIDE if len(levels) > 1 else 1):
         levels.append(levels[-1].coarser())

@@ -20,9 +20,10 @@ def slice_png(
     low: float | None = None,
     high: float | None = None,
 ) -> bytes:
-    """One pixel a voxel. Axial slices have y running down; the others have z running up. `low` and `high` are in 1/mm.
+    """Draws a slice with one pixel per voxel. Axial slices have y running down; the others have z running up.
 
-    By default: the middle slice, in a window that leaves out the darkest and brightest few voxels.
+    `low` and `high` are in the image's unit. The default is the middle slice, in a window
+    that leaves out the darkest and brightest few voxels.
     """
     from PIL import Image
 

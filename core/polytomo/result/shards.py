@@ -1,4 +1,4 @@
-"""Write one level's slices as Zarr shards.
+"""Writes one level's slices as Zarr shards.
 
 Chunks are plain little-endian floats with a checksum: noisy floats hardly compress, and a browser reads these as they
 are. Shards are put together here because zarr spends longer on each small chunk than on copying it.
@@ -42,7 +42,7 @@ class ShardWriter:
         )
 
     def add(self, planes: NDArray[np.float32]) -> None:
-        """Take the next slice (channel, y, x)."""
+        """Takes the next slice (channel, y, x)."""
         for channel, plane in enumerate(planes):
             self._spool.put(self._held, channel, 0, plane)
         self._held += 1
@@ -75,7 +75,7 @@ class ShardWriter:
 
 
 def _encode_shard(values: NDArray[np.float32], level: Level) -> NDArray[np.uint8]:
-    """The chunks that hold any of `values`, row by row, then the index. Each ends in its CRC-32C."""
+    """Encodes a shard: the chunks that hold any of `values`, row by row, then the index. Each ends in its CRC-32C."""
     depth, height, width = level.chunk
     rows, columns = math.ceil(values.shape[1] / height), math.ceil(values.shape[2] / width)
     chunk_bytes = 4 * depth * height * width + 4

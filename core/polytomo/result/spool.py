@@ -9,7 +9,7 @@ SPOOL_BYTES = 48 * 2**20
 
 
 class Spool:
-    """Slices of `shape` (channel, y, x), put and got by runs of rows. Past `SPOOL_BYTES` they go to a file."""
+    """A buffer of slices (channel, y, x), accessed by runs of rows. Past `SPOOL_BYTES` it moves to a file."""
 
     def __init__(self, shape: tuple[int, int, int]) -> None:
         self._shape = shape
@@ -20,7 +20,7 @@ class Spool:
         self._file.write(np.ascontiguousarray(rows, np.float32).data)
 
     def get(self, z: int, channel: int, top: int, rows: NDArray[np.float32]) -> NDArray[np.float32]:
-        """Fill `rows`, which must be contiguous."""
+        """Reads into `rows`, which must be contiguous."""
         self._seek(z, channel, top)
         self._file.readinto(rows.data.cast("B"))
         return rows

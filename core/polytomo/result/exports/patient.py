@@ -27,8 +27,8 @@ def patient_position(result: Result) -> str:
 
 
 def voxels_to_patient(result: Result) -> NDArray[np.float64]:
-    """The 4 x 4 matrix from an index (x, y, z) to DICOM's left, back and head, in mm."""
-    turn, affine = POSITIONS[patient_position(result)], np.eye(4)
-    affine[:3, :3] = turn * result.grid.voxel_mm[::-1]
-    affine[:3, 3] = turn @ result.grid.origin_mm[::-1]
+    """The 4 x 4 matrix from an index (x, y, z) to DICOM's patient coordinates (left, posterior, head) in mm."""
+    rotation, affine = POSITIONS[patient_position(result)], np.eye(4)
+    affine[:3, :3] = rotation * result.grid.voxel_mm[::-1]
+    affine[:3, 3] = rotation @ result.grid.origin_mm[::-1]
     return affine + 0.0  # no negative zeros

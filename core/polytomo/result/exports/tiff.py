@@ -1,7 +1,7 @@
-"""One OME-TIFF: a page a slice, channel by channel, in the scanner's frame.
+"""One OME-TIFF: one page per slice, channel by channel, in the scanner's frame.
 
 It is a BigTIFF whose pages are all alike, so every offset is known beforehand and the file can be sent as it is
-made. tifffile, which has to seek back, only describes it.
+made. tifffile cannot write without seeking back, so it supplies only the OME-XML.
 """
 
 import struct
@@ -35,14 +35,14 @@ def _page(image: Result, place: int, further: list[tuple[int, int, int, int]], l
     tags = [
         (256, _LONG, 1, nx),
         (257, _LONG, 1, ny),
-        (258, _SHORT, 1, 32),  # bits a sample
+        (258, _SHORT, 1, 32),  # bits per sample
         (259, _SHORT, 1, 1),  # not compressed
         (262, _SHORT, 1, 1),  # black is lowest
-        (277, _SHORT, 1, 1),  # samples a pixel
-        (278, _LONG, 1, ny),  # rows a strip
+        (277, _SHORT, 1, 1),  # samples per pixel
+        (278, _LONG, 1, ny),  # rows per strip
         (279, _LONG8, 1, 4 * ny * nx),
-        (282, _RATIONAL, 1, _pixels_a_centimetre(dx)),
-        (283, _RATIONAL, 1, _pixels_a_centimetre(dy)),
+        (282, _RATIONAL, 1, _pixels_per_centimetre(dx)),
+        (283, _RATIONAL, 1, _pixels_per_centimetre(dy)),
         (296, _SHORT, 1, 3),  # centimetres
         (339, _SHORT, 1, 3),  # floats
         *further,
@@ -52,8 +52,8 @@ def _page(image: Result, place: int, further: list[tuple[int, int, int, int]], l
     return struct.pack("<Q", len(entries)) + b"".join(entries) + struct.pack("<Q", 0 if last else pixels + 4 * ny * nx)
 
 
-def _pixels_a_centimetre(voxel_mm: float) -> int:
-    """A fraction as TIFF packs it: the numerator in the low 32 bits, the denominator in the high."""
+def _pixels_per_centimetre(voxel_mm: float) -> int:
+    """The resolution, as TIFF packs a fraction: the numerator in the low 32 bits, the denominator in the high."""
     denominator = max(1, int(min(1e6, 1e8 * voxel_mm)))
     return round(10 / voxel_mm * denominator) | denominator << 32
 

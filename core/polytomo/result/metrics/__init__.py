@@ -1,4 +1,4 @@
-"""What is measured in a volume while it streams past."""
+"""Image quality metrics: noise, sharpness, fidelity to a known truth, and task-based figures."""
 
 from polytomo.result.metrics.fidelity import psnr, ssim
 from polytomo.result.metrics.volume import VolumeMetrics

@@ -26,6 +26,12 @@ class Disc:
         y, x = self.center_mm
         return np.hypot(grid.coordinates(1)[:, None] - y, grid.coordinates(2) - x)
 
+    def sectors(self, grid: Grid, count: int) -> NDArray[np.int_]:
+        """(y, x): in which of `count` equal sectors each voxel lies. Sector 0 is centred on +x."""
+        y, x = self.center_mm
+        angles = np.arctan2(grid.coordinates(1)[:, None] - y, grid.coordinates(2) - x)
+        return np.asarray(np.rint(angles / (2 * np.pi) * count).astype(int) % count)
+
 
 class DiscFit(NamedTuple):
     disc: Disc

@@ -27,7 +27,7 @@ def ssim(x: ArrayLike, truth: ArrayLike) -> float:
 
 
 class Fidelity:
-    """Both figures for every bin, a slice at a time."""
+    """Accumulates the PSNR and the SSIM of every bin, a slice at a time."""
 
     def __init__(self, reference: Reference, shape: tuple[int, ...], bins: int) -> None:
         self._reference, self._slices = reference, shape[0]
@@ -61,7 +61,7 @@ def _decibels(peak: ArrayLike, mean_squared_error: ArrayLike) -> NDArray[np.floa
 
 
 def _slice_ssim(x: NDArray[np.float32], truth: NDArray[np.float32], peak: float) -> float:
-    """Wang et al.'s index, written in the sum and the difference of the two, which needs four window means."""
+    """The SSIM of one slice. In terms of the two images' sum and difference, it needs only four window means."""
     side = min(_WINDOW, *truth.shape)
     if not peak > 0 or side < 2:
         return math.nan

@@ -14,12 +14,12 @@ from polytomo.geometry import Grid
 
 _VALUES_KEPT = 2**20
 _FEWEST_PATCHES = 16
-_AGREEMENT = 1.25
+_AGREEMENT = 1.25  # whole patches that read more than this times their quarters hold anatomy as well as noise
 _FLATNESS = 1.8  # times the flat patches' median variance: noise alone seldom passes it, and edges do
 
 
 class Noise(NamedTuple):
-    """Patches of plain tissue, their covariance over the bins, and their radial power spectrum (bin, frequency)."""
+    """Homogeneous patches, their covariance over the bins, and their radial power spectrum (bin, frequency)."""
 
     patches: NDArray[np.float32]  # (bin, patch, y, x)
     covariance: NDArray[np.float64]
@@ -42,7 +42,7 @@ class NoisePatches:
         self._patches: list[NDArray[np.float32]] = []
 
     def add(self, planes: NDArray[np.float32]) -> None:
-        """Take patches from a slice (bin, y, x)."""
+        """Takes patches from a slice (bin, y, x)."""
         side, (bins, ny, nx) = self._side, planes.shape
         tiles = planes[:, : ny - ny % side, : nx - nx % side].reshape(bins, ny // side, side, nx // side, side)
         rows, columns = np.nonzero(_bright(tiles.mean(axis=0).mean(axis=(1, 3))))
@@ -50,7 +50,10 @@ class NoisePatches:
         self._patches.append(tiles[:, rows[chosen], :, columns[chosen]])
 
     def finish(self) -> Noise:
-        """Large patches see more of a correlated noise, but in crowded anatomy only their quarters are plain."""
+        """Measures the noise in whole patches, or in their quarters if the whole ones hold anatomy.
+
+        Large patches are preferred, because they see more of a correlated noise.
+        """
         patches = np.concatenate(self._patches)
         whole = self._measure(patches)
         if self._side < 16:
@@ -87,7 +90,10 @@ def _bright(levels: NDArray[np.floating]) -> NDArray[np.bool_]:
 
 
 def air_ceiling(levels: NDArray[np.floating]) -> float:
-    """Half the level below which a quarter of all attenuation lies. Neither much air nor some metal moves it."""
+    """The threshold between air and the object, which neither much air nor a little metal moves.
+
+    It is half the level below which a quarter of all attenuation lies.
+    """
     ordered = np.sort(levels.clip(min=0), axis=None)
     mass = np.cumsum(ordered)
     return float(ordered[np.searchsorted(mass, mass[-1] / 4)]) / 2
@@ -104,7 +110,7 @@ def _detrended(patches: NDArray[np.float32]) -> NDArray[np.float32]:
 
 
 def _flattest(variances: NDArray[np.float64]) -> NDArray[np.bool_]:
-    """Of variances (patch, bin), the patches that hold nothing but noise. Every bin has the same say."""
+    """Of variances (patch, bin), the patches that hold nothing but noise. All bins weigh the same."""
     typical = np.quantile(variances, 0.1, axis=0)
     score = (variances / np.maximum(typical, np.finfo(np.float32).tiny)).mean(axis=1)
     flat = score <= np.quantile(score, 0.1)

@@ -12,16 +12,17 @@ from numpy.typing import NDArray
 
 from polytomo.geometry import Grid
 
-_REACH = 7  # voxels on either side of an edge
+_HALF_WIDTH = 7  # voxels on either side of an edge
 _PLATEAU = 3  # voxels at either end of a profile
-_LINES = 64  # a slice and direction
+_LINES = 64  # per slice and direction
 _FEWEST_EDGES = 8
-_STEPS_A_VOXEL = 4
+_CLEAN_STEP = 6  # a step counts as an edge if it is this many times its misfit
+_STEPS_PER_VOXEL = 4
 _RISE_IN_QUARTILES = 1.9  # of a Gaussian edge. The rise itself ends in the tails, which neighbouring anatomy bends.
 
 
 class EdgeProfiles:
-    """Keeps the best step in each of a sample of rows and columns."""
+    """Collects edge profiles: the cleanest step in each of a sample of rows and columns."""
 
     def __init__(self, grid: Grid, bins: int) -> None:
         self._voxel_mm, self._bins = grid.voxel_mm[1:], bins
@@ -29,10 +30,10 @@ class EdgeProfiles:
         self._spacings: list[NDArray[np.float64]] = []
 
     def add(self, planes: NDArray[np.float32]) -> None:
-        """Take profiles from a slice (bin, y, x)."""
+        """Takes profiles from a slice (bin, y, x)."""
         dy, dx = self._voxel_mm
         for lines, across, along in ((planes, dy, dx), (planes.swapaxes(1, 2), dx, dy)):
-            if lines.shape[1] >= 3 and lines.shape[2] > 2 * _REACH:
+            if lines.shape[1] >= 3 and lines.shape[2] > 2 * _HALF_WIDTH:
                 profiles, drift = _best_steps(lines)
                 slope = drift * along / across
                 steep = np.abs(slope) <= 1
@@ -48,7 +49,7 @@ class EdgeProfiles:
         height = np.abs(_rise(mean)[1])
         strong = height >= np.quantile(height, 0.9) / 4
         distances = (np.arange(mean.shape[1]) - _position(mean[strong])[:, None]) * spacings[strong, None]
-        step = min(self._voxel_mm) / _STEPS_A_VOXEL
+        step = min(self._voxel_mm) / _STEPS_PER_VOXEL
         return np.array([_rise_distance(one, distances, step) for one in profiles[strong].swapaxes(0, 1)])
 
 
@@ -56,15 +57,15 @@ def _best_steps(lines: NDArray[np.float32]) -> tuple[NDArray[np.float32], NDArra
     """Profiles (edge, bin, sample) of clean steps in (bin, line, sample), and how far each moves from line to line."""
     chosen = np.unique(np.linspace(1, lines.shape[1] - 2, _LINES).astype(int))
     triples = lines[:, chosen[:, None] + [-1, 0, 1]].mean(axis=0)
-    windows = sliding_window_view(triples, 2 * _REACH + 1, axis=-1)
-    middle = sliding_window_view(triples.mean(axis=1), 2 * _REACH + 1, axis=-1)
+    windows = sliding_window_view(triples, 2 * _HALF_WIDTH + 1, axis=-1)
+    middle = sliding_window_view(triples.mean(axis=1), 2 * _HALF_WIDTH + 1, axis=-1)
     height, misfit = _step_fit(middle)
-    starts = (height - 6 * misfit).argmax(axis=1)
+    starts = (height - _CLEAN_STEP * misfit).argmax(axis=1)
     each = np.arange(len(chosen))
     neighbours = windows[each, :, starts]
-    clean = (height > 6 * misfit)[each, starts] & (np.abs(_rise(neighbours)[1]).min(axis=1) > 0)
+    clean = (height > _CLEAN_STEP * misfit)[each, starts] & (np.abs(_rise(neighbours)[1]).min(axis=1) > 0)
     positions = _position(neighbours[clean])
-    samples = starts[clean, None] + np.arange(2 * _REACH + 1)
+    samples = starts[clean, None] + np.arange(2 * _HALF_WIDTH + 1)
     return lines[:, chosen[clean, None], samples].swapaxes(0, 1), (positions[:, 2] - positions[:, 0]) / 2
 
 
@@ -87,9 +88,9 @@ def _position(profiles: NDArray[np.float32]) -> NDArray[np.float64]:
     """Where each edge stands. The whole profile's area gives a start; the samples near the edge refine it."""
     first, step = _rise(profiles)
     excess = (profiles - first[..., None]) / step[..., None] - 0.5
-    position = _REACH - excess.sum(axis=-1)
+    position = _HALF_WIDTH - excess.sum(axis=-1)
     for _ in range(3):
-        nearness = np.exp(-np.square(np.arange(2 * _REACH + 1) - position[..., None]) / 4)
+        nearness = np.exp(-np.square(np.arange(2 * _HALF_WIDTH + 1) - position[..., None]) / 4)
         position -= (nearness * excess).sum(axis=-1)
     return np.asarray(position)
 

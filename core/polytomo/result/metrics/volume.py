@@ -1,4 +1,4 @@
-"""All of a volume's metrics in one pass. Slices are taken one by one, so the size of a call changes no figure."""
+"""Measures all of a volume's metrics in one pass. The figures do not depend on how its slices are batched."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -18,7 +18,7 @@ _SAMPLED_SLICES = 8
 
 
 class VolumeMetrics:
-    """`reference(start, stop)` gives the truth (bin, z, y, x) of those slices, for the same bins as the volume."""
+    """Gathers the metrics of slices as they come. `reference(start, stop)` gives their truth (bin, z, y, x)."""
 
     def __init__(
         self, grid: Grid, bins: int, rois: Mapping[str, Roi] | None = None, reference: Reference | None = None
@@ -31,7 +31,7 @@ class VolumeMetrics:
         self._fidelity = None if reference is None else Fidelity(reference, grid.shape, bins)
 
     def add(self, slices: NDArray[np.floating]) -> None:
-        """Take the next slices (bin, n, y, x), in rising z."""
+        """Takes the next slices (bin, n, y, x), in rising z."""
         for planes in np.asarray(slices, np.float32).swapaxes(0, 1):
             self._add(self._next, planes)
             self._next += 1
