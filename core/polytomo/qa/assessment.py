@@ -12,7 +12,7 @@ from polytomo.qa.inserts import find_inserts
 from polytomo.qa.report import Phantom, Report, Source, Tolerances
 from polytomo.qa.rings import measure_rings
 from polytomo.qa.slab import Slab, read_slab
-from polytomo.qa.vials import listed_in_file, listed_in_report, measure_vials
+from polytomo.qa.vials import listed_in_file, listed_in_report, measure_vials, without_unseen_vials
 from polytomo.qa.water import measure_water
 from polytomo.result.checksums import digest
 from polytomo.result.hounsfield import has_hounsfield
@@ -50,9 +50,9 @@ def assess(
     if vials is not None:
         listed = listed_in_file(vials, result, slab, body_hu)
     measured, names = measure_vials(result, slab, inserts, listed, body_hu)
+    inserts = without_unseen_vials(inserts, measured, names, slab)
     water = measure_water(slab, inserts.background, measured)
-    axis_mm = tuple((result.attributes.get("scanner") or {}).get("axis_mm") or (0.0, 0.0))
-    rings = measure_rings(slab, inserts, axis_mm, limits.ring_hu)
+    rings = measure_rings(slab, inserts, limits.ring_hu)
     noise, power = measure_noise(slab, inserts.background) or (None, None)
     resolution = measure_resolution(slab, inserts, names, power)
 

@@ -1,14 +1,15 @@
 """Finds the vials inside a phantom, and the homogeneous background between them."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage
 from scipy.signal import fftconvolve
 
-from polytomo.qa.outline import no_phantom, reduced
-from polytomo.qa.slab import MAD_TO_DEVIATION, Mask, Slab
+from polytomo.qa.background import check_filled, inside_wall, smooth_background, without_blemishes
+from polytomo.qa.outline import reduced
+from polytomo.qa.slab import Mask, Slab
 from polytomo.result.metrics.discs import Disc, DiscFit, fit_disc
 
 FAINTEST_HU = 15  # a vial of less contrast is not looked for: shading would pass for one
@@ -18,8 +19,6 @@ _RADIUS_STEP = 1.2
 _MOST_CANDIDATES = 60
 _SECTORS, _TOUCHING_SECTORS = 8, 2  # of a vial; in so many it may touch a neighbour that has not been found yet
 _UNEVEN = 0.5  # of a vial's contrast: how far a sector may differ from it, and the surroundings from the background
-_THICKEST_WALL, _WALL_HU = 0.25, 10  # a share of the radius; and how far a plastic wall stands out from water
-_BLEMISH_HU, _MOST_BLEMISHED = 40, 0.2  # soft tissues differ by this much; streaks cover less than this share
 
 
 @dataclass(frozen=True)
@@ -34,46 +33,27 @@ def margin_mm(disc: Disc, slab: Slab) -> float:
     return max(2.5 * slab.voxel_mm, 0.2 * disc.radius_mm)
 
 
+def clear_of(discs: Iterable[Disc], slab: Slab) -> Mask:
+    """The voxels that neither the vials nor their blur reach."""
+    clear = np.ones(slab.grid.shape[1:], bool)
+    for disc in discs:
+        clear &= ~slab.inside(disc, margin_mm(disc, slab))
+    return clear
+
+
 def find_inserts(slab: Slab) -> Inserts:
-    """Refuses an object that is not homogeneous between its vials, such as a limb."""
-    interior = _interior(slab)
-    background = slab.inside(interior)
-    contrast = slab.mean[-1] - smooth_background(slab.mean[-1], background)
-    vials = _find_vials(slab, contrast, interior)
-    for vial in vials:
-        background &= ~slab.inside(vial.disc, margin_mm(vial.disc, slab))
-    _check_homogeneous(slab, background, interior)
-    return Inserts(vials, interior, background)
+    """Refuses an object that is not homogeneous between its vials, such as a limb.
 
-
-def smooth_background(plane: NDArray[np.floating], region: Mask) -> NDArray[np.float64]:
-    """The quadratic surface that most of a region follows. It takes up cupping, but neither vials nor rings."""
-    y, x = np.meshgrid(*(np.linspace(-1, 1, n) for n in plane.shape), indexing="ij")
-    terms = np.stack([np.ones_like(x), y, x, y * y, y * x, x * x], axis=-1)
-    step = max(1, int(region.sum()) // 20_000)
-    design, values = terms[region][::step], plane[region][::step]
-    weights = np.array([np.median(values), 0, 0, 0, 0, 0])
-    for _ in range(8):
-        misfit = np.abs(values - design @ weights)
-        close = misfit <= 2 * MAD_TO_DEVIATION * np.median(misfit)
-        weights = np.linalg.lstsq(design[close], values[close])[0]
-    return np.asarray(terms @ weights)
-
-
-def _interior(slab: Slab) -> Disc:
-    """Walks inwards from the outline, past the blur and any wall, until every channel reads as the filling does."""
-    body, voxel, distances = slab.body, slab.voxel_mm, slab.body.distances(slab.grid)
-    innermost = (1 - _THICKEST_WALL) * body.radius_mm
-    departures = slab.mean - [smooth_background(plane, distances < innermost) for plane in slab.mean]
-
-    def is_filling(radius: float) -> bool:
-        shell = np.abs(distances - radius) <= voxel / 2
-        return bool(np.all(np.abs(np.median(departures[:, shell], axis=1)) < _WALL_HU + 3 * slab.standard_error(shell)))
-
-    radius = body.radius_mm - 1.5 * voxel
-    while radius > innermost and not (is_filling(radius) and is_filling(radius - voxel)):
-        radius -= voxel
-    return Disc(body.center_mm, radius - max(1.5 * voxel, 0.03 * body.radius_mm))
+    Strong vials pull the background's fit towards them and hide faint ones, so the search is made again without them.
+    """
+    interior, clear = Disc(slab.body.center_mm, slab.body.radius_mm - 3 * slab.voxel_mm), clear_of([], slab)
+    for _ in range(2):
+        contrast = slab.mean[-1] - smooth_background(slab.mean[-1], slab.inside(interior) & clear)
+        vials = _find_vials(slab, contrast, interior)
+        clear = clear_of([vial.disc for vial in vials], slab)
+        check_filled(slab.inside(interior) & clear, slab)
+        interior = inside_wall(slab, clear)
+    return Inserts(vials, interior, without_blemishes(slab, slab.inside(interior) & clear))
 
 
 def _find_vials(slab: Slab, contrast: NDArray[np.float64], interior: Disc) -> list[DiscFit]:
@@ -135,17 +115,6 @@ def _is_vial(slab: Slab, contrast: NDArray[np.float64], fit: DiscFit) -> bool:
     if not middle.size or len(rim) < _SECTORS / 2:
         return False
     filled = np.append(rim, middle.mean())
-    return bool(np.all(np.abs(filled - 1) <= _UNEVEN) and np.sum(np.abs(around) > _UNEVEN) <= _TOUCHING_SECTORS)
-
-
-def _check_homogeneous(slab: Slab, background: Mask, interior: Disc) -> None:
-    if background.sum() < _MOST_BLEMISHED * slab.inside(interior).sum():
-        raise no_phantom("the round object has next to no homogeneous filling")
-    departure = np.where(background, slab.mean[-1] - smooth_background(slab.mean[-1], background), 0)
-    # The median of a neighbourhood ignores noise, thin rings and streaks, but not a patch of another tissue.
-    coarse, grid = reduced(departure, slab.grid)
-    patchy = np.abs(ndimage.median_filter(coarse, 7))[reduced(background, slab.grid)[0] > 0.5]
-    neighbourhood = slab.inside(Disc(slab.body.center_mm, 4 * max(grid.voxel_mm[1:])))
-    blemished = np.mean(patchy > _BLEMISH_HU + 3 * slab.standard_error(neighbourhood)[-1])
-    if blemished > _MOST_BLEMISHED:
-        raise no_phantom(f"{blemished:.0%} of the round object is neither a homogeneous filling nor a round vial")
+    noise = slab.standard_error(slab.inside(disc) & (sectors == 0) | (distances == distances.min()))[-1]
+    uneven = min(_UNEVEN + 2 * noise / abs(fit.contrast), 1)
+    return bool(np.all(np.abs(filled - 1) <= uneven) and np.sum(np.abs(around) > uneven) <= _TOUCHING_SECTORS)

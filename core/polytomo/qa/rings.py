@@ -4,7 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage, sparse
 
-from polytomo.qa.inserts import Inserts, margin_mm, smooth_background
+from polytomo.qa.background import smooth_background
+from polytomo.qa.inserts import Inserts, margin_mm
 from polytomo.qa.report import STANDARD_ERRORS, Rings
 from polytomo.qa.slab import MAD_TO_DEVIATION, Mask, Slab
 from polytomo.result.metrics.discs import Disc
@@ -17,9 +18,9 @@ _FULL_STRENGTH_RADIUS = 16
 _SIGNIFICANT = 5.0  # standard errors, since thousands of rings are tried
 
 
-def measure_rings(slab: Slab, inserts: Inserts, axis_mm: tuple[float, float], tolerance_hu: float) -> Rings | None:
+def measure_rings(slab: Slab, inserts: Inserts, tolerance_hu: float) -> Rings | None:
     """Searches each channel's slices, and their mean. None if too little of any circle lies in the phantom."""
-    usable, flattened = _flattened(slab, inserts)
+    (usable, flattened), axis_mm = _flattened(slab, inserts), slab.axis_mm
     radii, counts, profiles = _profiles(slab, flattened, usable, axis_mm)
     if len(radii) < _TREND_RINGS / 2:
         return None

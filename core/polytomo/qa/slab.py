@@ -35,6 +35,7 @@ class Slab:
     water_per_mm: NDArray[np.float64]  # (channel,); the phantom's own where the energies are not known
     body: Disc  # in the mean slice
     in_air: Mask  # the sectors in which its outline borders on air
+    axis_mm: tuple[float, float]  # (y, x) of the axis of rotation
     lean_mm: NDArray[np.float64]  # (y, x) from one slice to the next
     disc_noise_hu: NDArray[np.float64] | None  # (channel,): of the mean over a disc one voxel in radius, in one slice
 
@@ -114,6 +115,7 @@ def read_slab(result: Result, slices: range | None = None) -> Slab:
         water_per_mm=water,
         body=body,
         in_air=in_air,
+        axis_mm=tuple((result.attributes.get("scanner") or {}).get("axis_mm") or (0.0, 0.0)),
         lean_mm=np.polyfit(np.arange(len(used)), centers, 1)[0] if len(used) > 2 else np.zeros(2),
         disc_noise_hu=None if noise is None else 1000 * noise / water,
     )

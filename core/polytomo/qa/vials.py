@@ -1,7 +1,7 @@
 """Names the vials from a list or a baseline, and measures their HU and their concentrations."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,9 @@ from numpy.typing import NDArray
 from polytomo.errors import InputError
 from polytomo.materials.vials import parse_vials
 from polytomo.measuring import measure
+from polytomo.qa.background import check_filled
 from polytomo.qa.image_quality import METAL_HU
-from polytomo.qa.inserts import Inserts
+from polytomo.qa.inserts import Inserts, clear_of
 from polytomo.qa.placement import Spot, place
 from polytomo.qa.report import Concentration, Report, Vial
 from polytomo.qa.slab import Slab
@@ -90,6 +91,14 @@ def measure_vials(
     }
     _add_concentrations(vials, result, slab)
     return vials, names
+
+
+def without_unseen_vials(inserts: Inserts, vials: Mapping[str, Vial], names: Mapping[int, str], slab: Slab) -> Inserts:
+    """Takes out of the background the listed solutions that noise hid from the search."""
+    unseen = [vial for name, vial in vials.items() if name not in names.values() and set(vial.stated or ()) - {"water"}]
+    clear = clear_of([Disc(vial.center_mm, vial.radius_mm / _ROI_SHARE) for vial in unseen], slab)
+    check_filled(inserts.background & clear, slab)
+    return replace(inserts, background=inserts.background & clear)
 
 
 def is_judged(vial: Vial) -> bool:
