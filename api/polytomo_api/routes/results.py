@@ -18,7 +18,8 @@ from polytomo_api.service import Service, TheCaller, TheService
 from polytomo_workers.ledger import owners, tables
 from polytomo_workers.ledger.owners import Caller
 from polytomo_workers.refusals import Conflict, NotFound
-from polytomo_workers.storage.manifest import Damaged, Manifest
+from polytomo_workers.storage.base import Damaged
+from polytomo_workers.storage.manifest import Manifest
 
 if TYPE_CHECKING:
     from polytomo.result import Result
@@ -146,7 +147,7 @@ def _image(service: Service, id: str, caller: Caller, preview: bool = False) -> 
         raise NotFound(f"Job {id} has no preview.")
     if not preview and job.result is None:
         raise Conflict(f"Job {id} has no result: its state is {job.state}.")
-    return service.manifest(job.preview if preview else job.result)
+    return service.manifest(job.preview) if preview else service.manifest(job.result, job.checksum)
 
 
 @contextmanager
@@ -156,6 +157,6 @@ def _opened(manifest: Manifest) -> Iterator["Result"]:
     from polytomo.result.checksums import DamagedResult
 
     try:
-        yield open_result(manifest.storage.zarr(manifest.prefix))
+        yield open_result(manifest.zarr())
     except DamagedResult as error:
         raise Damaged(error.cause) from error
