@@ -1,0 +1,85 @@
+"""QA on scans of a realistic detector, calibrated from slabs and reconstructed as a lab would."""
+
+from dataclasses import replace
+
+import pytest
+from polytomo.calibration.fitting import calibrate
+
+import polytomo
+from polytomo.qa import assess
+from polytomo.simulation.acquisition import Exposure
+from polytomo.simulation.detectors import detector_of
+from polytomo.simulation.protocol import Protocol
+from polytomo.simulation.slabs import usual_stacks, write_slab_scan
+from polytomo.simulation.vial_phantom import VialPhantom, usual_contents
+
+pytestmark = pytest.mark.slow
+
+PROTOCOL = Protocol(size=96, slices=2, beam="fan", helix=False, views=180, photons=1e5, response="realistic")
+AGENTS = ["iodine", "gadolinium"]
+CONTENTS, DIAMETER_MM, OFF_CENTRE = usual_contents(AGENTS), 30, (2.1, -2.6)
+VIALS = VialPhantom.in_a_ring(DIAMETER_MM, CONTENTS).description()
+
+
+def exposed(contents=CONTENTS, **changes):
+    """The phantom lies off centre, and is turned by three vials against its list."""
+    names = list(contents)
+    turned = {name: contents[name] for name in names[3:] + names[:3]}
+    phantom = VialPhantom.in_a_ring(DIAMETER_MM, turned, OFF_CENTRE)
+    return Exposure.of(phantom, PROTOCOL, detector=replace(detector_of(PROTOCOL), **changes))
+
+
+def with_a_weak_pixel(exposure):
+    """One column has lost 2% of its counts in one bin since the flat was taken."""
+    line_integrals = exposure.line_integrals.copy()
+    line_integrals[2, ..., 58] += 0.02
+    return replace(exposure, line_integrals=line_integrals)
+
+
+@pytest.fixture(scope="module")
+def reconstructed(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("qa")
+    write_slab_scan(folder / "slabs.zarr", PROTOCOL, detector_of(PROTOCOL), usual_stacks(38, AGENTS), seed=1)
+    (folder / "detector.cal").write_bytes(calibrate(polytomo.open_scan(folder / "slabs.zarr")).to_bytes())
+
+    def reconstruct(exposure, seed, **options):
+        exposure.write(folder / f"{seed}.zarr", seed)
+        options = {"calibration": str(folder / "detector.cal")} | options
+        return polytomo.reconstruct(polytomo.open_scan(folder / f"{seed}.zarr"), **options)
+
+    return reconstruct
+
+
+def causes(result, vials=VIALS, baseline=None):
+    report = assess(result, vials, baseline).report
+    assert report.passed == (not report.findings)
+    return [finding.cause for finding in report.findings]
+
+
+def test_a_calibrated_phantom_passes_off_centre_and_on_another_day(reconstructed):
+    exposure = exposed()
+    monday = reconstructed(exposure, 1, materials=["water", "bone", *AGENTS])
+    baseline = assess(monday, VIALS).report
+    assert baseline.findings == [] and causes(monday, None) == []
+    assert (*baseline.phantom.center_mm, baseline.phantom.diameter_mm) == pytest.approx((*OFF_CENTRE, 30), abs=0.1)
+    assert set(baseline.linearity) == {"bone", *AGENTS}
+    assert causes(reconstructed(exposure, 2), None, baseline) == []
+
+
+def test_drifted_thresholds_are_named(reconstructed):
+    result = reconstructed(exposed(threshold_drift_kev=2.0), 3)
+    assert causes(result) == causes(result, None) == ["threshold_drift"]
+
+
+def test_a_ring_is_named(reconstructed):
+    result = reconstructed(with_a_weak_pixel(exposed()), 4)
+    assert causes(result) == causes(result, None) == ["ring"]
+
+
+def test_a_wrong_vial_is_named(reconstructed):
+    (finding,) = assess(reconstructed(exposed(CONTENTS | {"iodine 10": {"iodine": 8}}), 5), VIALS).report.findings
+    assert finding.cause == "wrong_vial" and "'iodine 10'" in finding.message
+
+
+def test_the_lack_of_a_calibration_is_named(reconstructed):
+    assert causes(reconstructed(exposed(), 6, calibration=None, method="fbp"))[0] == "not_calibrated"
