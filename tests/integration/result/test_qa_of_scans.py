@@ -3,9 +3,9 @@
 from dataclasses import replace
 
 import pytest
-from polytomo.calibration.fitting import calibrate
 
 import polytomo
+from polytomo.calibration.fitting import calibrate
 from polytomo.qa import assess
 from polytomo.simulation.acquisition import Exposure
 from polytomo.simulation.detectors import detector_of

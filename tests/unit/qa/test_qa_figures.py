@@ -59,6 +59,7 @@ def test_the_figures_are_those_that_were_drawn(sound):
     assert Report.parse(sound.model_dump(mode="json")) == sound
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("turn_deg", "flipped"), [(101, False), (225, True)])
 def test_the_list_is_laid_over_a_phantom_that_is_moved_turned_and_flipped(turn_deg, flipped):
     found = report(draw(center=(-4, 3), turn_deg=turn_deg, flipped=flipped), vial_list(center=(40, 7)))
@@ -81,12 +82,14 @@ def test_a_water_phantom_with_a_wall_a_bubble_and_a_table():
     assert found.water.hu == pytest.approx([0] * 6, abs=1)
 
 
+@pytest.mark.slow
 def test_water_is_read_in_its_vial_if_the_body_is_plastic():
     for vials in (None, vial_list()):
         found = report(draw(body={"water": 0, "polyethylene": 940}), vials)
         assert (causes(found), found.water.measured_in) == ([], "vial")
 
 
+@pytest.mark.slow
 def test_the_section_with_vials_is_found_among_air_and_water():
     stack = np.stack([0 * draw({})] * 2 + [draw({})] * 8 + [draw()] * 6, axis=1)
     result = result_of(stack)
@@ -94,12 +97,14 @@ def test_the_section_with_vials_is_found_among_air_and_water():
     assert assess(result, slices=range(9)).report.vials == {}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("drift_kev", [-2.5, 2])
 def test_drifted_thresholds_are_named_and_no_vial_is_blamed(drift_kev):
     drifted = replace(ENERGIES, bins_kev=np.add(ENERGIES.bins_kev, drift_kev))
     assert causes(report(draw(energies=drifted), vial_list())) == ["threshold_drift"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fault", "cause"),
     [(25 * disc(CENTER, RADIUS_MM), "water_offset"), (0.1 * (np.hypot(Y - 2.3, X + 3.1) ** 2 - 190), "non_uniform")],
@@ -108,6 +113,7 @@ def test_other_faults_of_water_have_their_own_names(fault, cause):
     assert causes(report(draw({}) + in_hu(fault))) == [cause]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("center", "radius_mm", "hu", "bins", "slices"),
     [
@@ -125,6 +131,7 @@ def test_a_ring_is_named_with_its_radius(center, radius_mm, hu, bins, slices):
     assert (found.rings.radius_mm, found.rings.hu) == (pytest.approx(radius_mm, abs=0.3), pytest.approx(hu, rel=0.25))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "wrong",
     [
@@ -149,6 +156,7 @@ def test_vials_that_are_all_off_are_the_scanner_s_fault():
     assert causes(report(draw(weak), vial_list())) == ["concentrations"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("drawn", "noise_hu", "expected"),
     [
@@ -163,6 +171,7 @@ def test_a_baseline_brings_its_figures_and_its_vials(sound, drawn, noise_hu, exp
     assert (causes(found), list(found.vials)) == (expected, list(CONTENTS))
 
 
+@pytest.mark.slow
 def test_a_baseline_without_contents_still_shows_a_changed_vial():
     baseline = report(draw(), seed=1)
     assert causes(report(draw(CONTENTS | {"iodine 5": {"iodine": 7}}, turn_deg=30), baseline=baseline)) == [
@@ -170,6 +179,7 @@ def test_a_baseline_without_contents_still_shows_a_changed_vial():
     ]
 
 
+@pytest.mark.slow
 def test_tolerances_and_unknown_energies():
     strict = Tolerances.parse({"noise_hu": 3, "f50_per_mm": 0.8})
     found = assess(result_of(3 * draw({}), energies={}), tolerances=strict).report

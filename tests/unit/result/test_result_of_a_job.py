@@ -13,6 +13,8 @@ from polytomo.scan import write_scan
 from polytomo.simulation.exact import Cylinder, ExactPhantom
 from tests.unit.result.samples import INSERTS, MATERIALS, ROIS, WIDE, assert_reads_right
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def vials(tmp_path_factory):
