@@ -67,7 +67,7 @@ def without_blemishes(slab: Slab, filling: Mask) -> Mask:
         return float(slab.standard_error(slab.inside(Disc(slab.body.center_mm, radius_mm)))[-1])
 
     coarse, grid = reduced(departure, slab.grid)
-    patches = np.abs(ndimage.median_filter(coarse, 7))[reduced(filling, slab.grid)[0] > 0.5]
+    patches = np.abs(ndimage.median_filter(coarse, 7))[reduced(1.0 * filling, slab.grid)[0] > 0.5]
     patchy = np.mean(patches > _PATCH_HU + 3 * noise_hu(4 * max(grid.voxel_mm[1:])))
     specks = np.abs(ndimage.uniform_filter(departure, 3)) > _SPECK_HU + 4 * noise_hu(1.7 * slab.voxel_mm)
     speckled = specks[filling].mean()

@@ -1,6 +1,7 @@
 """The report's plots, as one PNG."""
 
 import io
+from typing import Any
 
 import numpy as np
 from matplotlib import rc_context
@@ -11,7 +12,7 @@ from matplotlib.patches import Circle
 from polytomo.qa.assessment import Assessment
 from polytomo.qa.report import STANDARD_ERRORS, Report
 
-_STYLE = {"font.size": 8.5, "text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False}
+_STYLE: Any = {"font.size": 8.5, "text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False}
 _GOOD, _BAD, _BAND, _EARLIER = "#1f6fb2", "#c62828", "#e3efe3", "#8a8a8a"
 _NARROW_HU = 40  # half the width of the window that shows rings and shading, unless noise needs more
 

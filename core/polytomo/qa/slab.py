@@ -106,16 +106,17 @@ def read_slab(result: Result, slices: range | None = None) -> Slab:
     if abs(level := to_hounsfield(own, water)[-1]) > _WATER_LIKE_HU:
         raise no_phantom(f"the round object reads {level:.0f} HU")
     noise = _disc_noise(result, mixing)
+    axis_y, axis_x = (result.attributes.get("scanner") or {}).get("axis_mm") or (0.0, 0.0)
     return Slab(
         grid=grid,
         slices=used,
         channels=[*result.channel_names, *[SUM] * several],
-        hu=to_hounsfield(values, water.astype(np.float32)[:, None, None, None]).astype(np.float32, copy=False),
+        hu=np.array([to_hounsfield(one, float(zero)) for one, zero in zip(values, water, strict=True)]),
         mixing=mixing,
         water_per_mm=water,
         body=body,
         in_air=in_air,
-        axis_mm=tuple((result.attributes.get("scanner") or {}).get("axis_mm") or (0.0, 0.0)),
+        axis_mm=(axis_y, axis_x),
         lean_mm=np.polyfit(np.arange(len(used)), centers, 1)[0] if len(used) > 2 else np.zeros(2),
         disc_noise_hu=None if noise is None else 1000 * noise / water,
     )

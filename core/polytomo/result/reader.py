@@ -49,15 +49,16 @@ class Result:
 
     @property
     def energies(self) -> Energies:
-        """The energies of the published bins."""
+        """The energies of the channels, which are unknown unless those hold attenuation."""
         energies = Energies.from_json(self.attributes.get("energies") or self.attributes)
         described = len(energies.effective_kev or energies.bins_kev or [None])
-        return energies if described == self.channels else Energies()
+        return energies if described == self.channels and self.unit == "1/mm" else Energies()
 
     @property
     def bins(self) -> list[int]:
         """Which of the scan's bins the channels are."""
-        return list(self.attributes.get("bins") or range(self.channels))
+        bins = None if "channels" in self.attributes else self.attributes.get("bins")
+        return list(bins or range(self.channels))
 
     @property
     def channel_names(self) -> list[str]:
