@@ -190,7 +190,7 @@ class JobOptions(Strict):
             first, colon, stop = (part.strip() for part in str(given).partition(":"))
             first = first or ("0" if colon else "")
             given = (first, stop if colon else int(first) + 1) if first.isdecimal() else ()
-        if not isinstance(given, list | tuple) or len(given) != 2 or not all(str(end).isdecimal() for end in given):
+        if not isinstance(given, list | tuple) or len(given) != 2 or not all(map(_is_index, given)):
             raise ValueError("give the first slice and the one after the last, as in 40:44 for slices 40 to 43")
         if int(given[0]) >= int(given[1]):
             raise ValueError(f"{given[0]}:{given[1]} holds no slice; the second index is the one after the last")
@@ -231,6 +231,10 @@ def added_corrections(given: Any, base: Sequence[Any]) -> Any:
         return entries
     named = {Correction.model_validate(entry).name for entry in plain}
     return [*(entry for entry in base if Correction.model_validate(entry).name not in named), *plain]
+
+
+def _is_index(given: Any) -> bool:
+    return given >= 0 and given.is_integer() if isinstance(given, float) else str(given).isdecimal()
 
 
 def _without_plus(entry: Any) -> Any:

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -52,7 +52,7 @@ class Prepared:
         corrections, fitted = self.corrections.state()
         plain = {name: getattr(self, name) for name in _PLAIN} | {"version": FORMAT_VERSION, "corrections": corrections}
         plain |= {name: getattr(self, name).to_json() for name in ("options", "plan", "noise_model")}
-        plain["sampling"] = vars(self.sampling)
+        plain["sampling"] = asdict(self.sampling)
         groups = {"corrections": fitted, "shared": self.shared}
         groups |= {f"baselines/{method}": shared for method, shared in self.baselines_shared.items()}
         arrays = {f"{group}/{name}": array for group, own in groups.items() for name, array in own.items()}

@@ -32,9 +32,10 @@ def makespan(tasks: Tasks, workers: int) -> float:
 def _as_asked(builder: TaskBuilder, segments: int, resources: Resources) -> Tasks:
     if 2 * segments - 1 > builder.count:
         raise InputError(f"too many segments: {segments} need {2 * segments - 1} slices, and there are {builder.count}")
-    for thin_seams in (True, False):
-        if not (shortage := _shortage(tasks := _even(builder, segments, thin_seams), resources)):
-            return tasks
+    if not _shortage(tasks := _even(builder, segments, thin_seams=True), resources):
+        return tasks
+    if not (shortage := _shortage(tasks := _even(builder, segments, thin_seams=False), resources)):
+        return tasks
     advice = f"give {_fewest_segments(builder, resources)} or more, or leave it out"
     raise TooLittleMemory(f"{shortage} with {segments} segments; {advice}", shortage.needed_mb)
 
