@@ -8,7 +8,7 @@ from tests.unit.projection import scales
 pytestmark = pytest.mark.slow
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2, 5, 9, 10, 11, 13, *range(14, 22)])
+@pytest.mark.parametrize("seed", range(20))
 def test_odd_shapes_give_the_cpus_values_and_stay_in_range(seed, interpreted):
     assert max(interpreted(interpreter.odd_scene, seed)) < 1e-3
 
@@ -42,7 +42,6 @@ def test_offsets_beyond_32_bits(interpreted):
 def test_a_whole_mars_job_gives_the_cpus_picture_and_stays_on_the_device(interpreted, small_scan):
     volume, transfers = interpreted(interpreter.mars_job, small_scan)
     wanted = jobs.reconstructed(small_scan, "mars", "cpu", params=jobs.briefly("mars"))
-    print(jobs.difference(volume, wanted), len(transfers), sum(not each.up for each in transfers))
     assert jobs.difference(volume, wanted) < 0.005
     jobs.assert_data_go_up_and_come_down_once(transfers)
 
