@@ -1,9 +1,9 @@
-"""Small jobs under random kills, on Redis, PostgreSQL and S3. None may be lost, doubled or stuck.
+"""Small jobs under random kills, flipped bits and lost files. None may be lost, doubled, stuck or wrong.
 
-    python -m benchmarks.soak [--jobs 200] [--seed 1]
+    python -m benchmarks.soak [--jobs 1000] [--seed 1]
 
-It needs root. All of it runs in a network namespace that reaches nothing else. One worker runs in a second one, shares
-no folder, and has its link cut.
+It runs on Redis, PostgreSQL and S3, and needs root. All of it runs in a network namespace that reaches nothing else.
+One worker runs in a second one, shares no folder, and has its link cut.
 """
 
 import argparse
@@ -18,13 +18,17 @@ import threading
 import time
 from collections import Counter
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
+import httpx
 import numpy as np
 import psutil
 
+from benchmarks.soak_damage import Rot, await_tasks
 from polytomo.client import Client
+from polytomo.client.documents import Job
 from tests.integration.service import servers
 from tests.integration.service.lab import Lab
 from tests.integration.service.specimens import job_in_pieces, write_specimen
@@ -32,6 +36,7 @@ from tests.integration.service.specimens import job_in_pieces, write_specimen
 LEASE_SECONDS = 6
 STUCK_SECONDS = 300
 TASKS_PER_FAULT = 20
+JOBS_PER_SPOILT_SCAN = 20
 NEAR, FAR = "198.18.77.1", "198.18.77.2"  # From the range that is reserved for benchmarks.
 
 
@@ -70,7 +75,7 @@ class Havoc:
         faults += [self.freeze_worker, self.cut_link, self.kill_api, self.restart_redis, self.restart_postgres]
         while True:
             for fault in self.chance.sample(faults, len(faults)):
-                if not self._await_turn():
+                if not await_tasks(self.lab, self.chance, TASKS_PER_FAULT, self.over):
                     return
                 fault()
                 self.done[fault.__name__] += 1
@@ -109,17 +114,6 @@ class Havoc:
     def restart_postgres(self) -> None:
         self._restart(self.postgres)
 
-    def _await_turn(self) -> bool:
-        """Faults keep pace with the work, so that a slow host gets as many as a fast one."""
-
-        def ended() -> int:
-            return self.lab.log.read_text().count("task ended")
-
-        due = ended() + self.chance.randint(1, 2 * TASKS_PER_FAULT)
-        while ended() < due and not self.over.wait(0.3):
-            pass
-        return not self.over.wait(self.chance.random())
-
     def _restart(self, server: servers.Server) -> None:
         server.stop()
         time.sleep(self.chance.uniform(0, LEASE_SECONDS))
@@ -142,47 +136,69 @@ def await_all(client: Client, ids: list[str]) -> None:
             left, last_change = now, time.monotonic()
 
 
-def soak(lab: Lab, havoc: Havoc, count: int) -> dict:
+def submit_all(client: Client, rot: Rot, scan: Path, options: dict, count: int) -> list[str]:
+    """Some jobs get a scan of their own, which is spoilt once they are queued."""
+    sound, ids = client.upload(scan).id, []
+    for number in range(1, count + 1):
+        dataset = sound if number % JOBS_PER_SPOILT_SCAN else client.upload(scan).id
+        ids.append(client.submit(dataset, label="soak", **options).id)
+        if dataset != sound:
+            rot.spoil_scan(dataset)
+        time.sleep(0.5)  # So that faults also meet submissions.
+    return ids
+
+
+def verdict(lab: Lab, rot: Rot, job: Job, calm: np.ndarray) -> str:
+    """A job may refuse what was spoilt beyond repair, which is its scan or its result. Nothing else may go amiss."""
+    if not job.ended:
+        return "stuck"
+    if job.state != "succeeded":
+        return "spoilt scan refused" if job.dataset in rot.scans and "checksum" in (job.error or "") else "failed"
+    try:
+        lab.http.get(f"/v1/jobs/{job.id}/result.zip").raise_for_status()
+    except (httpx.HTTPStatusError, httpx.TransportError):
+        return "spoilt result refused" if job.id in rot.results else "lost"
+    return "right" if np.array_equal(lab.volume(job.id), calm) else "wrong"
+
+
+def soak(lab: Lab, havoc: Havoc, rot: Rot, count: int) -> dict:
     scan = write_specimen(lab.folder / "scan.zip")
-    dataset, options = lab.upload(scan), job_in_pieces(scan, 0.05)
+    options = job_in_pieces(scan, 0.05)
     lab.have_workers(3)
-    calm, started = lab.volume(lab.submit(dataset, **options)), time.monotonic()
-    faults = threading.Thread(target=havoc.run)
-    faults.start()
+    calm, started = lab.volume(lab.submit(lab.upload(scan), **options)), time.monotonic()
     with Client(lab.url) as client:
-        try:
-            ids = []
-            for _ in range(count):
-                ids.append(client.submit(dataset, label="soak", **options).id)
-                time.sleep(0.5)  # So that faults also meet submissions.
-            await_all(client, ids)
-        finally:
-            havoc.over.set()
-            faults.join()
+        with ThreadPoolExecutor(2) as threads:
+            faults = threads.submit(havoc.run), threads.submit(rot.run, havoc.over)
+            try:
+                ids = submit_all(client, rot, scan, options, count)
+                await_all(client, ids)
+            finally:
+                havoc.over.set()
+        for fault in faults:
+            fault.result()
         seconds, listed = round(time.monotonic() - started), [client.job(job.id) for job in client.jobs(label="soak")]
-    succeeded, tasks = [job.id for job in listed if job.state == "succeeded"], [t for job in listed for t in job.tasks]
+    verdicts, tasks = Counter(verdict(lab, rot, job, calm) for job in listed), [t for job in listed for t in job.tasks]
     published = Counter(line["job"] for line in lab.events(outcome="Published", counted=True))
+    verdicts["lost"] += len(set(ids) - {job.id for job in listed})
+    verdicts["doubled"] = len({job.id for job in listed} - set(ids)) + sum(times > 1 for times in published.values())
     return {
         "jobs": count,
         "seconds": seconds,
         "faults": dict(havoc.done),
+        "damage": dict(rot.done),
+        "repairs": len(lab.events(outcome="InputsDamaged", counted=True)),
         "repeated_attempts": sum(max(0, task.attempts - 1) for task in tasks),
         "late_outcomes_refused": len(lab.events(counted=False)),
         "tasks_of_the_far_worker": sum(f"-{havoc.far_worker.pid}-" in (task.worker or "") for task in tasks),
-        "must_be_zero": {
-            "lost": len(set(ids) - {job.id for job in listed}),
-            "doubled": len({job.id for job in listed} - set(ids)) + sum(times > 1 for times in published.values()),
-            "stuck": sum(not job.ended for job in listed),
-            "failed": sum(job.state == "failed" for job in listed),
-            "differing": sum(not np.array_equal(lab.volume(id), calm) for id in succeeded),
-        },
-        "errors": [job.error for job in listed if job.error],
+        "verdicts": {name: verdicts[name] for name in ("right", "spoilt scan refused", "spoilt result refused")},
+        "must_be_zero": {name: verdicts[name] for name in ("lost", "doubled", "stuck", "failed", "wrong")},
+        "errors": sorted({job.error for job in listed if job.error}),
     }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--jobs", type=int, default=200)
+    parser.add_argument("--jobs", type=int, default=1000)
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--folder", type=Path, help="keep the log here")
     given = parser.parse_args()
@@ -203,8 +219,9 @@ def main() -> None:
             stack.enter_context(kind(NEAR)) for kind in (servers.Redis, servers.Postgres, servers.S3)
         )
         variables = servers.pool_variables(redis, postgres, s3) | {"POLYTOMO_LEASE_SECONDS": LEASE_SECONDS}
+        os.environ.update(s3.variables)
         lab = stack.enter_context(Lab(folder, variables))
-        figures = soak(lab, Havoc(lab, redis, postgres, far, given.seed), given.jobs)
+        figures = soak(lab, Havoc(lab, redis, postgres, far, given.seed), Rot(lab, given.seed), given.jobs)
     print(json.dumps(figures, indent=2))
     raise SystemExit(any(figures["must_be_zero"].values()))
 

@@ -16,7 +16,8 @@ from polytomo_workers.ledger.database import Outage, Row
 from polytomo_workers.logs import note, warn
 from polytomo_workers.pool import Pool
 from polytomo_workers.refusals import causes, is_storage_fault, storable
-from polytomo_workers.storage.base import Damaged
+from polytomo_workers.storage import is_reachable
+from polytomo_workers.storage.base import Damaged, Storage
 from polytomo_workers.storage.manifest import Manifest
 
 _LOOK_SECONDS = 1.0
@@ -57,7 +58,7 @@ class Courier:
                 self._send(claimed, lease)
         except Exception as error:
             warn("delivery failed", error, **ids)
-            cause, lasting = _diagnose(error)
+            cause, lasting = _diagnose(error, self._pool.storage)
             with self._pool.database.write() as tx:
                 (deliveries.fail if lasting else deliveries.postpone)(tx, claimed, cause)
             return False
@@ -123,12 +124,12 @@ def _post(url: str, status: str) -> None:
         raise _NotReceived(f"The webhook answered with status {code}{redirect}.")
 
 
-def _diagnose(error: Exception) -> tuple[str, bool]:
+def _diagnose(error: Exception, storage: Storage) -> tuple[str, bool]:
     """Returns the error for the job's status, and whether it lasts, so that no further attempt can succeed."""
+    if is_storage_fault(error) or not is_reachable(storage):
+        return "The store cannot be read.", False
     if damage := next((cause for cause in causes(error) if isinstance(cause, Damaged)), None):
         return f"The stored result is damaged: {damage}. Submit the job again.", True
-    if is_storage_fault(error):
-        return "The store cannot be read.", False
     if isinstance(error, InputError | OSError):
         return storable(error), isinstance(error, InputError)
     return f"Sending raised {type(error).__name__}; the service's log has the place.", False

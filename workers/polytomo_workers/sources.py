@@ -4,6 +4,7 @@ import hashlib
 import os
 from collections.abc import Sequence
 from contextlib import closing
+from functools import lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -15,9 +16,9 @@ from polytomo_workers.storage.base import Storage
 
 if TYPE_CHECKING:
     from polytomo.calibration import Calibration
-
     from polytomo.scan import Scan
 
+_REMEMBERED_STAMPS = 64
 _CHANGED_AT_URI = (
     "The scan at the dataset's uri has changed since it was checked: its checksum differs from the dataset's. "
     "Register it again, and submit a new job."
@@ -87,9 +88,21 @@ def require_checksum(source: Source, scan: "Scan") -> None:
 def require_unchanged(source: Source, storage: Storage, read_all: bool = False) -> None:
     """Compares the files' stamps, and their content where those differ: a file that was only touched is the same."""
     _, stamp = survey_uri(source.uri) if source.uri else survey(storage, str(source.location))
-    if read_all or stamp != source.stamp:
-        with closing(open_source(source, storage)) as scan:
-            require_checksum(source, scan)
+    if read_all:
+        _verify(source, storage)
+    elif stamp != source.stamp:
+        _verify_once(source, storage, stamp)
+
+
+@lru_cache(_REMEMBERED_STAMPS)
+def _verify_once(source: Source, storage: Storage, stamp: str) -> None:
+    """Remembers a stamp that proved sound, so that a scan restored from a backup is not read in full by every task."""
+    _verify(source, storage)
+
+
+def _verify(source: Source, storage: Storage) -> None:
+    with closing(open_source(source, storage)) as scan:
+        require_checksum(source, scan)
 
 
 def load_calibration(stored: StoredCalibration, storage: Storage) -> "Calibration":

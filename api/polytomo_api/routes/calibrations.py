@@ -104,7 +104,11 @@ def _status(pool: Pool, id: str, caller: Caller) -> Calibration:
 
 def _queue_fit(pool: Pool, caller: Caller, fit: Fit, dataset: Row, name: str | None) -> str:
     """Queues a fit, unless the same request has one under way."""
-    if fit.vials is None and not dataset.summary.get("stacks"):
+    from polytomo.materials.vials import parse_vials
+
+    if fit.vials is not None:
+        parse_vials(fit.vials)
+    elif not dataset.summary.get("stacks"):
         raise InputError(f"Dataset {dataset.id} is not a slab scan, so the fit needs the vials of its phantom.")
     priority, digest = capped(pool.settings, caller, DEFAULT_PRIORITY), digest_of(fit)
     with pool.database.write() as tx:

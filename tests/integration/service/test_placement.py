@@ -56,6 +56,13 @@ def test_a_job_waits_for_a_busy_gpu_unless_an_idle_cpu_ends_it_first(ledger):
     assert ledger.claim(SMALL).job == long
 
 
+def test_an_urgent_job_counts_only_the_work_that_it_cannot_overtake(ledger):
+    ledger.join(GPU, SMALL)
+    ledger.planned(*[ON_A_GPU] * 100, worker=GPU)
+    urgent = ledger.submit(priority=9)
+    assert (ledger.claim(SMALL), ledger.claim(GPU).job) == (None, urgent)
+
+
 def test_a_long_queue_spills_over_to_the_cpu(ledger):
     ledger.join(GPU, SMALL)
     ids = [ledger.submit() for _ in range(28)]

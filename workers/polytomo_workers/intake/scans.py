@@ -69,11 +69,11 @@ def _join(storage: Storage, parts: list[tuple[str, int]], target: Path) -> Path:
 
 
 def _describe(uri: str, size: int, order: dict[str, Any]) -> dict[str, Any]:
-    from polytomo.scan import check_scan
+    from polytomo.inspection import validate_scan
 
     scan = sources.open_uri(uri)
     _defer_if_fragmented(sum(math.prod(array.grid) for array in scan.arrays.values()), size, order)
-    report, slabs = check_scan(scan), scan.attributes.slabs
+    report, slabs = validate_scan(scan), scan.attributes.slabs
     shape = {"stacks": len(slabs)} if slabs else {"views": scan.geometry.views, "volume": scan.volume.to_json()}
     return {"checksum": report.checksum, "summary": {"bins": scan.bins, **shape, "warnings": list(report.warnings)}}
 

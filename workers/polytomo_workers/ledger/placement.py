@@ -5,6 +5,7 @@ the GPU workers, a new job goes to those that are expected to end it first.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 from sqlalchemy import ColumnElement, func, select
 
@@ -42,25 +43,41 @@ def fits(tx: Transaction, worker: Profile | Row, live: Sequence[Row]) -> ColumnE
 def _sooner_on_gpus(tx: Transaction, gpus: Sequence[Row], cpu_speed: float) -> list[int]:
     """Returns the numbers of the new jobs that end sooner if they wait for the GPUs.
 
-    It deals the queue out in order of priority, each job to the side that ends it first after the work that side has.
+    It deals the queue out in order of priority. Each job goes to the side that ends it first, after the work there
+    that it cannot overtake.
     """
     if not gpus:
         return []
-    left = select(JOBS.backend, func.sum(JOBS.work * (1 - JOBS.progress))).where(JOBS.state.in_(ACTIVE))
-    backlog = tx.pairs(left.where(JOBS.backend.is_not(None)).group_by(JOBS.backend))
-    gpu_backends = {name for gpu in gpus for name in gpu.backends} - {CPU}
-    gpu_work, cpu_work = sum(backlog.get(name, 0.0) for name in gpu_backends), backlog.get(CPU, 0.0)
-    gpu_speed, numbers = sum(gpu.speed for gpu in gpus), []
-    columns = JOBS.number, JOBS.method, JOBS.work, tasks.c.host_memory_mb, tasks.c.device_memory_mb
+    left = select(JOBS.backend, JOBS.priority, func.sum(JOBS.work * (1 - JOBS.progress)).label("work"))
+    backlog = tx.rows(
+        left.where(JOBS.state.in_(ACTIVE), JOBS.backend.is_not(None)).group_by(JOBS.backend, JOBS.priority)
+    )
+    on_cpus = _Side(cpu_speed, [row for row in backlog if row.backend == CPU])
+    offered = {name for gpu in gpus for name in gpu.backends} - {CPU}
+    on_gpus = _Side(sum(gpu.speed for gpu in gpus), [row for row in backlog if row.backend in offered])
+    columns = JOBS.number, JOBS.method, JOBS.priority, JOBS.work, tasks.c.host_memory_mb, tasks.c.device_memory_mb
     new = select(*columns).select_from(WITH_JOBS).where(WAITING, tasks.c.name == PREPARE, JOBS.backend.is_(None))
+    numbers = []
     for job in tx.rows(new.order_by(JOBS.priority.desc(), JOBS.number).limit(_LOOK_AHEAD)):
         held = any(job.method in gpu.methods and _holds(gpu, job.host_memory_mb, job.device_memory_mb) for gpu in gpus)
-        if held and (gpu_work + job.work) / gpu_speed <= (cpu_work + job.work) / cpu_speed:
-            gpu_work += job.work
+        side = on_gpus if held and on_gpus.end_of(job) <= on_cpus.end_of(job) else on_cpus
+        side.dealt += job.work
+        if side is on_gpus:
             numbers.append(job.number)
-        else:
-            cpu_work += job.work
     return numbers
+
+
+@dataclass
+class _Side:
+    """The CPU workers or the GPU workers, with the work of their jobs by priority and of the jobs dealt to them."""
+
+    speed: float
+    backlog: Sequence[Row]
+    dealt: float = 0.0
+
+    def end_of(self, job: Row) -> float:
+        ahead = sum(row.work for row in self.backlog if row.priority >= job.priority)
+        return (ahead + self.dealt + job.work) / self.speed
 
 
 def _holds(gpu: Row, host_memory_mb: int, device_memory_mb: int) -> bool:
