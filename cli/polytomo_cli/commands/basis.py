@@ -22,12 +22,16 @@ def basis(
     overwrite: Annotated[bool, Option("--overwrite", help="Replace OUT if it exists.")] = False,
 ) -> None:
     """Fit what each material attenuates in each bin, from vials of known strength."""
-    from polytomo.materials import fit_basis
+    from polytomo.materials.vials import VialFit
     from polytomo.publish import staged
     from polytomo.result import open_result
 
-    fitted, warnings = fit_basis(open_result(result), read_json(vials))
+    fit = VialFit.of(open_result(result), read_json(vials))
     with staged(out, overwrite) as draft:
-        draft.write_text(json.dumps(fitted, indent=2) + "\n")
-    print(f"Wrote a basis for {', '.join(fitted['materials'])} to {out}")
-    print_warnings(warnings)
+        draft.write_text(json.dumps(fit.basis, indent=2) + "\n")
+    print("Residuals in each bin, in percent of the vial's attenuation:")
+    width = max(map(len, fit.residuals))
+    for name, residuals in fit.residuals.items():
+        print(f"{name:{width}}", *(f"{100 * value:7.2f}" for value in residuals))
+    print(f"Wrote a basis for {', '.join(fit.basis['materials'])} to {out}")
+    print_warnings(fit.warnings)

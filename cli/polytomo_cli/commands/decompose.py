@@ -30,12 +30,15 @@ def decompose(
     from zarr.storage import LocalStore
 
     from polytomo.materials import check_materials, write_maps
+    from polytomo.materials.vials import conditions_of
     from polytomo.publish import staged
     from polytomo.result import open_result
 
     options = JobOptions.parse({"materials": materials, "basis": basis and read_json(basis), "mono_kev": mono_kev})
     opened, target = open_result(result), result / "materials"
-    checked = check_materials(opened.energies, opened.bins, options.materials, options.basis, options.mono_kev)
+    checked = check_materials(
+        opened.energies, opened.bins, options.materials, options.basis, options.mono_kev, *conditions_of(opened)
+    )
     if not result.is_dir():
         raise InputError(f"{result} is a zip: unpack it first, since the maps are written inside it.")
     if target.exists() and not overwrite:
@@ -44,5 +47,5 @@ def decompose(
         warnings = write_maps(
             opened, checked, LocalStore(draft), "", Callback(show), denoise=denoise, unharden=unharden
         )
-    print(f"Wrote {', '.join(checked.materials)} in mg/mL to {target}")
+    print(f"Wrote {', '.join(options.materials)} in mg/mL to {target}")
     print_warnings(warnings)

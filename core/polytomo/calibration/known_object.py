@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from polytomo.scan import Scan
+from polytomo.scan import Block, Scan
 
 
 @dataclass(frozen=True)
@@ -91,9 +91,9 @@ class KnownObject(ABC):
     def check_determined(self, used: np.ndarray) -> None:  # noqa: B027 (a phantom needs no more than its water)
         """Raises `InputError`, with what to add, if the labels that are `used` cannot determine the model."""
 
-    def _read(self, views: np.ndarray, rows: slice, frames: int = 1) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _read(self, block: Block, frames: int = 1) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The counts, flat and weights of `Samples` for these rays."""
-        measured = self.scan.measure(views, rows.start, rows.stop - rows.start)
+        measured = self.scan.measure(block.views, block.first_row, block.rows)
         photons = np.maximum(frames * measured.counts, 0) + 0.5  # half a count removes the bias of the logarithm
         flat = np.broadcast_to(measured.flat, photons.shape)
         return photons / (frames * self.flat_counts), flat / self.flat_counts, photons * measured.valid.all(axis=0)

@@ -41,7 +41,7 @@ class MeanPixel:
         self.membership, self._attenuation = energy_bands(family.kev, family.emitted[None], known.materials)
         sizes = [family.parameter_count, CountRateLoss.parameter_count(len(known.flat)), known.parameter_count]
         self._cuts, self.z = np.cumsum(sizes)[:-1], np.zeros(sum(sizes))
-        self._flat = np.median(known.flat[:, known.usable], axis=1).astype(float)
+        self.flat = np.median(known.flat[:, known.usable], axis=1).astype(float)
 
     @property
     def spectrum_parameters(self) -> np.ndarray:
@@ -145,7 +145,7 @@ class MeanPixel:
 
     def _share_errors(self, z: np.ndarray) -> np.ndarray:
         spectrum, rate, _ = np.split(z, self._cuts)
-        flat = CountRateLoss.from_parameters(rate).corrected(self._flat, 1.0).clip(_LEAST_COUNTS)
+        flat = CountRateLoss.from_parameters(rate).corrected(self.flat, 1.0).clip(_LEAST_COUNTS)
         ratios = np.log(flat / self.family.spectra(spectrum).sum(axis=1))
         return np.asarray((ratios - ratios.mean()) / _SHARE_TOLERANCE)
 
@@ -163,7 +163,7 @@ class MeanPixel:
         moved = _derivatives(lambda z: self.known.paths(z, samples.places), shape)
         by_shape = -np.einsum("bms,pms->pbs", slopes, moved)
         of_samples = samples.whitened(np.concatenate([by_spectrum, by_rate, by_shape])).reshape(len(self.z), -1)
-        of_shares = np.zeros((len(self.z), len(self._flat)))
+        of_shares = np.zeros((len(self.z), len(self.flat)))
         of_shares[: self._cuts[1]] = _derivatives(self._share_errors, self.z[: self._cuts[1]])
         return np.concatenate([of_samples, of_shares, np.eye(len(self.z))], axis=1).T
 

@@ -12,18 +12,18 @@ from polytomo.calibration.known_object import KnownObject, Samples
 from polytomo.errors import InputError
 from polytomo.materials.vials import Vial, parse_vials
 from polytomo.physics import density
-from polytomo.scan import Scan
+from polytomo.scan import Block, Scan
 
 BODY = "body"  # the name of the entry that states a body's material other than water
 _WALL_MATERIAL = "pmma"
-_MOST_VIEWS = 180  # for each pixel's departure
-_MOST_RAYS = 8_000  # for the mean pixel; more add little against the pixels' own errors
+_MOST_VIEWS, _MOST_ROWS = 180, 8
+_MOST_RAYS = 10_000  # for the mean pixel; more add little against the pixels' own errors
 _ROUGH_RAYS = 3_000  # for the first fit, which finds the shape
 _BAND_VALUES = 1 << 21
 _FEWEST_VIEWS, _LEAST_SPREAD_OF_DIRECTIONS = 12, 0.1
 _SHADOW, _LEAST_DEPTH = 0.15, 0.02  # of the deepest line integral, and the least of that which is an object
 # Errors of a line integral beyond its noise: of the model, of a pixel until it is measured, and of a guessed shape.
-_MODEL_ERROR, _PIXEL_ERROR, _SHAPE_ERROR = 0.002, 0.01, 0.03
+_MODEL_ERROR, _PIXEL_ERROR, _SHAPE_ERROR = 0.001, 0.005, 0.03
 _EDGE_PIXELS = 1.5  # a ray this near an edge holds a partial volume
 _UNLIKE_ROW = 0.1  # a row whose shadow differs from the phantom's by this share has met its end or its holder
 
@@ -53,7 +53,8 @@ class Phantom(KnownObject):
         self._pixel_mm = scan.geometry.pixel_at_axis_mm[1]
         z_mm = float(np.median([vial.center_mm[0] for vial in listed.values()]))
         self._views = np.unique(np.linspace(0, scan.geometry.views - 1, _MOST_VIEWS).round().astype(int))
-        self._pixels, self._near = self._rays_near(z_mm, max(vial.half_widths_mm[0] for vial in listed.values()))
+        self._near_block = self._rows_near(z_mm, max(vial.half_widths_mm[0] for vial in listed.values()))
+        self._near = self._rays(self._near_block)
         self._guess = Cylinders.first_guess(self._body_circle(), _circles(inserts), z_mm)
         self._check_inside(listed)
         self.parameter_count = self._guess.parameter_count
@@ -69,7 +70,7 @@ class Phantom(KnownObject):
         step, shape = max(1, _BAND_VALUES // (bins * len(self._views) * columns)), self._guess.moved(parameters)
         usual = _depth_per_mm(self._near, shape)
         for band in (slice(start, min(rows, start + step)) for start in range(0, rows, step)):
-            rays = self._rays(self._views, band)
+            rays = self._rays(Block(self._views, np.full(len(self._views), band.start), band.stop - band.start))
             alike = np.abs(_depth_per_mm(rays, shape) / np.median(usual) - 1) < _UNLIKE_ROW
             yield (
                 band,
@@ -78,8 +79,8 @@ class Phantom(KnownObject):
 
     def samples(self, parameters: np.ndarray | None, sound: np.ndarray, departures: np.ndarray | None) -> Samples:
         """Rays through the body near the ROIs' height. The first fit needs the edges, and later ones avoid them."""
-        rays, (row, column) = self._near, self._pixels
-        chosen = sound[row, column] & (rays.weights > 0).all(axis=0)
+        rays = self._mean_row(sound, departures)
+        chosen = (rays.weights > 0).all(axis=0)
         if parameters is None:
             chosen &= self._guess.edge_distances(rays.places)[0] < 3 * self._pixel_mm
             error, most = _SHAPE_ERROR, _ROUGH_RAYS
@@ -90,43 +91,42 @@ class Phantom(KnownObject):
         if not chosen.any():
             raise InputError("No ray crosses the phantom clear of its edges: it is too small for these pixels.")
         chosen &= np.random.default_rng(0).random(chosen.shape) < most / chosen.sum()
-        pixels = (row * sound.shape[1] + column)[chosen]
-        order = np.argsort(pixels, kind="stable")
-        rays, row, column = rays[chosen][order], row[chosen][order], column[chosen][order]
-        counts, flat = rays.counts.astype(float), rays.flat.astype(float)
+        columns, rays = np.nonzero(chosen)[1], rays[chosen]
+        weights, pixel_error = 1 / (1 / rays.weights + error**2), np.full_like(rays.counts, _PIXEL_ERROR)
+        return replace(rays, weights=weights, pixels=columns[None], pixel_error=pixel_error)[np.argsort(columns)]
+
+    def _mean_row(self, sound: np.ndarray, departures: np.ndarray | None) -> Samples:
+        """(…, view, column): the mean over the `sound` pixels of the rows near the ROIs, which all see the same."""
+        rays, block = self._near, self._near_block
+        lines, used = np.log(rays.flat / rays.counts), (rays.weights > 0) & block.per_pixel(sound)
         if departures is not None:
-            counts *= np.exp(pixel_departures(departures[..., row, column], counts, flat))
-        weights = 1 / (1 / rays.weights + error**2)
-        return Samples(counts, flat, weights, rays.places, pixels[None, order], np.full_like(counts, _PIXEL_ERROR))
+            lines -= pixel_departures(block.per_pixel(departures), rays.counts, rays.flat)
+        rows = np.maximum(used.sum(axis=2), 1)
+        flat = np.exp((np.log(rays.flat) * used).sum(axis=2, dtype=float) / rows)
+        counts = flat * np.exp(-(lines * used).sum(axis=2, dtype=float) / rows)
+        return Samples(counts, flat, (rays.weights * used).sum(axis=2, dtype=float), rays.places.mean(axis=2))
 
-    def _rays(self, views: np.ndarray, band: slice) -> Samples:
-        places = ray_places(self.scan.geometry[views].window(band.start, band.stop - band.start))
-        return Samples(*self._read(views, band), places)
+    def _rays(self, block: Block) -> Samples:
+        return Samples(
+            *self._read(block), ray_places(self.scan.geometry[block.views].window(block.first_row, block.rows))
+        )
 
-    def _rays_near(self, z_mm: float, reach_mm: float) -> tuple[np.ndarray, Samples]:
-        """Whole rows of rays (…, line, column) about a height, and their pixels (2, line, column)."""
-        geometry, columns = self.scan.geometry, self.scan.shape[3]
+    def _rows_near(self, z_mm: float, reach_mm: float) -> Block:
+        """A few rows about a height, in views from all around."""
+        geometry = self.scan.geometry
         low, high = geometry.axis_heights()
-        seeing = np.flatnonzero((low - reach_mm <= z_mm) & (z_mm <= high + reach_mm))
+        seeing = np.flatnonzero((low <= z_mm) & (z_mm <= high))
         if len(seeing) < _FEWEST_VIEWS:
             raise InputError(f"Only {len(seeing)} views see the vials' height, z = {z_mm:g} mm: check their center_mm.")
         views = np.unique(seeing[np.linspace(0, len(seeing) - 1, _MOST_VIEWS).round().astype(int)])
-        rng, per_view = np.random.default_rng(0), -(-4 * _MOST_RAYS // (len(views) * columns))
-        lines, pixels = [], []
-        for view in views:
-            apart = np.abs(ray_places(geometry[[view]])[3, 0, :, columns // 2] - z_mm)
-            for row in rng.permutation(np.flatnonzero(apart <= max(reach_mm, apart.min())))[:per_view].tolist():
-                lines.append(self._rays(np.array([view]), slice(row, row + 1)))
-                pixels.append(np.broadcast_arrays(row, np.arange(columns)))
-        arrays = (
-            np.concatenate([getattr(line, name)[:, 0] for line in lines], axis=1)
-            for name in ("counts", "flat", "weights", "places")
-        )
-        return np.stack(pixels, axis=1), Samples(*arrays)
+        rows = int(np.clip(2 * reach_mm / geometry.pixel_at_axis_mm[0], 1, min(_MOST_ROWS, geometry.rows)))
+        share = (z_mm - low[views]) / (high - low)[views]
+        middle = geometry.rows * np.where(geometry.frame[views, 2, 2] < 0, 1 - share, share)
+        return Block(views, np.rint(middle - rows / 2).astype(int).clip(0, geometry.rows - rows), rows)
 
     def _body_circle(self) -> np.ndarray:
         """(x, y, radius) of the circle that touches the rays at the edges of the shadow."""
-        rays = self._near
+        rays = self._mean_row(self.usable, None)
         depth = np.where(rays.weights.all(axis=0), np.log(rays.flat.sum(axis=0) / rays.counts.sum(axis=0)), np.nan)
         deepest = np.nanquantile(depth, 0.9)
         if not deepest > _LEAST_DEPTH:

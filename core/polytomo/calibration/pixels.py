@@ -1,13 +1,12 @@
-"""Each pixel's departure from the mean pixel, as a linear function of its line integrals and its count rate.
+"""Fitting each pixel's departure from the mean pixel, in two steps.
 
-A departure has causes: a shift of each threshold, of the pulse height, of the dead time and of the filtration. The
-fitted response says what each cause does to a pixel's flat, and to its line integrals behind any object. So the flat
-alone tells most of the departure, also of a pixel that a phantom never shadows. Free terms stand for what the causes
-miss. How much each kind of cause varies among the pixels is estimated from the data (empirical Bayes), and each pixel
-then gets its posterior mean.
+A shifted threshold also changes a pixel's flat, so the flat tells most of the departure, even of a pixel that a phantom
+never shadows. How it does so follows from the fitted response, and is adjusted to all shadowed pixels together. What is
+left is each pixel's own. How much each cause of that varies is estimated from the data (empirical Bayes), and each
+pixel gets its posterior mean: as much as its own rays can tell, and no more.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -15,18 +14,15 @@ from scipy.ndimage import median_filter
 
 from polytomo.calibration.known_object import Samples
 from polytomo.calibration.mean_pixel import MeanPixel, measured_line_integrals
+from polytomo.calibration.pixel_causes import Causes, terms_of
 from polytomo.monitor import Monitor
-from polytomo.physics import SpectralModel, density, mass_attenuation
-from polytomo.physics.spectral import energy_bands
 
-_TYPICAL_MATERIALS = ("water", "bone", "iodine", "gadolinium")
-_TYPICAL_SHARES = (1.0, 0.15, 0.004, 0.004)  # of the thickest water's mass along a ray, at most
-_TYPICAL_RAYS = 2000
-_TYPICAL_NOISE = 0.01  # of a line integral: keeps the terms from amplifying the noise of the rays that they correct
-_SHIFT_KEV = 0.25  # of the finite differences
-_FLAT_ERROR = 1e-3  # of a flat's logarithm, beyond what the causes explain
 _TREND_COLUMNS = 31  # the flat's smooth trend over more columns than this is the beam's, not the pixels'
-_PIXELS_FOR_VARIANCES, _VARIANCE_ITERATIONS = 1500, 25
+_LEAST_FLAT = 0.3  # of the usual pixel's, in one bin: a pixel with less is no longer nearly the mean one
+_POOLED_PIXELS, _VARIANCE_ITERATIONS = 1500, 15
+_OWN_PART = 0.003  # the deviation of a pixel's own factors, as the pooled fit assumes it
+# Of the pooled fit's priors: on the factor of the response's prediction, and on each further factor per unit of flat.
+_PREDICTION_DEVIATION, _ADJUSTMENT_DEVIATION = 1.0, 0.03
 _PIXELS_AT_ONCE = 4096
 _UNFIT_OVER_USUAL, _UNFIT_RESIDUAL = 5.0, 0.01  # a pixel is masked if its RMS residual exceeds both
 _LARGEST_DEPARTURE = 0.25  # of the line integral: beyond it, a linear correction is no longer sound
@@ -42,30 +38,132 @@ class PixelFit:
 
 def fit_pixels(mean: MeanPixel, left_out: np.ndarray, thickest_mm: float, monitor: Monitor) -> PixelFit:
     """`left_out` marks the labels whose rays are not to be trusted."""
-    known, typical = mean.known, _Typical.of(mean, thickest_mm)
-    causes, flat = _Causes.of(mean, typical), _flat_departures(mean)
+    known, causes, bands = mean.known, Causes.of(mean, thickest_mm), []
     bins, rows, columns = known.flat.shape
-    bands = []
     for band, rays in known.bands(mean.object_parameters):
         monitor.progress(0.7 * band.start / rows, "pixels")
-        bands.append(_Evidence.of(mean, rays, left_out, flat[:, band]))
-    evidence = _Evidence(*(np.concatenate(parts) for parts in zip(*(band.arrays for band in bands), strict=True)))
-    usable = np.flatnonzero(known.usable)
-    variances = causes.variances(evidence[usable[:: 1 + len(usable) // _PIXELS_FOR_VARIANCES]])
+        bands.append(_Evidence.of(mean, rays, left_out))
+    evidence = _Evidence(
+        *(np.concatenate(parts) for parts in zip(*(vars(band).values() for band in bands), strict=True))
+    )
+    del bands
 
-    terms, squares = np.zeros((rows * columns, bins, bins + 2)), np.zeros((2, rows * columns))
+    flat = _flat_ratios(mean)
+    sound = known.usable.ravel() & (flat > _LEAST_FLAT).all(axis=1)
+    pooled = np.flatnonzero(sound)[:: 1 + sound.sum() // _POOLED_PIXELS]
+    from_flat = _from_flat(causes, evidence[pooled], np.where(sound[:, None], flat, 1), pooled)
+    variances = _variances(causes, evidence[pooled].less(from_flat[pooled]))
+    terms, squares = from_flat.copy(), np.zeros((2, rows * columns))
     for start in range(0, len(terms), _PIXELS_AT_ONCE):
         monitor.progress(0.7 + 0.3 * start / len(terms), "pixels")
         part = slice(start, start + _PIXELS_AT_ONCE)
-        terms[part] = np.einsum("btc,pc->pbt", causes.on_terms, causes.posterior(evidence[part], variances)[0])
-        squares[:, part] = evidence[part].misfit(terms[part])
-    spread = np.sum(terms[..., :-1] @ typical.moments * terms[..., :-1], axis=2)
-    too_far = (spread > _LARGEST_DEPARTURE**2 * np.diag(typical.moments)[:bins]).any(axis=1)
-    masked = ~known.usable.ravel() | too_far | _unfit(*squares)
+        own = _posterior(causes, evidence[part].less(from_flat[part]), variances)[0]
+        terms[part] += np.tensordot(own, causes.on_terms, axes=(1, 2))
+        squares[:, part] = evidence[part].less(terms[part]).mean_squares()
+
+    spread = np.sum(terms[..., :-1] @ causes.moments * terms[..., :-1], axis=2)
+    too_far = (spread > _LARGEST_DEPARTURE**2 * np.diag(causes.moments)[:bins]).any(axis=1)
+    masked = ~sound | too_far | _unfit(*squares)
     rms = np.sqrt(spread[~masked].sum(axis=0) / max(1, (~masked).sum()))
-    from_flat = np.tensordot(evidence.flat, causes.terms_per_flat(variances), axes=1)
     masked = masked.reshape(rows, columns)
     return PixelFit(_as_applied(terms, masked), _as_applied(from_flat, masked), masked, rms)
+
+
+@dataclass(frozen=True)
+class _Evidence:
+    """Each pixel's weighted sums over its rays, from which its least-squares problem follows."""
+
+    normal: np.ndarray  # (pixel, bin, term, term)
+    right: np.ndarray  # (pixel, bin, term)
+    squares: np.ndarray  # (pixel,): the sum of w·r²
+    totals: np.ndarray  # (pixel, 2): the sums of 1 and of w
+
+    @classmethod
+    def of(cls, mean: MeanPixel, rays: Samples, left_out: np.ndarray) -> Self:
+        lengths = mean.known.lengths(mean.object_parameters, rays.places).astype(np.float32)
+        paths = np.tensordot(mean.known.contents(mean.object_parameters).T.astype(np.float32), lengths, axes=1)
+        lines = mean.model.line_integrals(paths)
+        trusted = rays.weights * ~(lengths[np.flatnonzero(left_out)] > 0).any(axis=0)
+        terms, weights, residuals = (
+            array.reshape(*array.shape[:2], -1)
+            .transpose(2, 0, 1)
+            .astype(float, order="C")  # (pixel, bin or term, view)
+            for array in (terms_of(lines, mean.flat), trusted, measured_line_integrals(mean.loss, rays) - lines)
+        )
+        across = terms.swapaxes(1, 2)
+        normal = np.stack([(terms * weights[:, [index]]) @ across for index in range(len(lines))], axis=1)
+        squares, *totals = (part.sum(axis=(1, 2)) for part in (weights * residuals**2, weights > 0, weights))
+        return cls(normal, (weights * residuals) @ across, squares, np.stack(totals, axis=1))
+
+    def __getitem__(self, pixels: slice | np.ndarray) -> Self:
+        return type(self)(*(array[pixels] for array in vars(self).values()))
+
+    def less(self, terms: np.ndarray) -> Self:
+        """The evidence of the residuals that these factors (pixel, bin, term) leave."""
+        right = self.right - (self.normal @ terms[..., None])[..., 0]
+        return replace(self, right=right, squares=self.squares - np.sum(terms * (self.right + right), axis=(1, 2)))
+
+    def mean_squares(self) -> np.ndarray:
+        """(2, pixel): χ² per ray, and the weighted mean square of the residuals."""
+        return np.asarray(self.squares / np.maximum(self.totals.T, 1e-30))
+
+
+def _flat_ratios(mean: MeanPixel) -> np.ndarray:
+    """(pixel, bin): each pixel's flat over the usual one, without the trend that all bins share."""
+    known = mean.known
+    flat = mean.loss.corrected(known.flat, 1.0).astype(float)
+    ratios = np.where(known.usable, flat / np.median(flat[:, known.usable], axis=1)[:, None, None], 1)
+    trend = median_filter(np.average(ratios, axis=0, weights=mean.flat), (1, _TREND_COLUMNS), mode="reflect")
+    return np.asarray((ratios / np.maximum(trend, 1e-12)).reshape(len(flat), -1).T)
+
+
+def _from_flat(causes: Causes, evidence: _Evidence, ratios: np.ndarray, pooled: np.ndarray) -> np.ndarray:
+    """(pixel, bin, term): the factors that each pixel's flat tells, fitted to the `evidence` of the `pooled` pixels."""
+    per_flat, (pixels, bins) = causes.terms_per_flat(), ratios.shape
+    terms = np.empty((pixels, bins, bins + 2))
+    # A pixel that fits far worse than the others, even with factors of its own, has no say.
+    own = np.linalg.inv(evidence.normal * _OWN_PART**2 + np.eye(bins + 2))
+    left = evidence.less(_OWN_PART**2 * (own @ evidence.right[..., None])[..., 0]).mean_squares()[0]
+    own *= (left <= np.quantile(left, 0.98))[:, None, None, None]
+    for index in range(bins):
+        # The counts that a cause moves are a smaller share of a bin that has more of them.
+        departures = (ratios - 1) / ratios[:, [index]]
+        adjustments = np.einsum("fg,st->fstg", np.eye(bins), causes.shapes).reshape(-1, bins + 2, bins)
+        options = np.concatenate(
+            [per_flat[None, :, index].swapaxes(1, 2), adjustments]
+        )  # (option, term, bin of the flat)
+        design = np.einsum("otf,pf->pto", options, departures[pooled])
+        weighted = design.swapaxes(1, 2) @ own[:, index]
+        prior = np.r_[_PREDICTION_DEVIATION, np.full(len(adjustments), _ADJUSTMENT_DEVIATION)] ** -2.0
+        normal = (weighted @ evidence.normal[:, index] @ design).sum(axis=0) + np.diag(prior)
+        right = (weighted @ evidence.right[:, index, :, None]).sum(axis=0)[:, 0] + prior * (np.arange(len(prior)) == 0)
+        terms[:, index] = departures @ np.tensordot(np.linalg.solve(normal, right), options, axes=1).T
+    return terms
+
+
+def _posterior(causes: Causes, evidence: _Evidence, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The causes' means and variances, each (pixel, cause)."""
+    stacked, pixels = causes.on_terms.reshape(-1, len(causes.kinds)), len(evidence.right)
+    precision = stacked.T @ (evidence.normal @ causes.on_terms).reshape(pixels, *stacked.shape)
+    covariance = np.linalg.inv(precision + np.diag(1 / variances[causes.kinds]))
+    pull = evidence.right.reshape(pixels, -1) @ stacked
+    return (covariance @ pull[..., None])[..., 0], np.einsum("pcc->pc", covariance)
+
+
+def _variances(causes: Causes, evidence: _Evidence) -> np.ndarray:
+    """(kind,), by MacKay's fixed point. The worst hundredth of the pixels has no say."""
+    variances, weight = causes.expected, 0.01  # of the expected variance, which decides only where there are no data
+    for _ in range(_VARIANCE_ITERATIONS):
+        means, left = _posterior(causes, evidence, variances)
+        squares = np.minimum(means**2, np.quantile(means**2, 0.99, axis=0)).sum(axis=0)
+        determined = np.bincount(causes.kinds, (1 - left / variances[causes.kinds]).sum(axis=0))
+        variances = (np.bincount(causes.kinds, squares) + weight * causes.expected) / (determined + weight)
+    return np.asarray(variances)
+
+
+def _unfit(chi_square: np.ndarray, mean_square: np.ndarray) -> np.ndarray:
+    usual = np.median(chi_square[chi_square > 0]) if (chi_square > 0).any() else 0
+    return np.asarray((chi_square > _UNFIT_OVER_USUAL**2 * usual) & (mean_square > _UNFIT_RESIDUAL**2))
 
 
 def _as_applied(terms: np.ndarray, masked: np.ndarray) -> np.ndarray:
@@ -76,163 +174,3 @@ def _as_applied(terms: np.ndarray, masked: np.ndarray) -> np.ndarray:
     bins, terms = terms.shape[1], terms[..., :-1] * ~masked.reshape(-1, 1, 1)
     terms = np.linalg.solve(np.eye(bins) + terms[..., :bins], terms)
     return np.moveaxis(terms, 0, 2).reshape(bins, -1, *masked.shape).astype(np.float32)
-
-
-def _unfit(chi_square: np.ndarray, mean_square: np.ndarray) -> np.ndarray:
-    usual = np.median(chi_square[chi_square > 0]) if chi_square.any() else 0
-    return np.asarray((chi_square > _UNFIT_OVER_USUAL**2 * usual) & (mean_square > _UNFIT_RESIDUAL**2))
-
-
-def _terms_of(lines: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """(term, …): the line integrals, the share of the rate that they take away, and 1."""
-    taken = 1 - np.tensordot(shares / shares.sum(), np.exp(-lines), axes=1)
-    return np.concatenate([lines, taken[None], np.ones_like(taken[None])])
-
-
-def _flat_departures(mean: MeanPixel) -> np.ndarray:
-    """(bin, row, column): the logarithm of each pixel's flat over the usual one, less the trend that all bins share."""
-    known = mean.known
-    logs = np.log(mean.loss.corrected(known.flat, 1.0).clip(1e-12))
-    logs = (logs - np.median(logs[:, known.usable], axis=1)[:, None, None]) * known.usable
-    return np.asarray(logs - median_filter(logs.mean(axis=0), (1, _TREND_COLUMNS), mode="reflect"))
-
-
-@dataclass(frozen=True)
-class _Typical:
-    """Rays through tissue, bone and contrast agents, over which the causes' effects are made linear in the terms."""
-
-    membership: np.ndarray  # (energy, band)
-    passed: np.ndarray  # (band, ray)
-    spectra: np.ndarray  # (bin, band)
-    terms: np.ndarray  # (term, ray), without the constant
-
-    @classmethod
-    def of(cls, mean: MeanPixel, thickest_mm: float) -> Self:
-        rng, family = np.random.default_rng(0), mean.family
-        water = density("water") * thickest_mm * rng.random(_TYPICAL_RAYS)
-        paths = (
-            water * np.array(_TYPICAL_SHARES)[:, None] * np.r_[[np.ones(len(water))], rng.random((3, len(water))) ** 3]
-        )
-        membership, attenuation = energy_bands(family.kev, family.emitted[None], _TYPICAL_MATERIALS)
-        spectra = family.spectra(mean.spectrum_parameters) @ membership
-        model = SpectralModel(_TYPICAL_MATERIALS, spectra / spectra.sum(axis=1, keepdims=True), attenuation)
-        terms = _terms_of(model.line_integrals(paths), spectra.sum(axis=1))[:-1]
-        return cls(membership, model.band_transmission(paths), spectra, terms)
-
-    @property
-    def moments(self) -> np.ndarray:
-        return np.asarray(self.terms @ self.terms.T / self.terms.shape[1])
-
-    def effects(self, change: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """What a change of the spectra (bin, energy) does to the flat's logarithm (bin,) and to the terms' factors."""
-        change = change @ self.membership
-        on_flat = change.sum(axis=1) / self.spectra.sum(axis=1)
-        on_lines = on_flat[:, None] - change @ self.passed / (self.spectra @ self.passed)
-        ridge = _TYPICAL_NOISE**2 * np.eye(len(self.terms))
-        return on_flat, np.linalg.solve(self.moments + ridge, self.terms @ on_lines.T / self.terms.shape[1]).T
-
-
-@dataclass(frozen=True)
-class _Evidence:
-    """Each pixel's weighted sums over its rays, from which its least-squares problem follows."""
-
-    normal: np.ndarray  # (pixel, bin, term, term)
-    right: np.ndarray  # (pixel, bin, term)
-    totals: np.ndarray  # (pixel, 3): the sums of w·r², of w and of 1
-    flat: np.ndarray  # (pixel, bin)
-
-    @classmethod
-    def of(cls, mean: MeanPixel, rays: Samples, left_out: np.ndarray, flat: np.ndarray) -> Self:
-        lengths = mean.known.lengths(mean.object_parameters, rays.places).astype(np.float32)
-        paths = np.tensordot(mean.known.contents(mean.object_parameters).T.astype(np.float32), lengths, axes=1)
-        lines = mean.model.line_integrals(paths)
-        weights = rays.weights * ~(lengths[np.flatnonzero(left_out)] > 0).any(axis=0)
-        terms, weights, residuals = (
-            array.reshape(*array.shape[:2], -1).transpose(2, 0, 1).astype(float)  # (pixel, bin or term, view)
-            for array in (
-                _terms_of(lines, rays.flat.mean(axis=(1, 2, 3))),
-                weights,
-                measured_line_integrals(mean.loss, rays) - lines,
-            )
-        )
-        across = terms.swapaxes(1, 2)
-        normal = np.stack([(terms * weights[:, [index]]) @ across for index in range(len(lines))], axis=1)
-        totals = np.stack([part.sum(axis=(1, 2)) for part in (weights * residuals**2, weights, weights > 0)], axis=1)
-        return cls(normal, (weights * residuals) @ across, totals, flat.reshape(len(flat), -1).T)
-
-    @property
-    def arrays(self) -> tuple[np.ndarray, ...]:
-        return self.normal, self.right, self.totals, self.flat
-
-    def __getitem__(self, pixels: slice | np.ndarray) -> Self:
-        return type(self)(*(array[pixels] for array in self.arrays))
-
-    def misfit(self, terms: np.ndarray) -> np.ndarray:
-        """(2, pixel): χ² per ray, and the weighted mean square of the residuals that these factors leave."""
-        explained = np.sum(terms * (2 * self.right - (self.normal @ terms[..., None])[..., 0]), axis=(1, 2))
-        return np.asarray((self.totals[:, 0] - explained) / np.maximum(self.totals[:, [2, 1]].T, 1e-30))
-
-
-@dataclass(frozen=True)
-class _Causes:
-    on_flat: np.ndarray  # (bin, cause)
-    on_terms: np.ndarray  # (bin, term, cause)
-    kinds: np.ndarray  # (cause,): causes of one kind share a variance
-    expected: np.ndarray  # (kind,): the variance before any data
-
-    @classmethod
-    def of(cls, mean: MeanPixel, typical: _Typical) -> Self:
-        family, parameters = mean.family, mean.spectrum_parameters
-        spectra, thresholds = family.spectra(parameters), family.thresholds_kev
-        bins, each_bin, each_term = len(spectra), np.eye(len(spectra)), np.eye(len(spectra) + 2)
-
-        def physical(change: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            on_flat, on_terms = typical.effects(change)
-            return on_flat, np.pad(on_terms, [(0, 0), (0, 1)])
-
-        def shifted(kev: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            higher, lower = (family.spectra(parameters, sign * _SHIFT_KEV * kev) for sign in (1, -1))
-            return physical((higher - lower) / (2 * _SHIFT_KEV))
-
-        nothing, aluminium = np.zeros((bins, bins + 2)), density("Al") * mass_attenuation("Al", family.kev)
-        shapes = np.pad(np.linalg.eigh(typical.moments)[1].T[::-1], [(0, 0), (0, 1)])
-        kinds = [  # a deviation to start from, and each cause's effects on the flat and on the terms
-            (0.5, [shifted(one) for one in np.eye(len(thresholds))]),  # each threshold, in keV
-            (0.01, [shifted(thresholds)]),  # the pulse height
-            (0.05, [physical(-aluminium * spectra)]),  # the filtration, in mm
-            (0.003, [(-np.ones(bins), np.outer(np.ones(bins), -each_term[bins]))]),  # the dead time
-            (0.02, [(np.ones(bins), nothing)]),  # the pixel's sensitivity
-            (0.005, [(one, nothing) for one in each_bin]),  # each counter's
-            (0.001, [(one, np.outer(one, each_term[-1])) for one in each_bin]),  # the flat's noise
-            *((0.002, [(0 * one, np.outer(one, shape)) for one in each_bin]) for shape in shapes[:3]),  # free terms
-        ]
-        on_flat, on_terms = (
-            np.stack(parts, axis=-1) for parts in zip(*(one for _, kind in kinds for one in kind), strict=True)
-        )
-        numbers = np.repeat(np.arange(len(kinds)), [len(kind) for _, kind in kinds])
-        return cls(on_flat, on_terms, numbers, np.array([deviation for deviation, _ in kinds]) ** 2)
-
-    def posterior(self, evidence: _Evidence, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The causes' means and variances, each (pixel, cause)."""
-        stacked, pixels = self.on_terms.reshape(-1, len(self.kinds)), len(evidence.flat)
-        precision = stacked.T @ (evidence.normal @ self.on_terms).reshape(pixels, *stacked.shape)
-        precision += self.on_flat.T @ self.on_flat / _FLAT_ERROR**2 + np.diag(1 / variances[self.kinds])
-        pull = evidence.right.reshape(pixels, -1) @ stacked + evidence.flat @ self.on_flat / _FLAT_ERROR**2
-        covariance = np.linalg.inv(precision)
-        return (covariance @ pull[..., None])[..., 0], np.einsum("pcc->pc", covariance)
-
-    def terms_per_flat(self, variances: np.ndarray) -> np.ndarray:
-        """(bin of the flat, bin, term): the factors to expect of a pixel, for each unit of its flat's departures."""
-        shared = variances[self.kinds] * self.on_flat
-        causes = np.linalg.solve(shared @ self.on_flat.T + _FLAT_ERROR**2 * np.eye(len(shared)), shared)
-        return np.einsum("fc,btc->fbt", causes, self.on_terms)
-
-    def variances(self, evidence: _Evidence) -> np.ndarray:
-        """(kind,), by MacKay's fixed point. The worst hundredth of the pixels has no say."""
-        variances = self.expected
-        for _ in range(_VARIANCE_ITERATIONS):
-            means, left = self.posterior(evidence, variances)
-            squares = np.minimum(means**2, np.quantile(means**2, 0.99, axis=0)).sum(axis=0)
-            determined = np.bincount(self.kinds, (1 - left / variances[self.kinds]).sum(axis=0))
-            variances = (np.bincount(self.kinds, squares) + self.expected * 1e-2) / (determined + 1e-2)
-        return np.asarray(variances)

@@ -7,7 +7,7 @@ import numpy as np
 from polytomo.calibration.known_object import KnownObject, Samples
 from polytomo.errors import InputError
 from polytomo.physics import density, mass_attenuation
-from polytomo.scan import Scan
+from polytomo.scan import Block, Scan
 
 FEWEST_STACKS, FEWEST_THICKNESSES = 5, 3
 _THICKNESS_TOLERANCE, _DENSITY_TOLERANCE = 0.002, 0.003  # of a machined stack, and of a plastic's tabulated density
@@ -55,7 +55,8 @@ class Slabs(KnownObject):
         step = max(1, _BAND_VALUES // (bins * len(self._views) * columns))
         for band in (slice(start, min(rows, start + step)) for start in range(0, rows, step)):
             places = np.broadcast_arrays(np.arange(len(self._views))[:, None, None], self._obliquity[band])
-            yield band, Samples(*self._read(self._views, band, self.scan.attributes.frames), np.stack(places))
+            block = Block(self._views, np.full(len(self._views), band.start), band.stop - band.start)
+            yield band, Samples(*self._read(block, self.scan.attributes.frames), np.stack(places))
 
     def samples(self, parameters: np.ndarray | None, sound: np.ndarray, departures: np.ndarray | None) -> Samples:
         """One per stack: the mean of the pixels' line integrals. Their departures cancel in it."""

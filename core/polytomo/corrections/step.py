@@ -23,11 +23,13 @@ from polytomo.scan.reading import RayCorrection
 ORDER = (
     "beam",
     "pixels",
+    "calibrated",
     "flux",
     "axis",
     "rings",
     "hardening",
     "motion",
+    "metal",
 )
 _STATE_VERSION = 2
 S = TypeVar("S", bound="Step")

@@ -1,6 +1,6 @@
 """What one mg/mL of each material attenuates in each bin, and whether the bins can tell the materials apart."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal
 
@@ -17,6 +17,26 @@ MOST_MATERIALS = 8
 # A condition number of n turns an error of 1/n in the bins into an error of the size of the answer.
 _REFUSED_CONDITION = 1000
 _DOUBTFUL_CONDITION = 200
+# Fitted besides the named materials wherever the bins can tell them apart, or tissue would read as one of those.
+_ALWAYS_PRESENT = ("water", "bone")
+VALUE_CORRECTIONS = frozenset({"hardening"})  # those that change what a material reads
+
+
+class Conditions(Strict):
+    """What a basis was measured under, and so holds for."""
+
+    energies: dict[str, Any]  # `bins_kev`, `effective_kev` and `spectrum` of its bins, as far as the scan stated them
+    corrections: list[str]
+    calibration: str | None
+
+    @classmethod
+    def of(cls, energies: Energies, corrections: Collection[str], calibration: str | None) -> "Conditions":
+        stated = {
+            key: value for key, value in energies.to_json().items() if key in ("bins_kev", "effective_kev", "spectrum")
+        }
+        return cls(
+            energies=stated, corrections=sorted(VALUE_CORRECTIONS.intersection(corrections)), calibration=calibration
+        )
 
 
 class BasisFile(Strict):
@@ -25,6 +45,37 @@ class BasisFile(Strict):
     version: Literal[1] = 1
     bins: list[int] | None = None
     materials: Annotated[dict[Text, list[float]], Field(min_length=1)]
+    measured_with: Conditions | None = None
+
+    def check(
+        self, energies: Energies, bins: Sequence[int], corrections: Collection[str], calibration: str | None
+    ) -> None:
+        """Raises `InputError` if the basis was measured with other thresholds, another tube or other corrections."""
+        if (then := self.measured_with) is None:
+            return
+        now, places = Conditions.of(energies, corrections, calibration), self._places(bins)
+        differences = []
+        for key in then.energies.keys() & now.energies.keys():
+            stated = then.energies[key]
+            if isinstance(stated, list):
+                stated = [stated[place] for place in places if place < len(stated)]
+            if stated != now.energies[key]:
+                differences.append(f"its {key} are {stated}, and the scan's {now.energies[key]}")
+        if then.corrections != now.corrections:
+            differences.append(
+                f"its corrections are {then.corrections or 'none'}, and the job's {now.corrections or 'none'}"
+            )
+        if then.calibration != now.calibration:
+            differences.append("its calibration is not the job's")
+        if differences:
+            raise InputError(
+                f"The basis does not hold for this scan: {'; '.join(sorted(differences))}. Measure a new one."
+            )
+
+    def _places(self, bins: Sequence[int]) -> list[int]:
+        return [
+            index if self.bins is None else self.bins.index(index) for index in bins if index in (self.bins or bins)
+        ]
 
     def column(self, material: str, bins: Sequence[int]) -> list[float] | None:
         values = {name.lower(): values for name, values in self.materials.items()}.get(material.lower())
@@ -44,6 +95,7 @@ class Basis:
     """`matrix` is (bin, material) and `mono` is (energy, material), both in 1/mm per mg/mL."""
 
     materials: tuple[str, ...]
+    named: int  # so many of them get maps; the rest are fitted only so that they are not mistaken for those
     matrix: NDArray[np.float64]
     tabulated: bool
     mono_kev: tuple[float, ...]
@@ -57,19 +109,32 @@ def check_materials(
     materials: Sequence[str],
     basis: Mapping[str, Any] | None = None,
     mono_kev: Sequence[float] = (),
+    corrections: Collection[str] = (),
+    calibration: str | None = None,
 ) -> Basis:
-    """The basis for the published `bins`, whose `energies` these are. Raises if no decomposition could be right."""
+    """The basis for the published `bins`, whose `energies` these are. Raises if no decomposition could be right.
+
+    `corrections` names those of the job, and `calibration` is the checksum of its calibration.
+    """
     _check_count(materials, len(bins))
-    measured = {name: _parse(basis).column(name, bins) if basis is not None else None for name in materials}
+    file = None if basis is None else _parse(basis)
+    measured = {name: file.column(name, bins) if file else None for name in materials}
+    if file:
+        file.check(energies, bins, corrections, calibration)
     tabulated = [name for name, column in measured.items() if column is None]
     matrix = np.array([measured[name] or _tabulated(name, energies, len(bins)) for name in materials]).T
     warnings = _check_separation(matrix, materials)
+    named, materials = len(materials), list(materials)
+    for name in _ALWAYS_PRESENT:
+        column = file.column(name, bins) if file else list(energies.mass_attenuation(name))
+        if column and len(materials) < len(bins) and condition_number(np.c_[matrix, column]) < _DOUBTFUL_CONDITION:
+            matrix, materials = np.c_[matrix, column], [*materials, name]
     if tabulated and energies.assumption:
         warnings.append(energies.assumption)
     if tabulated and basis is not None:
         warnings.append(f"The basis does not hold {', '.join(tabulated)}: tabulated attenuation stands in.")
     mono = np.array([mass_attenuation(name, mono_kev) if len(mono_kev) else [] for name in materials]).T
-    return Basis(tuple(materials), matrix, len(tabulated) == len(materials), tuple(mono_kev), mono, tuple(warnings))
+    return Basis(tuple(materials), named, matrix, len(tabulated) == named, tuple(mono_kev), mono, tuple(warnings))
 
 
 def _check_count(materials: Sequence[str], bins: int) -> None:
@@ -103,15 +168,23 @@ def _tabulated(material: str, energies: Energies, bins: int) -> list[float]:
     return list(energies.mass_attenuation(material))
 
 
+def condition_number(matrix: NDArray[np.float64]) -> float:
+    """Of a basis (bin, material), with every bin and material scaled alike, so that units and noise play no part."""
+    singular = np.linalg.svd(_scaled(matrix), compute_uv=False)
+    return float(singular[0] / max(singular[-1], 1e-12))
+
+
+def _scaled(matrix: NDArray[np.float64]) -> NDArray[np.float64]:
+    scaled = matrix / np.linalg.norm(matrix, axis=0).clip(min=1e-30)
+    scaled /= np.linalg.norm(scaled, axis=1, keepdims=True).clip(min=1e-12)
+    return np.asarray(scaled / np.linalg.norm(scaled, axis=0).clip(min=1e-30))
+
+
 def _check_separation(matrix: NDArray[np.float64], materials: Sequence[str]) -> list[str]:
-    """Judge the basis with every bin and material scaled alike, so that units and noise play no part."""
     for name, column in zip(materials, matrix.T, strict=True):
         if not column.max() > 0:
             raise InputError(f"The basis gives {name!r} no attenuation in any bin.")
-    scaled = matrix / np.linalg.norm(matrix, axis=0)
-    scaled /= np.linalg.norm(scaled, axis=1, keepdims=True).clip(min=1e-12)
-    _, singular, directions = np.linalg.svd(scaled / np.linalg.norm(scaled, axis=0), full_matrices=False)
-    condition = singular[0] / max(singular[-1], 1e-12)
+    condition, directions = condition_number(matrix), np.linalg.svd(_scaled(matrix), full_matrices=False)[2]
     alike = ", ".join(name for name, part in zip(materials, directions[-1], strict=True) if abs(part) > 0.01)
     if condition > _REFUSED_CONDITION:
         raise InputError(

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -12,16 +13,22 @@ from zarr.core.sync import sync
 
 from polytomo.geometry import Grid
 from polytomo.materials.basis import Basis, check_materials
+from polytomo.materials.error_bars import NOISE, UNBIASED
 from polytomo.materials.estimate import REACH, Estimator, twice
 from polytomo.materials.hardening import Hardening
+from polytomo.materials.plausibility import misfit_warnings
 from polytomo.materials.smoothing import Planes
+from polytomo.materials.unmixing import Unmixer
+from polytomo.materials.vials import conditions_of
 from polytomo.monitor import SILENT, Monitor
 from polytomo.physics import Energies
+from polytomo.result.ideal_detector import detector_doubts
 from polytomo.result.metrics.noise import Noise, NoisePatches
 from polytomo.result.metrics.volume import sampled_slices
 from polytomo.result.reader import Result, open_result
 from polytomo.result.writer import ResultWriter, writer_memory_mb
 
+METAL = "metal"  # the image that marks what the correction `metal` found
 _READING_BYTES = 384 * 2**20  # zarr decodes ten shards at a time
 _DOUBTFUL_SHARE = 0.04  # of tissue's attenuation: about 1 mg/mL of iodine
 
@@ -33,12 +40,13 @@ def decompose(
     monitor: Monitor = SILENT,
     *,
     mono_kev: Sequence[float] = (),
+    fitted: Iterable[Planes] | None = None,
 ) -> list[str]:
     """Add `materials/` to the finished result in `store`, and return the warnings that go with it."""
     result = open_result(store)
-    checked = check_materials(result.energies, result.bins, materials, basis, mono_kev)
+    checked = check_materials(result.energies, result.bins, materials, basis, mono_kev, *conditions_of(result))
     sync(store.delete_dir("materials"))
-    return write_maps(result, checked, store, "materials", monitor)
+    return write_maps(result, checked, store, "materials", monitor, fitted=fitted)
 
 
 def write_maps(
@@ -50,63 +58,120 @@ def write_maps(
     *,
     denoise: bool = True,
     unharden: bool = True,
+    fitted: Iterable[Planes] | None = None,
 ) -> list[str]:
-    """Write the maps at `path` in `store`, and return the warnings that go with them."""
+    """Write the maps at `path` in `store`, and return the warnings that go with them.
+
+    `fitted` holds the slices of a job's one-step fit to the counts: its maps, its unbiased maps and their noise. They
+    give the maps if the result is calibrated, and otherwise only the error bars.
+    """
     hardening = _hardening(result, basis) if unharden else None
     undo = hardening.undo if hardening else iter
-    noise = _noise(result, undo)
-    estimator = Estimator(basis.matrix, noise, result.grid)
-    uncertainty = _uncertainty(result, basis)
-    warnings = [*basis.warnings, *_too_noisy(basis, uncertainty, noise)]
-    found = {"denoised": denoise, "hardening_removed": hardening is not None, "uncertainty": uncertainty}
-    images = _images(basis, found)
+    noise, region_noise = _noise(result, undo), _region_noise(result)
+    uncertainty = _uncertainty(basis, region_noise)
+    sample = (next(undo([planes])) for planes in _without_metal(result, sampled_slices(result.grid)))
+    doubts = (basis.tabulated and detector_doubts(result)) or misfit_warnings(sample, basis, region_noise)
+    warnings = [*basis.warnings, *doubts, *_too_noisy(basis, uncertainty, noise)]
+
+    from_counts = fitted is not None and result.energies.calibrated is not None
+    found = {"domain": "counts" if from_counts else "image", "denoised": denoise}
+    found |= {"hardening_removed": from_counts or hardening is not None, "uncertainty": uncertainty[: basis.named]}
+    images = _images(basis, found, with_noise=fitted is not None)
     writers = {
         name: ResultWriter(store, result.grid, len(attributes["channels"]), f"{path}/{name}".strip("/"))
         for name, attributes in images.items()
     }
-    matrix, mono = basis.matrix.astype(np.float32), basis.mono.astype(np.float32)
-    to_fit, to_compare = twice(undo(result.slices()))
-    for z, (amounts, planes) in enumerate(zip(estimator.amounts(to_fit, denoise), to_compare, strict=True)):
-        misfit = np.sqrt(np.square(planes - np.tensordot(matrix, amounts, 1)).mean(axis=0, keepdims=True))
-        made = {"": amounts, "residual": misfit, "mono": np.tensordot(mono, amounts, 1)}
+
+    slices, estimated = undo(_without_metal(result)), None
+    if not from_counts:
+        slices, to_estimate = twice(slices)
+        estimated = Estimator(basis.matrix, noise, result.grid).amounts(to_estimate, denoise)
+    # Bins that show no hardening, though their spectra are wide, do not follow the model that the counts were fitted
+    # by.
+    counts_fit_model = from_counts or hardening is not None or result.energies.effective_kev is not None
+    mixing, mono = _Mixing(basis.matrix, region_noise), basis.mono.astype(np.float32)
+    for z, (planes, fit) in enumerate(zip(slices, fitted or repeat(None), strict=False)):
+        made = {} if fit is None else dict(zip(("", UNBIASED, NOISE), np.split(fit, 3), strict=True))
+        made[""] = mixing.without_negatives(made[""]) if estimated is None else next(estimated)
+        if fit is None or not counts_fit_model:
+            made[UNBIASED] = mixing.least_squares(planes)
+        made |= {"residual": mixing.residual(planes, made[""]), "mono": np.tensordot(mono, made[""], 1)}
         for name, writer in writers.items():
-            writer.write(made[name][:, None])
+            writer.write(made[name][: len(images[name]["channels"]), None])
         monitor.progress((z + 1) / result.grid.shape[0], "materials")
+
     inherited = {key: result.attributes[key] for key in ("method", "subject", "provenance") if key in result.attributes}
     for name, writer in writers.items():
         writer.finish(inherited | images[name] | {"warnings": warnings})
     return warnings
 
 
+class _Mixing:
+    """The bins as a mixture of the materials, for a `matrix` (bin, material). Each bin counts by its `noise`."""
+
+    def __init__(self, matrix: NDArray[np.float64], noise: NDArray[np.float64]) -> None:
+        weights = 1 / (noise if (noise > 0).all() else np.linalg.norm(matrix, axis=1).clip(min=1e-12))
+        whitened = weights[:, None] * matrix
+        self._unmixer = Unmixer(whitened)
+        self._matrix, self._whitened, self._inverse = (
+            part.astype(np.float32) for part in (matrix, whitened, np.linalg.pinv(whitened) * weights)
+        )
+
+    def least_squares(self, bins: Planes) -> Planes:
+        return np.tensordot(self._inverse, bins, 1)
+
+    def without_negatives(self, amounts: Planes) -> Planes:
+        """The amounts, none of them negative, whose bins are nearest to those of these amounts."""
+        return self._unmixer.solve(np.tensordot(self._whitened, amounts, 1), np.zeros_like(amounts))
+
+    def residual(self, bins: Planes, amounts: Planes) -> Planes:
+        return np.sqrt(np.square(bins - np.tensordot(self._matrix, amounts, 1)).mean(axis=0, keepdims=True))
+
+
 def decompose_memory_mb(grid: Grid, bins: int, materials: int) -> int:
     """An upper estimate of a decomposition's peak, with up to as many monoenergetic images as materials."""
     nz, plane = grid.shape[0], 4 * math.prod(grid.shape[1:])
-    held = min(nz, REACH + 7) * (bins + 2 * materials + 3) + 6 * bins + 12 * materials
+    fitted = min(bins, materials + 2)
+    held = min(nz, REACH + 7) * (bins + 2 * fitted + 3) + 6 * bins + 18 * fitted
     reading = min(_READING_BYTES, 3 * min(nz, 32) * bins * plane)
-    writers = 2 * writer_memory_mb(grid, materials) + writer_memory_mb(grid, 1)
+    writers = 4 * writer_memory_mb(grid, materials) + writer_memory_mb(grid, 1)
     return math.ceil((held * plane + reading) / 2**20) + writers
 
 
-def _images(basis: Basis, found: dict[str, Any]) -> dict[str, dict[str, Any]]:
+def _images(basis: Basis, found: dict[str, Any], with_noise: bool) -> dict[str, dict[str, Any]]:
     """Each image's attributes, by its path inside the maps. The maps come last: they open only when all is there."""
     mono = {
         "channels": [f"{kev:g} keV" for kev in basis.mono_kev],
         "energies": {"effective_kev": basis.mono_kev},
         "water_per_mm": Energies(effective_kev=basis.mono_kev).attenuation("water") if basis.mono_kev else [],
     }
+    amounts = {"channels": basis.materials[: basis.named], "unit": "mg/mL"}
     maps = {
-        "channels": basis.materials,
-        "unit": "mg/mL",
+        **amounts,
         "basis": dict(zip(basis.materials, basis.matrix.T, strict=True)),
         "mono_kev": basis.mono_kev,
         **found,
     }
-    return ({"mono": mono} if basis.mono_kev else {}) | {"residual": {"channels": ["residual"]}, "": maps}
+    optional = ({"mono": mono} if basis.mono_kev else {}) | ({NOISE: amounts} if with_noise else {})
+    return optional | {UNBIASED: amounts, "residual": {"channels": ["residual"]}, "": maps}
+
+
+def _without_metal(result: Result, heights: Sequence[int] | None = None) -> Iterator[Planes]:
+    """The result's slices, or those at `heights`, with air where the correction `metal` found some."""
+
+    def slices(image: Result) -> Iterable[Planes]:
+        return image.slices() if heights is None else (image.read(slice(None), z) for z in heights)
+
+    metal = result.image(METAL)
+    if metal is None:
+        return iter(slices(result))
+    return (planes * (1 - mask) for planes, mask in zip(slices(result), slices(metal), strict=True))
 
 
 def _hardening(result: Result, basis: Basis) -> Hardening | None:
-    """A measured basis has its hardening in it already, and a single energy has none."""
-    if not basis.tabulated or not result.energies.known or result.energies.effective_kev is not None:
+    """A measured basis has its hardening in it already. A single energy has none, and nor has a calibrated bin."""
+    energies = result.energies
+    if not basis.tabulated or not energies.known or energies.effective_kev is not None or energies.calibrated:
         return None
     applied = result.metrics.get("corrections", {}).get("hardening", {}).get("coefficients")
     linearised = [Polynomial([0, *applied[index]]) for index in result.bins] if applied else []
@@ -123,9 +188,14 @@ def _noise(result: Result, undo: Callable[[Iterable[Planes]], Iterator[Planes]])
     return patches.finish()
 
 
-def _uncertainty(result: Result, basis: Basis) -> NDArray[np.float64]:
-    """Of a small region's mean, with all materials free. NaN where the result does not know its scan's noise."""
-    deviations = np.array([figures.get("mean_noise") for figures in result.metrics.get("bins", [{}])], float)
+def _region_noise(result: Result) -> NDArray[np.float64]:
+    """(bin,): of a small region's mean. NaN where the result does not know its scan's noise."""
+    noise = np.array([figures.get("mean_noise") for figures in result.metrics.get("bins", [{}])], float)
+    return noise if len(noise) == result.channels else np.full(result.channels, np.nan)
+
+
+def _uncertainty(basis: Basis, deviations: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Of a small region's mean, with all materials free."""
     if not np.isfinite(deviations).all():
         return np.full(len(basis.materials), np.nan)
     return np.linalg.norm(np.linalg.pinv(basis.matrix / deviations.clip(min=1e-12)[:, None]), axis=1)
@@ -134,7 +204,9 @@ def _uncertainty(result: Result, basis: Basis) -> NDArray[np.float64]:
 def _too_noisy(basis: Basis, uncertainty: NDArray[np.float64], noise: Noise) -> list[str]:
     tissue = np.linalg.norm(noise.patches.mean(axis=(1, 2, 3)))
     doubtful = uncertainty * np.linalg.norm(basis.matrix, axis=0) > _DOUBTFUL_SHARE * tissue
-    spreads = [f"{basis.materials[index]} by {uncertainty[index]:.2g}" for index in np.flatnonzero(doubtful)]
+    spreads = [
+        f"{basis.materials[index]} by {uncertainty[index]:.2g}" for index in np.flatnonzero(doubtful[: basis.named])
+    ]
     if not spreads:
         return []
     return [

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from polytomo.materials.error_bars import roi_estimates
 from polytomo.result.figures import plain_json
 from polytomo.result.hounsfield import has_hounsfield, hounsfield_doubts, to_hounsfield, water_per_mm
 from polytomo.result.images import BINS, MATERIALS, choose_image, find_image, sum_weights
@@ -39,9 +40,10 @@ def _concentrations(result: Result, rois: Mapping[str, Roi]) -> dict[str, dict[s
     maps = find_image(result, MATERIALS)
     if maps is None:
         return {}
+    estimates = roi_estimates(maps, rois)
     return {
         name: {
-            material: {"mean": mean, "std": std}
+            material: {"mean": mean, "std": std, **estimates.get(name, {}).get(material, {})}
             for material, mean, std in zip(maps.channel_names, region.mean, region.std, strict=True)
         }
         for name, region in read_regions(maps, rois).items()

@@ -29,8 +29,12 @@ class Exterior:
 
     def subtract_from(self, problem: Problem) -> None:
         """Take its projections out of a problem's data, where they would pile up at the region's edge."""
-        problem.values.sub_(Projector(problem.geometry, self.grid).forward(self.volume))
+        problem.values.sub_(self.projections(problem))
         problem.truncated = False
+
+    def projections(self, problem: Problem) -> Tensor:
+        """Return its line integrals along a problem's rays."""
+        return Projector(problem.geometry, self.grid).forward(self.volume)
 
 
 @dataclass(frozen=True)
@@ -61,12 +65,12 @@ class Loader:
     def coverage(self) -> RayCoverage:
         return RayCoverage(self.geometry, self.orbit, self.volume, self.field.radius_mm)
 
-    def read(self, slab: Span) -> Measurement | None:
+    def read(self, slab: Span, keep_counts: bool = False) -> Measurement | None:
         """Read the rays that cross a slab into the host's memory. Return None if there are none."""
         rays = self.coverage.rays(slab)
         if not len(rays.views):
             return None
-        views, keep_counts = self.views[rays.views], self.noise_model.few_counts
+        views, keep_counts = self.views[rays.views], keep_counts or self.noise_model.few_counts
         return self.corrections.read(self.scan, views, rays.first_row, rays.rows, keep_counts)
 
     def problem(self, focus: Span, slab: Span, measurement: Measurement | None = None) -> Problem | None:

@@ -10,10 +10,12 @@ import numpy as np
 from polytomo.corrections import check_corrections, corrections_memory_mb
 from polytomo.errors import InputError
 from polytomo.geometry import Geometry, Grid, Orbit
-from polytomo.materials import check_materials, decompose_memory_mb
+from polytomo.materials import decompose_memory_mb
+from polytomo.methods.parameters import Needs
 from polytomo.methods.registry import parse_params
 from polytomo.options import JobOptions
 from polytomo.pipeline.field_of_view import FieldOfView, ObjectSupport
+from polytomo.pipeline.material_fit import fits_counts, material_basis, with_material_fit
 from polytomo.pipeline.memory import PROGRAM_MB, MemoryModel, Resources, TooLittleMemory
 from polytomo.pipeline.ray_coverage import RayCoverage, Span
 from polytomo.pipeline.scheduling import choose_tasks, makespan
@@ -31,6 +33,7 @@ if TYPE_CHECKING:
 __all__ = ["Plan", "Resources", "TooLittleMemory", "makespan", "plan"]
 
 BASELINES = ("fbp", "tv")  # the methods that a result is compared with on held-out views
+_METAL_NEEDS = Needs(volumes=2, sinograms=2, lone_sinograms=2, passes=7)  # of replacing the rays through metal
 _STREAMING_MB = 100  # the blocks that pass through `prepare` and `stitch`, with the statistics that they feed
 _GRID_TOLERANCE = 1  # voxels by which a corrected field of view may differ from the scan's, and keep its grid
 
@@ -127,6 +130,10 @@ def memory_model(scan: Scan, options: JobOptions, geometry: Geometry, volume: Gr
     methods += [parse_params(name, {}) for name in BASELINES if options.hold_out]
     scaled = any(entry.name == "flux" for entry in options.corrections) or np.ndim(scan.attributes.flat_scale) > 0
     needs = tuple(params.needs(scan.bins) for params in methods)
+    if any(entry.name == "metal" for entry in options.corrections):
+        needs += (_METAL_NEEDS,)
+    if fits_counts(scan, options):
+        needs = with_material_fit(needs, scan.bins, len(options.materials))
     return MemoryModel(
         needs,
         geometry,
@@ -146,8 +153,7 @@ def _check_options(scan: Scan, options: JobOptions, volume: Grid, calibration: "
     check_corrections(scan, options.corrections, calibration)
     check_rois(options.rois, volume)
     if options.materials:
-        bins = published_bins(scan, options)
-        check_materials(scan.energies.select(bins), bins, options.materials, options.basis, options.mono_kev)
+        material_basis(scan, options, calibration)
 
 
 def _check_seen(volume: Grid, slices: Span, orbit: Orbit, field: FieldOfView, coverage: RayCoverage) -> None:

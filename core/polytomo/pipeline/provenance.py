@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from polytomo.pipeline.material_fit import published_energies
 from polytomo.pipeline.pins import WEIGHTS
 from polytomo.pipeline.prepared import Prepared
 from polytomo.pipeline.views import published_bins
@@ -14,7 +15,7 @@ from polytomo.scan import Scan
 def result_attributes(scan: Scan, prepared: Prepared, backends: Collection[str] = ()) -> dict[str, Any]:
     """Return a result's attributes, but for its metrics. `backends` are those that really projected."""
     options, bins = prepared.options, published_bins(scan, prepared.options)
-    energies = scan.energies.select(bins).to_json()
+    energies = published_energies(scan, options, prepared.calibration).to_json()
     return {
         "method": options.method,
         "params": options.params,

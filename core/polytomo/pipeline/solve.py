@@ -6,13 +6,20 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 from zarr.abc.store import Store
 
-from polytomo.methods.problem import Problem, Shared, Solution
+from polytomo.corrections.metal import Metal
+from polytomo.corrections.metal_trace import RemovedMetal, remove_metal
+from polytomo.materials.maps import METAL
+from polytomo.materials.one_step import CountedRays, fit_materials
+from polytomo.methods.problem import Image, Problem, Shared, Solution
 from polytomo.methods.registry import METHODS, parse_params
 from polytomo.monitor import SILENT, Monitor
+from polytomo.physics import SpectralModel
 from polytomo.pipeline.loading import Exterior, Loader
+from polytomo.pipeline.material_fit import MATERIAL_FIT, fits_counts, material_basis, published_energies
 from polytomo.pipeline.piece import VOLUME, Slices, write_piece
 from polytomo.pipeline.pins import pinned
 from polytomo.pipeline.prepared import Prepared
@@ -26,6 +33,7 @@ from polytomo.scan import Measurement, Scan
 
 RESULT = "result"  # the job's own method, among those that predict held-out views
 _CHECKED_PER_TURN = 24  # views that the residual is measured on
+_MATERIALS_SHARE = 0.2  # of the work of a method and the materials' fit together
 _READ, _SOLVED = 0.04, 0.95  # the shares of a task's work at which its method starts and ends
 
 
@@ -52,7 +60,7 @@ def solve(
 
 def read_task(scan: Scan, prepared: Prepared, index: int) -> Measurement | None:
     """Read a task's rays on the host, which can go on while a GPU solves the task before it."""
-    return loader_for(scan, prepared).read(prepared.plan.tasks[index].slab)
+    return loader_for(scan, prepared).read(prepared.plan.tasks[index].slab, fits_counts(scan, prepared.options))
 
 
 def loader_for(scan: Scan, prepared: Prepared, device: str = "cpu") -> Loader:
@@ -66,6 +74,8 @@ class _Solved:
     problem: Problem
     solution: Solution
     exterior: Exterior | None
+    metal: RemovedMetal | None  # which the solution and the problem's data both lack
+    counts: np.ndarray | None
 
 
 @dataclass(frozen=True)
@@ -87,8 +97,13 @@ class _Slab:
             name: stages.run(name, (start, stop), partial(self._baseline, name), _pack_sums, _unpack_sums)
             for name, start, stop in zip(prepared.baselines, edges, edges[1:], strict=False)
         }
-        own = stages.monitor("method", *edges[-2:])
-        solved = self._run(options.method, options.params, prepared.shared, own, measurement)
+        with_materials = fits_counts(self.loader.scan, options)
+        solved_at = edges[-1] - with_materials * _MATERIALS_SHARE * (edges[-1] - edges[-2])
+        own = stages.monitor("method", edges[-2], solved_at)
+        solved = self._run(options.method, options.params, prepared.shared, own, measurement, with_materials)
+        images = dict(solved.solution.images)
+        if with_materials:
+            images[MATERIAL_FIT] = self._material_fit(solved, monitor.part(solved_at, _SOLVED))
         monitor.progress(_SOLVED, "measure")
         problem, volume = solved.problem, solved.solution.volume
         checked = spread_views(problem.orbit, _CHECKED_PER_TURN)
@@ -97,7 +112,13 @@ class _Slab:
             raise FloatingPointError(f"{options.method} gave values that are not finite in {self.task.name}")
         if options.hold_out:
             held_out[RESULT] = self._prediction(solved)
-        return self._kept(solved.solution), {"fit": self._published_sums(fit), "held_out": held_out}
+        if solved.metal:
+            solved.metal.put_back(volume)
+            images[METAL] = Image(solved.metal.mask[None].float(), (METAL,), "mask")
+        return self._kept(replace(solved.solution, images=images)), {
+            "fit": self._published_sums(fit),
+            "held_out": held_out,
+        }
 
     def _run(
         self,
@@ -106,17 +127,42 @@ class _Slab:
         shared: Shared,
         monitor: Monitor,
         measurement: Measurement | None = None,
+        keep_counts: bool = False,
     ) -> _Solved:
         """Load the slab's rays and run a method on them. The problem's data end up free of the exterior."""
         loader, params = self.loader, parse_params(method, settings)
+        measurement = measurement or loader.read(self.task.slab, keep_counts)
         problem = loader.problem(self.task.focus, self.task.slab, measurement)
-        assert problem is not None
+        assert problem is not None and measurement is not None
+        counts = measurement.counts if keep_counts else None
+        del measurement
         loader.scan.forget()
         release_memory()
-        models_outside = params.needs(loader.scan.bins).models_outside
+        step = loader.corrections.step(Metal)
+        models_outside = step is not None or params.needs(loader.scan.bins).models_outside
         exterior = loader.remove_exterior(problem) if models_outside else None
+        metal = step and remove_metal(problem, step, monitor.part(0, 0))
         solution = METHODS[method].solve(problem, params, shared, monitor)
-        return _Solved(problem, solution, exterior if models_outside else loader.remove_exterior(problem))
+        exterior = exterior if models_outside else loader.remove_exterior(problem)
+        return _Solved(problem, solution, exterior, metal, counts)
+
+    def _material_fit(self, solved: _Solved, monitor: Monitor) -> Image:
+        """Fit the job's materials to the counts. Metal holds none of them, and its rays have no say."""
+        job = self.loader.scan, self.prepared.options, self.prepared.calibration
+        problem, bins, names = solved.problem, published_bins(*job[:2]), material_basis(*job).materials
+        assert solved.counts is not None and problem.open_beam is not None
+        chosen, device = bins if self.prepared.options.bins else slice(None), problem.values.device
+        rays = CountedRays(
+            counts=torch.from_numpy(solved.counts[chosen]).to(device),
+            flat=torch.from_numpy(problem.open_beam[chosen]).to(device),
+            usable=problem.usable[chosen] & ~solved.metal.trace if solved.metal else problem.usable[chosen],
+            exterior=solved.exterior.projections(problem)[chosen] if solved.exterior else None,
+        )
+        model = SpectralModel.of(published_energies(*job), names)
+        parts = torch.cat(fit_materials(problem, rays, solved.solution.volume, bins, model, monitor))
+        if solved.metal:
+            parts[:, solved.metal.mask] = 0
+        return Image(parts, 3 * names, "mg/mL")
 
     def _baseline(self, method: str, monitor: Monitor) -> list[list[float]]:
         settings, shared = self.prepared.baselines[method], self.prepared.baselines_shared[method]
@@ -130,7 +176,8 @@ class _Slab:
         if solved.exterior:
             solved.exterior.subtract_from(held)
         views = np.arange(held.geometry.views)
-        return self._published_sums(residual_sums(held, solved.solution.volume, self._judged, views))
+        volume = solved.metal.put_back(solved.solution.volume) if solved.metal else solved.solution.volume
+        return self._published_sums(residual_sums(held, volume, self._judged, views))
 
     @property
     def _judged(self) -> tuple[int, int]:

@@ -12,6 +12,7 @@ from polytomo.materials import decompose
 from polytomo.monitor import SILENT, Monitor
 from polytomo.noise.roi_mean import mean_noise
 from polytomo.pipeline.joining import Joiner
+from polytomo.pipeline.material_fit import MATERIAL_FIT
 from polytomo.pipeline.piece import VOLUME, DamagedPiece, Piece, is_damaged
 from polytomo.pipeline.prepared import Prepared
 from polytomo.pipeline.provenance import repetition_warnings, result_attributes
@@ -70,6 +71,7 @@ def _write_result(
     metrics["warnings"] += [*unmeasured, *repetition_warnings(prepared, backends)]
     writer.finish(attributes | {"metrics": metrics})
     images = {name: image for piece in pieces for name, image in piece.images.items() if name != VOLUME}
+    fit = images.pop(MATERIAL_FIT, None)
     for name, image in images.items():
         beside = ResultWriter(out, grid, image["shape"][0], name)
         for slices in joiner.kept(name, image["shape"][0], watch.part(0.6, 0.8)):
@@ -77,8 +79,10 @@ def _write_result(
         beside.finish(attributes | image["attributes"])
     if options.materials:
         watch.progress(0.8, "materials")
+        blocks = fit and joiner.kept(MATERIAL_FIT, fit["shape"][0], SILENT)
+        fitted = blocks and (planes for block in blocks for planes in block.swapaxes(0, 1))
         metrics["warnings"] += decompose(
-            out, options.materials, options.basis, watch.part(0.8, 1), mono_kev=options.mono_kev
+            out, options.materials, options.basis, watch.part(0.8, 1), mono_kev=options.mono_kev, fitted=fitted
         )
     stages: Counter[str] = Counter()
     for seconds in (prepared.seconds, *(piece.figures["seconds"] for piece in pieces), watch.seconds()):

@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 
 from polytomo.errors import InputError
 from polytomo.physics import SpectralModel, density
+from polytomo.result.ideal_detector import detector_doubts
 from polytomo.result.images import SumImage
 from polytomo.result.reader import Result
 
@@ -34,13 +35,15 @@ def to_hounsfield(attenuation: NDArray[np.floating], water: NDArray[np.float64] 
 
 
 def hounsfield_doubts(image: Result) -> list[str]:
-    """The reasons why water may not read 0 HU: an assumed tube, and beam hardening that was not corrected."""
+    """The reasons why water may not read 0 HU: an assumed tube, a real detector, and uncorrected hardening."""
     if isinstance(image, SumImage):
         return hounsfield_doubts(image.source)
     energies = image.energies
     if not energies.known or energies.calibrated is not None:
         return []
     doubts = [energies.assumption] if energies.assumption else []
+    if not_ideal := detector_doubts(image):
+        return doubts + not_ideal
     if "hardening" in image.metrics.get("corrections", {}):
         return doubts
     hardened = _hardened_water_hu(image)

@@ -4,8 +4,8 @@ import json
 
 import pytest
 from playwright.sync_api import expect
-from polytomo.calibration import load_calibration
 
+from polytomo.calibration import load_calibration
 from polytomo.simulation.acquisition import Exposure
 from polytomo.simulation.detectors import detector_of
 from polytomo.simulation.protocol import Protocol

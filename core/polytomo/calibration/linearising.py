@@ -1,0 +1,106 @@
+"""Taking beam hardening out of a ray's line integrals, whatever materials it crossed.
+
+Each ray is decomposed into paths p through a few basis materials. Its line integrals then gain what hardening took:
+
+    y ← y + μ̄ p − Y(p)
+
+Y is the spectral model, and μ̄ the attenuation averaged over each bin's open-beam spectrum. Whatever the basis does not
+explain stays in y. A single ray tells its contrast agents poorly, and the curvature of Y would turn that noise into
+bias. So p is first found for runs of neighbouring columns, and a ray departs from its run only as far as its counts
+demand.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from polytomo.errors import InputError
+from polytomo.materials.basis import condition_number
+from polytomo.physics import Energies, SpectralModel
+from polytomo.physics.ray_fit import weighted_step
+
+USUAL_BASIS = ("water", "bone", "iodine", "gadolinium")
+_WORST_CONDITION = 400  # a material that the bins tell from the others less well than this adds only noise
+_COUNTS_PER_RUN, _LONGEST_RUN = 30_000, 16  # in the open beam; with fewer counts, the agents' paths are mostly noise
+_RUN_STEPS, _RAY_STEPS = 3, 2  # of Gauss and Newton's method
+_RAYS_AT_ONCE = 8192  # so that their energy bands stay in the processor's cache
+# How far a path may depart from its run's, as the line integral that this adds: of water, of bone, and of an agent.
+_DEPARTURES = 3.0, 0.3, 0.05
+_RUN_DEPARTURE = 3.0  # the same for a run's path from zero, which only keeps starved runs finite
+
+
+def choose_basis(energies: Energies, wanted: Sequence[str]) -> tuple[str, ...]:
+    """Water and bone, and then as many of the `wanted` and the usual materials as these bins can tell apart."""
+    basis: list[str] = []
+    for name in (*USUAL_BASIS[:2], *wanted, *USUAL_BASIS[2:]):
+        try:
+            matrix = np.stack([energies.mass_attenuation(one) for one in (*basis, name)], axis=1)
+        except InputError:  # a name that only a measured basis knows
+            continue
+        if len(basis) < len(matrix) and condition_number(matrix) < _WORST_CONDITION:
+            basis.append(name)
+    return tuple(basis)
+
+
+@dataclass(frozen=True)
+class Lineariser:
+    """`open_counts` (bin,) are those of a usual pixel."""
+
+    model: SpectralModel
+    open_counts: np.ndarray
+
+    def correct(self, values: np.ndarray, valid: np.ndarray) -> None:
+        """Corrects line integrals (bin, …, column) in place. A row's values depend on that row alone."""
+        bins, columns = len(values), values.shape[-1]
+        rows, usable = values.reshape(bins, -1, columns), valid.reshape(bins, -1, columns)
+        step = max(1, _RAYS_AT_ONCE // columns)
+        parts = [slice(start, start + step) for start in range(0, rows.shape[1], step)]
+        values += np.concatenate([self._lost(rows[:, part], usable[:, part]) for part in parts], axis=1).reshape(
+            values.shape
+        )
+
+    def _lost(self, values: np.ndarray, valid: np.ndarray) -> np.ndarray:
+        """(bin, row, column): μ̄ p − Y(p)."""
+        run, columns = self._run, values.shape[-1]
+        starts = np.arange(0, columns, run)
+        rays = np.add.reduceat(valid, starts, axis=-1, dtype=np.float32)
+        means = np.add.reduceat(values * valid, starts, axis=-1) / np.maximum(rays, 1)
+        nothing = np.zeros((len(self.model.materials), *rays.shape[1:]), np.float32)
+        of_runs = self._fit(means, rays, nothing, self._ridge([_RUN_DEPARTURE] * 3), _RUN_STEPS)[0]
+        paths, lines = self._fit(
+            values, valid, _interpolated(of_runs, run, columns), self._ridge(_DEPARTURES), _RAY_STEPS
+        )
+        return np.asarray(np.tensordot(self._mean_attenuation, paths, axes=1) - lines)
+
+    def _fit(
+        self, values: np.ndarray, rays: np.ndarray, prior: np.ndarray, ridge: np.ndarray, steps: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The most probable paths and the model's line integrals there, for `values` that are means of `rays` rays."""
+        counts, paths = rays * self.open_counts.astype(np.float32).reshape(-1, 1, 1), prior
+        for _ in range(steps):
+            transmission, slopes = self.model.linearised(paths)
+            lines, pull = -np.log(transmission), ridge.reshape(-1, 1, 1) * (prior - paths)
+            step = np.stack(weighted_step(slopes, counts * transmission, values - lines, list(ridge), pull))
+            paths = paths + step
+        return paths, lines + (slopes * step).sum(axis=1)
+
+    def _ridge(self, departures: Sequence[float]) -> np.ndarray:
+        per_path = self.open_counts @ self._mean_attenuation / self.open_counts.sum()
+        return np.asarray((per_path / np.take(departures, range(len(per_path)), mode="clip")) ** 2, np.float32)
+
+    @cached_property
+    def _mean_attenuation(self) -> np.ndarray:
+        return self.model.mean_attenuation.astype(np.float32)
+
+    @cached_property
+    def _run(self) -> int:
+        return int(np.clip(np.ceil(_COUNTS_PER_RUN / self.open_counts.sum()), 4, _LONGEST_RUN))
+
+
+def _interpolated(of_runs: np.ndarray, run: int, columns: int) -> np.ndarray:
+    """From values at the middles of runs to values at every column."""
+    place = ((np.arange(columns) + 0.5) / run - 0.5).clip(0, of_runs.shape[-1] - 1)
+    before, share = place.astype(int), (place % 1).astype(np.float32)
+    return np.asarray(of_runs[..., before] * (1 - share) + of_runs[..., np.ceil(place).astype(int)] * share)
