@@ -8,8 +8,9 @@ export const hasEnded = (job) => !["queued", "running"].includes(job.state);
 export function jobProgress(job) {
   if (hasEnded(job) || job.state === "queued") return h("span", { class: "muted clipped" }, summary(job));
   const eta = job.eta_seconds !== null && `${duration(Math.ceil(job.eta_seconds), true)} left`;
-  const words = [percent(job.progress), job.waiting ?? job.stage, eta].filter(Boolean).join(" · ");
-  return h("div", { class: "progress" }, bar(job.progress, "Progress"), h("span", {}, words));
+  const words = [percent(job.progress), job.stage, eta].filter(Boolean).join(" · ");
+  const waiting = job.waiting && h("small", { class: "wrapped" }, `Tasks are waiting. ${capitalised(job.waiting)}`);
+  return h("div", { class: "progress" }, bar(job.progress, "Progress"), h("span", {}, words), waiting);
 }
 
 function summary(job) {

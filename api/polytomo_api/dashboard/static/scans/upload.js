@@ -4,7 +4,7 @@ import { api, pathOf, unlessAbsent } from "../lib/api.js";
 import { pause } from "../lib/poll.js";
 
 // Parts grow while they go quickly and shrink when they do not, so that progress shows on any link.
-const FIRST_PART_BYTES = 256 * 2 ** 10;
+const FIRST_PART_BYTES = 64 * 2 ** 10;
 const LEAST_PART_BYTES = 16 * 2 ** 10;
 const MOST_PART_BYTES = 64 * 2 ** 20;
 const QUICK_PART_MS = 2000;
