@@ -14,7 +14,7 @@ STIFFNESS, PASSES, ROUNDS = 1.0, 2, 2
 def anchored(problem: Problem, x: Tensor) -> Tensor:
     """Adds what the data say that `x` lacks, but only what is smooth between its edges. It overwrites `x`."""
     mixture = Mixture(problem)
-    guide, epsilon = mixture.of(x.mul_(problem.support()) * mixture.scales), 1 + (EDGE * mixture.contrast) ** 2
+    guide, epsilon = mixture.of(x.mul_(problem.support()) * mixture.scales), 1 + (EDGE * mixture.snr) ** 2
     for _ in range(ROUNDS):
         x.add_(guided(problem.data.proximal(x.clone(), STIFFNESS, PASSES).sub_(x), guide, RADIUS, epsilon))
     return x.clamp_(min=0).mul_(problem.support())
