@@ -30,8 +30,7 @@ test-slow: .venv/installed-test
 	$(PYTEST) -m slow $(ARGS)
 
 test-gpu: .venv/installed-test
-	$(BIN)/polytomo doctor --device cuda:0
-	$(BIN)/pytest -m gpu
+	$(BIN)/python -m benchmarks.gpu $(ARGS)
 
 lint: .venv/installed-lint
 	$(BIN)/ruff check .
