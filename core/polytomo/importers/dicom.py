@@ -3,8 +3,6 @@
 The geometry comes from the standard's X-ray positioner attributes. Makers' private attributes are not read.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,7 +12,7 @@ import numpy as np
 from polytomo.errors import InputError
 from polytomo.importers.filenames import in_view_order, span
 from polytomo.importers.source import Frames, Request, Source
-from polytomo.importers.stack import Stack
+from polytomo.importers.stack import Stack, decoding
 
 if TYPE_CHECKING:
     from pydicom import Dataset
@@ -64,7 +62,7 @@ def read_dicom(paths: list[Path], request: Request) -> Source:
     frames = Frames.of(array, span(paths), request.settings.get("axes"))
     source = Source(paths[0].name, frames, files=[path.name for path in paths], uneven=uneven)
     source.notes.append(f"{span(paths)}: {stack.shape[0]} DICOM frames of {stack.shape[1]} × {stack.shape[2]} pixels.")
-    with _decoding(paths[0]):
+    with decoding(paths[0]):
         _check_projections(ordered[0], source.name, request)
         _state_geometry(source, ordered, request)
         source.not_applied += _not_applied(ordered)
@@ -76,20 +74,10 @@ def dicom_frames(paths: list[Path]) -> Stack:
     return _stack(paths, [_header(path) for path in paths])
 
 
-@contextmanager
-def _decoding(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except InputError:
-        raise
-    except Exception as error:  # pydicom raises whatever the damaged element or the decompressor does.
-        raise InputError(f"{path.name} is no DICOM image that can be read: {error}") from None
-
-
 def _header(path: Path) -> "Dataset":
     import pydicom
 
-    with _decoding(path):
+    with decoding(path):
         header = pydicom.dcmread(path, stop_before_pixels=True)
         if "Rows" not in header or header.get("SamplesPerPixel", 1) != 1:
             raise InputError(f"{path.name} holds no grey image, but a projection has one value per pixel.")
@@ -104,7 +92,7 @@ def _stack(paths: list[Path], headers: list["Dataset"]) -> Stack:
 
     def read(number: int) -> np.ndarray:
         at, frame = frames[number]
-        with _decoding(paths[at]):
+        with decoding(paths[at]):
             stored = pixel_array(paths[at], index=frame)
             return apply_modality_lut(stored, headers[at]).astype(np.float32) if rescaled else stored
 

@@ -11,7 +11,7 @@ from polytomo.importers import tiff
 from polytomo.importers.dicom import DICOMS, dicom_frames, is_dicom, read_dicom
 from polytomo.importers.filenames import in_view_order, listing, span
 from polytomo.importers.source import AXES, Frames, Request, Source
-from polytomo.importers.stack import Stack
+from polytomo.importers.stack import Stack, decoding
 from polytomo.importers.tiff import TIFFS
 
 BITMAPS = (".png", ".bmp")
@@ -104,10 +104,8 @@ def _read_bitmap(path: Path) -> np.ndarray:
     import imagecodecs
 
     decode = imagecodecs.png_decode if path.suffix.lower() == ".png" else imagecodecs.bmp_decode
-    try:
+    with decoding(path):
         image = np.atleast_3d(decode(path.read_bytes()))
-    except (RuntimeError, ValueError) as error:
-        raise InputError(f"{path.name} is cut short or damaged: {error}") from None
     if image.shape[2] > 2 and np.ptp(image[..., :3], axis=2).any():
         raise InputError(f"{path.name} is a colour image, but a projection has one value per pixel.")
     return image[..., 0]

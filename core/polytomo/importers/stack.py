@@ -1,8 +1,10 @@
 """A lazy array of equal images, each of which is decoded when it is asked for."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
@@ -38,3 +40,14 @@ class Stack:
                 f"but the first holds {self.dtype} of shape {list(shape)}."
             )
         return image
+
+
+@contextmanager
+def decoding(path: Path) -> Iterator[None]:
+    """Turn a decoder's failure into a message. A damaged image fails in whichever decompressor it names."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(f"{path.name} is cut short, damaged or stored in an unknown way: {error}") from None

@@ -1,7 +1,5 @@
 """Reads TIFF files, plain or compressed: single images, stacks and hyperstacks."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +7,7 @@ import tifffile
 
 from polytomo.errors import InputError
 from polytomo.importers.source import Request
-from polytomo.importers.stack import Stack
+from polytomo.importers.stack import Stack, decoding
 
 TIFFS = (".tif", ".tiff")
 _LOSSY = (tifffile.COMPRESSION.JPEG, tifffile.COMPRESSION.OJPEG)
@@ -18,7 +16,7 @@ _SCREEN_DPI = (1, 72, 96, 150, 300)  # what programs write where they know no pi
 
 def read_image(path: Path) -> np.ndarray:
     """Read a file that holds one image of a series."""
-    with _decoding(path), tifffile.TiffFile(path) as file:
+    with decoding(path), tifffile.TiffFile(path) as file:
         pages = _full_size(file)
         if len(pages) > 1:
             raise InputError(f"{path.name} has {len(pages)} pages: import it as a source of its own.")
@@ -27,7 +25,7 @@ def read_image(path: Path) -> np.ndarray:
 
 def open_stack(path: Path, request: Request) -> np.ndarray | Stack:
     """Open all images of one file, with the axes that it stores them in. The file stays open for the copy."""
-    with _decoding(path):
+    with decoding(path):
         file = request.open_files.enter_context(tifffile.TiffFile(path))
         series = file.series[0] if len(file.series) == 1 else None
         if series is not None and not _is_colour(series.keyframe):
@@ -45,7 +43,7 @@ def open_stack(path: Path, request: Request) -> np.ndarray | Stack:
 
 def geometry_tags(path: Path) -> list[str]:
     """What the file's tags state about the pixels' size, order and values."""
-    with _decoding(path), tifffile.TiffFile(path) as file:
+    with decoding(path), tifffile.TiffFile(path) as file:
         page, unit = file.pages.first, (file.imagej_metadata or {}).get("unit")
         per_unit = page.tags.valueof("XResolution", (1, 1))
         resolution = per_unit[0] / (per_unit[1] or 1)
@@ -58,16 +56,6 @@ def geometry_tags(path: Path) -> list[str]:
             "JPEG compression, which may have changed its values": page.compression in _LOSSY,
         }
     return [statement for statement, holds in found.items() if holds]
-
-
-@contextmanager
-def _decoding(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except InputError:
-        raise
-    except Exception as error:  # A damaged TIFF fails in whichever decompressor it names.
-        raise InputError(f"{path.name} is cut short, damaged or compressed in an unknown way: {error}") from None
 
 
 def _full_size(file: tifffile.TiffFile) -> list[tifffile.TiffPage | tifffile.TiffFrame]:
@@ -83,7 +71,7 @@ def _is_colour(page: tifffile.TiffPage) -> bool:
 def _grey(page: tifffile.TiffPage | tifffile.TiffFrame, path: Path) -> np.ndarray:
     if page.keyframe is not None and page.keyframe.samplesperpixel > 1:
         raise InputError(f"{path.name} is a colour image, but a projection has one value per pixel.")
-    with _decoding(path):
+    with decoding(path):
         return page.asarray()
 
 
