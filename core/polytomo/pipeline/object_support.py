@@ -21,9 +21,7 @@ _NEAR_EDGE = 0.9  # of the field's radius: an object that covers a view's last r
 _MEDIAN_DIFFERENCE = 0.954  # of two normal values, in standard deviations of one
 
 
-def estimate_support(
-    read: Read, geometry: Geometry, orbit: Orbit, bins: int, monitor: Monitor, may_be_truncated: bool = True
-) -> ObjectSupport:
+def estimate_support(read: Read, geometry: Geometry, orbit: Orbit, bins: int, monitor: Monitor) -> ObjectSupport:
     """Find the box that holds the object from the views of `geometry`, and tell whether it overflows the detector."""
     if not orbit.regular:
         return ObjectSupport((np.inf, -np.inf, np.inf, -np.inf), False)
@@ -34,7 +32,7 @@ def estimate_support(
         on_object = profiles > _OBJECT_SHARE * peak_line_integral(profiles) + NOISE_MARGIN * noise
         box = _hull(on_object, measured, orbit.centred(geometry), radius)
     box_mm = np.add(box or (-radius, radius, -radius, radius), orbit.axis[[1, 1, 0, 0]])
-    return ObjectSupport(tuple(box_mm.tolist()), truncated and may_be_truncated)
+    return ObjectSupport(tuple(box_mm.tolist()), truncated)
 
 
 def _profiles(read: Read, shape: tuple[int, int, int], bins: int, monitor: Monitor) -> tuple[np.ndarray, float]:

@@ -185,4 +185,7 @@ def _per_pixel_mb(scan: Scan, options: JobOptions) -> float:
 def _stitch_memory_mb(scan: Scan, options: JobOptions, grid: Grid) -> int:
     bins = len(published_bins(scan, options))
     materials = decompose_memory_mb(grid, bins, len(options.materials)) if options.materials else 0
-    return PROGRAM_MB + _STREAMING_MB + max(writer_memory_mb(grid, bins), materials)
+    if fits_counts(scan, options):  # two slices of the fit, which has three images of each material, water and bone
+        materials += math.ceil(2 * 3 * (len(options.materials) + 2) * 4 * math.prod(grid.shape[1:]) / MB)
+    held = math.ceil(_per_pixel_mb(scan, options))
+    return PROGRAM_MB + _STREAMING_MB + held + max(writer_memory_mb(grid, bins), materials)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from polytomo.methods.registry import METHODS, parse_params
 from polytomo.monitor import SILENT, Monitor, State
 from polytomo.noise.model import NoiseModel
 from polytomo.options import JobOptions
+from polytomo.pipeline.field_of_view import ObjectSupport
 from polytomo.pipeline.loading import Loader
 from polytomo.pipeline.missing_directions import missing_directions
 from polytomo.pipeline.object_support import estimate_support
@@ -58,29 +59,19 @@ def prepare(
     stages, draft = Stages(watch), plan(scan, options, resources, calibration=calibration)
     pins = choose_pins(options, device, resources.bfloat16)
     with pinned(pins, options, device):
-        needed, rows = _needed_rays(scan, options, draft)
-        given: dict[str, Any] = {
-            "calibration": calibration,
-            "needed": needed,
-            "needed_rows": rows,
-            "materials": options.materials,
-        }
-        fit = partial(find_corrections, scan, options.corrections, selected_views(scan, options), **given)
+        needed = _needed_rays(scan, options, draft)
+        fit = partial(_find_corrections, scan, options, calibration, needed)
         corrections = stages.run("corrections", (0, 0.35), fit, _pack_corrections, _unpack_corrections)
-        inspection = inspect_scan(scan, views, corrections, stages.monitor("inspection", 0.35, 0.45))
+        inspected = np.intersect1d(views, needed.views)
+        inspection = inspect_scan(scan, inspected, corrections, stages.monitor("inspection", 0.35, 0.45))
         corrected = corrections.geometry(scan)
         geometry = corrected[views]
         orbit = Orbit.of(geometry)
-        surveyed = spread_views(orbit, _SURVEYED_PER_TURN)
-        sample = _read_sample(scan, corrections, views[surveyed])
-        support = estimate_support(
-            lambda some, first, count: corrections.read(scan, views[surveyed[some]], rows[0] + first, count),
-            geometry[surveyed].window(rows[0], rows[1] - rows[0]),
-            orbit,
-            scan.bins,
-            watch.part(0.45, 0.6),
-            may_be_truncated="truncation" not in inspection.explains,
-        )
+        surveyed = views[spread_views(orbit, _SURVEYED_PER_TURN)]
+        sample = _read_sample(scan, corrections, surveyed)
+        support = _find_support(scan, corrections, orbit, surveyed, needed, watch.part(0.45, 0.6))
+        if "truncation" in inspection.explains:
+            support = replace(support, truncated=False)
         replan = partial(plan, scan, options, geometry=corrected, support=support, calibration=calibration)
         final = replan(allot(replan) if allot else resources)
         noise_model = NoiseModel.of(sample, geometry, final.volume)
@@ -113,18 +104,51 @@ def prepare(
     )
 
 
-def _needed_rays(scan: Scan, options: JobOptions, draft: Plan) -> tuple[np.ndarray | None, tuple[int, int]]:
-    """Return the views that a job of some slices reads, or None for all, and its first row and the one after its last.
+class _Needed(NamedTuple):
+    """The rays that a job's tasks will read. Only these are searched for faults, so that a trial is quick."""
 
-    They leave room for the tasks' margins to grow once the data are known.
-    """
-    if not options.slices:
-        return None, (0, scan.geometry.rows)
+    views: np.ndarray
+    rows: tuple[int, int]  # the first, and the one after the last
+
+
+def _needed_rays(scan: Scan, options: JobOptions, draft: Plan) -> _Needed:
+    """Return all rays, or those of the job's slices, with room for the margins to grow once the data are known."""
     views = selected_views(scan, options)
+    if not options.slices:
+        return _Needed(views, (0, scan.geometry.rows))
     geometry, slab = scan.geometry[views], (draft.tasks[0].slab[0], draft.tasks[-1].slab[1])
     coverage = RayCoverage(geometry, Orbit.of(geometry), draft.volume, draft.field.radius_mm)
     rays = coverage.rays(coverage.slab(slab))
-    return views[rays.views], (int(rays.first_row.min()), int(rays.first_row.max()) + rays.rows)
+    return _Needed(views[rays.views], (int(rays.first_row.min()), int(rays.first_row.max()) + rays.rows))
+
+
+def _find_corrections(
+    scan: Scan, options: JobOptions, calibration: "Calibration | None", needed: _Needed, monitor: Monitor
+) -> Corrections:
+    return find_corrections(
+        scan,
+        options.corrections,
+        selected_views(scan, options),
+        monitor,
+        calibration,
+        needed=needed.views,
+        needed_rows=needed.rows,
+        materials=options.materials,
+    )
+
+
+def _find_support(
+    scan: Scan, corrections: Corrections, orbit: Orbit, surveyed: np.ndarray, needed: _Needed, monitor: Monitor
+) -> ObjectSupport:
+    """Estimate the object's support from the needed rays of the `surveyed` views."""
+    views, (first_row, stop) = np.intersect1d(surveyed, needed.views), needed.rows
+    views = views if len(views) else needed.views
+
+    def read(some: slice, first: int, rows: int) -> Measurement:
+        return corrections.read(scan, views[some], first_row + first, rows)
+
+    geometry = corrections.geometry(scan)[views].window(first_row, stop - first_row)
+    return estimate_support(read, geometry, orbit, scan.bins, monitor)
 
 
 def _pack_corrections(corrections: Corrections) -> State:

@@ -25,6 +25,7 @@ from polytomo.pipeline.pins import pinned
 from polytomo.pipeline.prepared import Prepared
 from polytomo.pipeline.residuals import SUMS, residual_sums
 from polytomo.pipeline.segments import Task
+from polytomo.pipeline.solution_state import pack_solution, unpack_solution
 from polytomo.pipeline.stages import Stages
 from polytomo.pipeline.stopwatch import Stopwatch
 from polytomo.pipeline.views import published_bins, split_views, spread_views, used_views
@@ -99,11 +100,11 @@ class _Slab:
         }
         with_materials = fits_counts(self.loader.scan, options)
         solved_at = edges[-1] - with_materials * _MATERIALS_SHARE * (edges[-1] - edges[-2])
-        own = stages.monitor("method", edges[-2], solved_at)
-        solved = self._run(options.method, options.params, prepared.shared, own, measurement, with_materials)
+        span = edges[-2], solved_at
+        solved = self._run(options.method, options.params, prepared.shared, stages, span, measurement, with_materials)
         images = dict(solved.solution.images)
         if with_materials:
-            images[MATERIAL_FIT] = self._material_fit(solved, monitor.part(solved_at, _SOLVED))
+            images[MATERIAL_FIT] = self._material_fit(solved, stages.monitor("materials", solved_at, _SOLVED))
         monitor.progress(_SOLVED, "measure")
         problem, volume = solved.problem, solved.solution.volume
         checked = spread_views(problem.orbit, _CHECKED_PER_TURN)
@@ -115,17 +116,16 @@ class _Slab:
         if solved.metal:
             solved.metal.put_back(volume)
             images[METAL] = Image(solved.metal.mask[None].float(), (METAL,), "mask")
-        return self._kept(replace(solved.solution, images=images)), {
-            "fit": self._published_sums(fit),
-            "held_out": held_out,
-        }
+        figures = {"fit": self._published_sums(fit), "held_out": held_out}
+        return self._kept(replace(solved.solution, images=images)), figures
 
     def _run(
         self,
         method: str,
         settings: Mapping[str, Any],
         shared: Shared,
-        monitor: Monitor,
+        stages: Stages,
+        span: tuple[float, float],
         measurement: Measurement | None = None,
         keep_counts: bool = False,
     ) -> _Solved:
@@ -141,8 +141,9 @@ class _Slab:
         step = loader.corrections.step(Metal)
         models_outside = step is not None or params.needs(loader.scan.bins).models_outside
         exterior = loader.remove_exterior(problem) if models_outside else None
-        metal = step and remove_metal(problem, step, monitor.part(0, 0))
-        solution = METHODS[method].solve(problem, params, shared, monitor)
+        metal = step and remove_metal(problem, step, stages.monitor("metal", span[0], span[0]))
+        work = partial(METHODS[method].solve, problem, params, shared)
+        solution = stages.run("method", span, work, pack_solution, partial(unpack_solution, device=loader.device))
         exterior = exterior if models_outside else loader.remove_exterior(problem)
         return _Solved(problem, solution, exterior, metal, counts)
 
@@ -166,7 +167,7 @@ class _Slab:
 
     def _baseline(self, method: str, monitor: Monitor) -> list[list[float]]:
         settings, shared = self.prepared.baselines[method], self.prepared.baselines_shared[method]
-        return self._prediction(self._run(method, settings, shared, monitor))
+        return self._prediction(self._run(method, settings, shared, Stages(monitor), (0, 1)))
 
     def _prediction(self, solved: _Solved) -> list[list[float]]:
         """Return the residual's sums over the held-out views."""

@@ -97,7 +97,8 @@ def _write_result(
 
 def _meter(scan: Scan, prepared: Prepared) -> tuple[VolumeMetrics, list[str]]:
     """Return what measures the volume, and a warning for each ROI that the job's slices leave out."""
-    plan, bins, rois, warnings = prepared.plan, published_bins(scan, prepared.options), {}, []
+    plan, bins, warnings = prepared.plan, published_bins(scan, prepared.options), []
+    rois: dict[str, Any] = {}
     for name, roi in prepared.options.rois.items():
         try:
             rois |= check_rois({name: roi}, plan.grid)

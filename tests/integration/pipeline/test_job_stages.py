@@ -106,6 +106,15 @@ def test_prepare_goes_on_after_its_corrections(scan, monkeypatch):
     assert prepare(scan, options, Resources(), Crashing(99, first.saved)).corrections.report == calm.corrections.report
 
 
+def test_a_task_goes_on_after_its_method(scan, monkeypatch):
+    prepared = prepare(scan, JobOptions(params={"iterations": 1, "keep_stages": True}), Resources())
+    calm = solved(scan, prepared, 0, first := Crashing(None))
+    monkeypatch.setattr(Method, "solve", lambda *given: pytest.fail("the method ran again"))
+    resumed = solved(scan, prepared, 0, Crashing(None, first.saved))
+    assert list(resumed.images) == list(calm.images) != [VOLUME]
+    assert resumed.images == calm.images  # with their checksums
+
+
 def test_a_task_with_held_out_views_goes_on_from_within_a_baseline(scan):
     prepared, first = prepare(scan, JobOptions(method="fbp", hold_out=0.1), Resources()), Crashing(30)
     with pytest.raises(KeyboardInterrupt):

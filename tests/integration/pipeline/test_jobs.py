@@ -106,6 +106,7 @@ def test_slices_far_off_a_wide_cones_plane_are_named(tmp_path):
     assert re.search(r"Slices [56] to 11 were poorly seen: up to [56]% of the ray directions are missing", warnings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scanner", "poor"),
     [
@@ -123,6 +124,7 @@ def test_missing_directions_warn_for_any_trajectory(tmp_path, scanner, poor):
     assert poor in warnings and "directions are missing" in warnings
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["cone", "fast helix", "short scan", "displaced detector"])
 def test_the_default_grid_raises_no_warning(tmp_path, name):
     assert warnings_of(tmp_path / "scan", SCANNERS[name], "fbp", volume=None, reference=None)[1] == ""
@@ -151,8 +153,15 @@ def test_starved_rays_warn(tmp_path):
 
 
 def test_a_wrong_geometry_shows_in_the_fit(tmp_path):
-    wrong = replace(SLICE, detector=replace(SLICE.detector, offset_mm=(0, 6))).description()["geometry"]
+    wrong = replace(SLICE, distances=(50.0, 75.0)).description()["geometry"]
     assert "worse than noise explains" in warnings_of(tmp_path / "scan", SLICE, photons=100_000, geometry=wrong)[1]
+
+
+def test_a_misfit_whose_cause_is_named_gives_no_second_warning(tmp_path):
+    wrong = replace(SLICE, detector=replace(SLICE.detector, offset_mm=(0, 6))).description()["geometry"]
+    metrics = warnings_of(tmp_path / "scan", SLICE, photons=100_000, geometry=wrong)[0].metrics
+    assert metrics["bins"][0]["misfit"] > 2
+    assert ["`axis`" in warning for warning in metrics["warnings"]] == [True]
 
 
 def test_a_scan_unlike_the_training_warns(tmp_path):

@@ -40,6 +40,7 @@ def test_three_segments_match_one(long_scans, name, method, bound):
     assert three.metrics["bins"][0]["residual"] == pytest.approx(one.metrics["bins"][0]["residual"], rel=0.03)
 
 
+@pytest.mark.slow
 @given(
     name=st.sampled_from(sorted(LONG)),
     method=st.sampled_from(["fbp", "sirt", "mars"]),

@@ -100,6 +100,7 @@ def test_the_error_on_held_out_views_is_that_of_a_job_that_never_saw_them(circle
     assert 0.9 < report["misfit"]["tv"][0] < report["misfit"]["fbp"][0]
 
 
+@pytest.mark.slow
 def test_an_earlier_result_gives_the_same_volume_and_says_what_differs(circle, tmp_path, monkeypatch, capsys):
     with monkeypatch.context() as pool:  # as a pool's workers would have it cut
         pool.setattr(scheduling, "_fastest", lambda builder, resources: builder.with_cuts([0, 2, 3, 9]))

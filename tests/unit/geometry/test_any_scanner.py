@@ -45,7 +45,7 @@ def test_the_projector_gives_the_exact_line_integrals(seed):
     assert found.sum() == pytest.approx(exact.sum(), rel=0.005)
 
 
-@pytest.mark.parametrize("seed", [pytest.param(seed, marks=[pytest.mark.slow] * (seed > 7)) for seed in range(24)])
+@pytest.mark.parametrize("seed", [pytest.param(seed, marks=[pytest.mark.slow] * (seed not in (3, 5, 7))) for seed in range(24)])
 def test_a_job_on_the_default_grid_has_the_phantoms_values(tmp_path, seed):
     scanner, phantom = drawn(seed)
     scan = scans.write(tmp_path / "scan", scanner, shapes=phantom, volume=None, reference=None)
