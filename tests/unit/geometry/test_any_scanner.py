@@ -14,6 +14,7 @@ from tests.support.scanners import CIRCLE, FLAT, SCANNERS, Scanner, helix
 
 COLUMNS, ROWS, VIEWS = 44, 8, 48
 WRAPPINGS = [lambda a: a, lambda a: a % 360, lambda a: (a + 180) % 360 - 180, lambda a: a - 7200]
+JOB_SEEDS = [seed if seed in (3, 5, 7) else pytest.param(seed, marks=pytest.mark.slow) for seed in range(24)]
 
 
 def drawn(seed):
@@ -45,7 +46,7 @@ def test_the_projector_gives_the_exact_line_integrals(seed):
     assert found.sum() == pytest.approx(exact.sum(), rel=0.005)
 
 
-@pytest.mark.parametrize("seed", [pytest.param(seed, marks=[pytest.mark.slow] * (seed not in (3, 5, 7))) for seed in range(24)])
+@pytest.mark.parametrize("seed", JOB_SEEDS)
 def test_a_job_on_the_default_grid_has_the_phantoms_values(tmp_path, seed):
     scanner, phantom = drawn(seed)
     scan = scans.write(tmp_path / "scan", scanner, shapes=phantom, volume=None, reference=None)
