@@ -113,7 +113,7 @@ def test_slices_far_off_a_wide_cones_plane_are_named(tmp_path):
         (helix(2.4, length=72), "Slices 0 to 11 were"),
         (
             replace(SCANNERS["stacked circles"], z=np.repeat([-13.0, 1, 7], 90), grid=Grid((26, 64, 64), (1, 1, 1))),
-            "to",
+            "Slices 5, 8, 25 were",
         ),
         (replace(SCANNERS["displaced detector"], angles=CIRCLE[:60]), "arc of 240°, short of the 360°"),
         (Scanner(angles=CIRCLE[:45]), "arc of 180°, short of the 200°"),
