@@ -14,7 +14,7 @@ from polytomo.runtime import available_memory_mb, limit_threads
 from polytomo_cli.display import print_table
 
 if TYPE_CHECKING:
-    from polytomo.projection.self_check import Agreement, Build
+    from polytomo.projection.findings import Agreement, Build
 
 _PACKAGES = "torch", "triton", "numba", "numpy", "zarr", "celery", "astra-toolbox"
 _LARGEST_ERROR = 0.03  # a sound projector has about half of it on so coarse a grid

@@ -11,8 +11,8 @@ from polytomo.geometry import Geometry, Grid
 from polytomo.projection import cases
 from polytomo.projection.backend import Backend
 from polytomo.projection.filtered_views import FilteredViews
+from polytomo.projection.findings import Agreement
 from polytomo.projection.registry import BACKENDS, CPU
-from polytomo.projection.self_check import Agreement
 
 HOST = torch.device("cpu")
 

@@ -4,37 +4,13 @@ import json
 import os
 import subprocess
 import sys
-from typing import Any, NamedTuple
+from typing import Any
 
 from polytomo.projection.devices import DeviceError
+from polytomo.projection.findings import Agreement, Build
 from polytomo.projection.registry import BACKENDS
 
 TIMEOUT_SECONDS = 600  # the first check on a host compiles and tunes the kernels
-
-
-class Agreement(NamedTuple):
-    """How a back end compares with the CPU's in one geometry.
-
-    `forward` and `back` are relative L2 differences. `adjoint` is the relative gap between ⟨Ax, y⟩ and ⟨x, Aᵀy⟩.
-    A figure that does not apply is None.
-    """
-
-    case: str
-    forward: float | None
-    back: float | None
-    adjoint: float | None
-
-
-class Build(NamedTuple):
-    """A kernel as compiled for a target: a thread's registers and the bytes that it spills, or the compiler's error."""
-
-    target: str
-    kernel: str
-    registers: int | None
-    spilled_bytes: int | None
-    error: str | None = None
-
-
 MATCHED_LIMITS = 0.005, 0.005, 1e-4
 UNMATCHED_LIMITS = 0.02, 0.1, 0.1  # ASTRA interpolates differently, and its own tests allow its adjoint 10%
 

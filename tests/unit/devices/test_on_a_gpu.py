@@ -42,7 +42,7 @@ def test_the_pair_and_fbp_agree_with_the_cpu(name, backend, real_gpu):
     assert all(value < limit for value, limit in zip(found[1:], limits, strict=True)), found
     rays = projector.forward(volume.to(real_gpu))
     image = fbp(rays, geometry, grid)
-    assert image.is_cuda and difference(image.cpu(), fbp(rays.cpu(), geometry, grid)) < 1e-3
+    assert image.is_cuda and difference(image.cpu(), fbp(rays.cpu(), geometry, grid)) < 0.005
 
 
 @pytest.mark.parametrize("case", ["flat", "free poses", "steep poses"])

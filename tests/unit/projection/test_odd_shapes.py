@@ -11,6 +11,7 @@ import pytest
 from tests.unit.projection import fences
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first", range(0, 400, 100))
 def test_nothing_is_read_or_written_out_of_range(first):
     for seed in range(first, first + 100):
@@ -22,6 +23,7 @@ def test_the_fences_catch_a_write_past_the_end():
         np.lib.stride_tricks.as_strided(fences.strips.lines(8), (200,))[199] = 0
 
 
+@pytest.mark.slow
 def test_the_code_for_a_lesser_processor_gives_the_same(tmp_path):
     name, features = ("haswell", "+avx,+avx2,+fma") if fences.lanes.WIDTH == 16 else ("generic", "")
     variables = os.environ | {"NUMBA_CPU_NAME": name, "NUMBA_CPU_FEATURES": features}

@@ -5,10 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from scipy.spatial.transform import Rotation
 
 from polytomo import InputError, Projector
 from polytomo.geometry import Detector, Geometry, Grid
 from polytomo.projection.cpu import strip_pair
+from polytomo.projection.ray_table import uses_strips
 from polytomo.simulation.exact import Ellipsoid, ExactPhantom, asymmetric_phantom
 from tests.support.scanners import SCANNERS
 from tests.unit.projection.oracles import difference, mismatch, noise
@@ -60,6 +62,17 @@ def test_a_slice_agrees_with_astra(beam):
     assert difference(back(torch.from_numpy(sinogram)[None, :, None])[0, 0].flip(0), theirs.BP(sinogram)) < allowed[1]
 
 
+@pytest.mark.parametrize("beam", ["cone", "fan", "parallel"])
+@pytest.mark.parametrize(("about", "degrees"), [("x", 1), ("y", -12), ("x", 25), ("y", 176), ("x", 65)])
+def test_tilted_scanners_are_within_a_hundredth_of_exact_chords(beam, about, degrees, voxels):
+    """All but the steepest take the strip kernel, upside down too."""
+    geometry = Geometry.orbit(beam, Detector(40, 36, (0.5, 2)), np.arange(5) * 70.0 + 9, None, 300, 450)
+    geometry = geometry.moved([0, 0, 0], Rotation.from_euler(about, degrees, degrees=True).as_matrix())
+    assert uses_strips(geometry, FINE) == (degrees != 65)
+    assert difference(Projector(geometry, FINE).forward(voxels), SHAPES.project(geometry)) < 0.01
+    assert mismatch(Projector(geometry, FINE.coarsened((2, 4, 4))), bins=2) < 1e-4
+
+
 def scene(name):
     return Projector(SCANNERS[name].geometry[::9], SCANNERS[name].grid)
 
@@ -86,7 +99,9 @@ def test_threads_and_a_small_workspace_change_nothing(name, threads, monkeypatch
     assert difference(scene(name).adjoint(y), wanted[1]) < 1e-5
 
 
-@pytest.mark.parametrize("name", ["cone", "helix of chips", "fan", "parallel", "free poses", "fine voxels"])
+@pytest.mark.parametrize(
+    "name", ["cone", "helix of chips", "fan", "parallel", "free poses", "rolled chips", "fine voxels"]
+)
 @pytest.mark.parametrize("rows", [1, 6])
 def test_a_window_of_rows_gives_those_rows(name, rows):
     whole = scene(name)

@@ -15,7 +15,7 @@ from triton.compiler import ASTSource
 from triton.runtime.jit import mangle_type
 
 from polytomo.projection import cases, voxel_driven
-from polytomo.projection.self_check import Build
+from polytomo.projection.findings import Build
 from polytomo.projection.triton.launching import Launch
 from polytomo.projection.triton.pair import TritonPair, pass_in_triton
 
