@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 import polytomo
+from polytomo.calibration import load_calibration
 from tests.support import scans
 from tests.support.scanners import SCANNERS
 from tests.support.shell import polytomo_status
@@ -81,17 +82,23 @@ def test_help_and_submission_checks_load_neither_torch_nor_numba():
 
 
 @pytest.mark.slow
-def test_the_wheel_reconstructs_outside_the_checkout(tmp_path):
+def test_the_wheel_calibrates_and_reconstructs_outside_the_checkout(tmp_path):
     from hatchling.builders.wheel import WheelBuilder
 
     wheel = next(WheelBuilder(str(ROOT)).build(directory=str(tmp_path), versions=["standard"]))
     with zipfile.ZipFile(wheel) as archive:
         archive.extractall(tmp_path / "site")
-    scans.write(tmp_path / "scan.zarr", SCANNERS["one slice"], 2, 9000)
+    scanner = "--response", "realistic", "--size", "32", "--slices", "1", "--views", "60", "--photons", "100000"
+    for phantom in ("slabs", "wrist"):
+        assert polytomo_status("simulate", tmp_path / f"{phantom}.zarr", "--phantom", phantom, *scanner) == 0
     # -S leaves out the .pth files, and with them the checkout.
-    paths = os.pathsep.join([str(tmp_path / "site"), sysconfig.get_path("purelib")])
-    command = [sys.executable, "-S", "-m", "polytomo_cli", "reconstruct", "scan.zarr", "out"]
-    subprocess.run(command, cwd=tmp_path, env=os.environ | {"PYTHONPATH": paths}, check=True, capture_output=True)
-    assert polytomo.open_result(tmp_path / "out").metrics["bins"][0]["psnr_db"] > 25
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(tmp_path / "site"), sysconfig.get_path("purelib")])}
+    for line in ("calibrate slabs.zarr bench.cal", "reconstruct wrist.zarr out --calibration bench.cal"):
+        command = [sys.executable, "-S", "-m", "polytomo_cli", *line.split()]
+        done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr
+    result = polytomo.open_result(tmp_path / "out")
+    assert result.attributes["provenance"]["calibration"] == load_calibration(tmp_path / "bench.cal").checksum
+    assert result.metrics["bins"][-1]["psnr_db"] > 25
     assert (tmp_path / "site/polytomo_api/dashboard/static/index.html").exists()
     assert list((tmp_path / "site/polytomo_workers").rglob("versions/*.py"))
