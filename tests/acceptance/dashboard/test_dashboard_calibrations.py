@@ -11,7 +11,7 @@ from polytomo.simulation.detectors import detector_of
 from polytomo.simulation.protocol import Protocol
 from polytomo.simulation.slabs import usual_stacks, write_slab_scan
 from polytomo.simulation.vial_phantom import VialPhantom
-from tests.acceptance.dashboard.looking import click, go_to, json_file, numbers, rows
+from tests.acceptance.dashboard.looking import click, go_to, json_file, numbers, rows, settle
 from tests.acceptance.dashboard.site import MARKUP
 
 pytestmark = pytest.mark.browser
@@ -70,11 +70,15 @@ def test_one_is_fitted_to_slabs_downloaded_uploaded_used_and_deleted(page, site,
     click(page, "Reconstruct")
     expect(page.get_by_role("alert")).to_contain_text("calibration")
     click(page, "Choose another")
+    expect(page.get_by_role("alert")).to_have_count(0)
     page.get_by_label("Find a scan").fill("water")
     click(page, "Use water.zarr.zip")
     click(page, "Reconstruct")
     expect(page.locator("[data-key=Options]")).to_contain_text(id[-8:])
     assert site.job(page.url.split("/")[-1])["options"]["calibration"] == id
+    page.get_by_role("heading", name="Metrics by bin").wait_for()
+    settle(page)
+    assert abs(numbers(page.locator("output b").inner_text())[0]) < 30  # water, free of beam hardening
 
 
 def test_one_fitted_to_a_phantom_needs_its_vials_and_shows_its_warnings(page, water):

@@ -99,6 +99,8 @@ def test_an_roi_reads_the_image_on_show(viewer, site, job):
     mono = result.image("materials/mono").volume[1][IN_VIAL].mean()
     load(viewer, {"vial": VIAL})
     in_bin = numbers(roi_rows(viewer)[0]["HU"])[0]
+    images = ["Energy bins", "Full spectrum", "Material maps", "Monoenergetic", "Material residual"]
+    expect(viewer.get_by_label("Image", exact=True).locator("option")).to_have_text(images)
     choose(viewer, "Image", label="Monoenergetic")
     choose(viewer, "Energy", label="90 keV")
     (row,) = roi_rows(viewer)

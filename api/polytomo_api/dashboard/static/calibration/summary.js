@@ -13,11 +13,10 @@ function tube({ kvp, filters_mm: filters }) {
   return kvp && [`${kvp} kV`, ...Object.entries(filters).map(([name, mm]) => `${mm} mm ${name}`)].join(", ");
 }
 
-/** The scanner setting on one line. */
+/** The scanner setting in brief. */
 export function holdsFor({ holds_for: setting }) {
-  return [thresholds(setting) ?? count(setting.bins, "bin"), tube(setting), detector(setting)]
-    .filter(Boolean)
-    .join(" · ");
+  const rest = [tube(setting), detector(setting)].filter(Boolean).join(" · ");
+  return [h("div", {}, thresholds(setting) ?? count(setting.bins, "bin")), h("small", {}, rest)];
 }
 
 export function summaryCards({ id, created, owner, checksum, summary }) {

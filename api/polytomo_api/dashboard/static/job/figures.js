@@ -29,14 +29,18 @@ export function heldOutCard(attributes) {
   const names = channelNames(attributes, check.residual.result.length);
   const column = (method) => [
     `#${method === "result" ? `This job (${attributes.method})` : method}`,
-    (_, bin) => `${number(100 * check.residual[method][bin])}% · ${number(check.misfit[method]?.[bin])}`,
+    (_, bin) => [
+      h("b", {}, `${number(100 * check.residual[method][bin])}%`),
+      h("small", {}, `misfit ${number(check.misfit[method]?.[bin])}`),
+    ],
   ];
+  const methods = [...new Set(["result", ...Object.keys(check.residual)])];
   return card(
     "Held-out check",
-    table(names, { Bin: (name) => name, ...Object.fromEntries(Object.keys(check.residual).map(column)) }),
+    table(names, { Bin: (name) => name, ...Object.fromEntries(methods.map(column)) }),
     muted(
-      `The error in predicting ${check.views} views that were left out: its RMS relative to the data · the same over the noise. `,
-      "Lower is better, and 1 in the second figure means that noise alone explains it.",
+      `The relative RMS error in predicting ${check.views} views that were left out. Lower is better. `,
+      "The misfit is the error over the noise, and is 1 where noise alone explains it.",
     ),
   );
 }

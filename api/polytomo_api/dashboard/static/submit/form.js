@@ -25,7 +25,8 @@ export class JobForm extends EventTarget {
     super();
     this.storageKey = `polytomo_form ${owner}`;
     this.picker = new ScanPicker(owner, slabRefusal);
-    this.picker.addEventListener("change", () => this.set({}));
+    // A refusal was of one scan, so it goes with that scan.
+    this.picker.addEventListener("change", () => this.set({ error: this.picker.chosen && this.error }));
     const stored = JSON.parse(sessionStorage.getItem(this.storageKey));
     this.draft = { ...emptyDraft(), ...stored?.draft };
     this.#storedScan = stored?.scan;

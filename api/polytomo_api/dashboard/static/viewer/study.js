@@ -14,6 +14,9 @@ const TITLES = {
   metal: "Metal mask",
 };
 
+// These hold what the error bars are computed from, and can be neither measured nor exported.
+const INTERNAL = ["materials/unbiased", "materials/noise"];
+
 /** `kind` is "result" or "preview". Each image gains a `name`, a `title` and, where it has HU, `water` in 1/mm. */
 export async function openStudy(job, kind, signal) {
   const root = jobPath(job.id, `/${kind}`);
@@ -54,5 +57,6 @@ export async function openStudy(job, kind, signal) {
 /** The paths of the images beside the result's own. Every image has a level 0. */
 async function imagesBeside(job, signal) {
   const { items } = await api(jobPath(job.id, "/files"), { signal });
-  return items.flatMap(({ key }) => key.match(/^(.+)\/0\/zarr\.json$/)?.[1] ?? []).sort();
+  const paths = items.flatMap(({ key }) => key.match(/^(.+)\/0\/zarr\.json$/)?.[1] ?? []);
+  return paths.filter((path) => !INTERNAL.includes(path)).sort();
 }

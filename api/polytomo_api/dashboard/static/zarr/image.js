@@ -23,7 +23,7 @@ export class Image {
     this.channelKeys = this.channelNames.map(
       (name, index) => (this.bins.length && channelEnergy(attributes, index)) || name,
     );
-    this.unit = attributes.unit ?? "1/mm";
+    this.unit = attributes.unit === "mask" ? "" : (attributes.unit ?? "1/mm");
     this.inAmounts = this.unit === "mg/mL";
   }
 
