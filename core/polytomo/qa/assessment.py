@@ -93,7 +93,7 @@ def assess(
         linearity=lines,
         checks=made,
     )
-    report.warnings = list(_unchecked(report, result, list(listed)))
+    report.warnings = [*_unchecked(report, result, list(listed)), *result.metrics.get("warnings", [])]
     return Assessment(report, slab, baseline)
 
 

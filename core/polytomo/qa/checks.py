@@ -26,7 +26,8 @@ def water_checks(water: Water, channels: Sequence[str], limits: Tolerances, abso
         if absolute:
             yield Check.around(WATER, channel, hu, "HU", 0, limits.water_hu, error)
     for channel, hu, error in zip(channels, water.uniformity_hu, water.uniformity_error, strict=True):
-        yield Check.around(UNIFORMITY, channel, hu, "HU", 0, limits.uniformity_hu, error)
+        limit = limits.uniformity_hu if channel == channels[-1] else limits.bin_uniformity_hu
+        yield Check.around(UNIFORMITY, channel, hu, "HU", 0, limit, error)
 
 
 def ring_checks(rings: Rings | None) -> Iterator[Check]:

@@ -12,6 +12,7 @@ from polytomo.result.reader import Result
 
 _ALIKE = 0.3  # errors that differ between the bins by less than this share of the largest have no spectral cause
 _MOST_WRONG = 1 / 3  # of the vials; if more fail, the fault is the scanner's
+_DRIFTING, _GROSS = 0.5, 2  # tolerances: once water is off by the first, a vial is blamed only beyond the second
 _RECALIBRATE = "Calibrate the detector again, and repeat the scan."
 
 
@@ -24,7 +25,11 @@ def wrong_vials(vials: Mapping[str, Vial], checks: Sequence[Check]) -> list[str]
     judged = len({check.subject for check in of_vials})
     if len(failing) > max(_MOST_WRONG * judged, 2 if judged > 4 else 1):
         return []
-    return [name for name in failing if not _like_its_peers(name, vials)]
+    drifting = any(check.tolerances_off > _DRIFTING for check in checks if check.name == kinds.WATER)
+    # A material that reads in a vial which is otherwise right is cross-talk in the decomposition, not its contents.
+    telling = [check for check in of_vials if check.unit == "HU" or check.aim > 0]
+    blamed = {check.subject for check in telling if check.tolerances_off > (_GROSS if drifting else 1)}
+    return [name for name in failing if name in blamed and not _like_its_peers(name, vials)]
 
 
 def findings(
@@ -82,7 +87,7 @@ def _water_finding(result: Result, slab: Slab, water: Sequence[Check]) -> Findin
         doubts = hounsfield_doubts(result) or ["The bins' spectra are not those that the scan's thresholds imply."]
         advice = "The result has no calibration: make one with `polytomo calibrate`, and give it to the job."
         return Finding(cause="not_calibrated", message=" ".join([seen, *doubts, advice]))
-    errors = np.array([check.value - _aim(check) for check in water[: slab.bins]])
+    errors = np.array([check.value - check.aim for check in water[: slab.bins]])
     if slab.bins > 1 and any(
         np.ptp(one) < _ALIKE * np.abs(one).max() for one in (errors, errors * slab.water_per_mm[:-1])
     ):
@@ -101,7 +106,7 @@ def _water_finding(result: Result, slab: Slab, water: Sequence[Check]) -> Findin
 
 def _concentration_finding(result: Result, failed: Sequence[Check]) -> Finding:
     listed = "; ".join(f"{check.name}: {_worst([check])}" for check in failed[:3])
-    seen = f"Water reads right, but the vials are off together ({listed})."
+    seen = f"Water is within its tolerance, but the vials are off in a way that no wrong filling explains ({listed})."
     if result.energies.calibrated is None:
         return Finding(cause="not_calibrated", message=f"{seen} Calibrate, unless the list is wrong.")
     return Finding(
@@ -115,9 +120,9 @@ def _vial_finding(name: str, vial: Vial, checks: Sequence[Check]) -> Finding:
     failed = [check for check in checks if not check.passed]
     failed = [check for check in failed if check.name != kinds.VIAL_CHANGE] or failed
     readings = [
-        f"{rounded(check.value)} mg/mL of {check.name.removesuffix(' in vial')} instead of {rounded(_aim(check))}"
+        f"{rounded(check.value)} mg/mL of {check.name.removesuffix(' in vial')} instead of {rounded(check.aim)}"
         if check.unit == "mg/mL"
-        else f"{round(check.value)} HU instead of {round(_aim(check))}"
+        else f"{round(check.value)} HU instead of {round(check.aim)}"
         for check in failed
     ]
     y, x = vial.center_mm
@@ -154,12 +159,8 @@ def _failed(checks: Sequence[Check], *names: str) -> list[Check]:
     return [check for check in checks if check.name in names and not check.passed]
 
 
-def _aim(check: Check) -> float:
-    return float(np.mean([end for end in (check.low, check.high) if end is not None]))
-
-
 def _worst(checks: Sequence[Check]) -> str:
-    check = max(checks, key=lambda one: abs(one.value - _aim(one)))
+    check = max(checks, key=lambda one: abs(one.value - one.aim))
     return f"{rounded(check.value)} {check.unit} in {check.subject}, where {check.allowed} is allowed".replace(
         "  ", " "
     )

@@ -29,6 +29,7 @@ class Tolerances(Strict):
 
     water_hu: Limit = 10
     uniformity_hu: Limit = 10
+    bin_uniformity_hu: Limit = 20
     ring_hu: Limit = 20
     vial_hu: Limit = 15
     vial_share: Limit = 0.05
@@ -71,6 +72,18 @@ class Check(BaseModel):
         if self.low is None or self.high is None:
             return f"at most {rounded(self.high)}" if self.low is None else f"at least {rounded(self.low)}"
         return f"{rounded(self.low)} to {rounded(self.high)}"
+
+    @property
+    def aim(self) -> float:
+        """The middle between the limits, or the one limit."""
+        ends = [end for end in (self.low, self.high) if end is not None]
+        return sum(ends) / len(ends)
+
+    @property
+    def tolerances_off(self) -> float:
+        """How far the value lies from its aim beyond what noise explains, in tolerances. It needs both limits."""
+        assert self.high is not None
+        return (abs(self.value - self.aim) - STANDARD_ERRORS * self.standard_error) / (self.high - self.aim)
 
     @property
     def vague(self) -> bool:

@@ -1,5 +1,6 @@
 """QA on scans of a realistic detector, calibrated from slabs and reconstructed as a lab would."""
 
+import json
 from dataclasses import replace
 
 import pytest
@@ -29,10 +30,10 @@ def exposed(contents=CONTENTS, **changes):
     return Exposure.of(phantom, PROTOCOL, detector=replace(detector_of(PROTOCOL), **changes))
 
 
-def with_a_weak_pixel(exposure):
-    """One column has lost 2% of its counts in one bin since the flat was taken."""
+def with_a_weak_pixel(exposure, bins=slice(None)):
+    """One column has lost 2% of its counts since the flat was taken."""
     line_integrals = exposure.line_integrals.copy()
-    line_integrals[2, ..., 58] += 0.02
+    line_integrals[bins, ..., 58] += 0.02
     return replace(exposure, line_integrals=line_integrals)
 
 
@@ -43,9 +44,9 @@ def reconstructed(tmp_path_factory):
     (folder / "detector.cal").write_bytes(calibrate(polytomo.open_scan(folder / "slabs.zarr")).to_bytes())
 
     def reconstruct(exposure, seed, **options):
-        exposure.write(folder / f"{seed}.zarr", seed)
+        exposure.write(folder / "scan.zarr", seed, overwrite=True)
         options = {"calibration": str(folder / "detector.cal")} | options
-        return polytomo.reconstruct(polytomo.open_scan(folder / f"{seed}.zarr"), **options)
+        return polytomo.reconstruct(polytomo.open_scan(folder / "scan.zarr"), **options)
 
     return reconstruct
 
@@ -71,9 +72,15 @@ def test_drifted_thresholds_are_named(reconstructed):
     assert causes(result) == causes(result, None) == ["threshold_drift"]
 
 
-def test_a_ring_is_named(reconstructed):
-    result = reconstructed(with_a_weak_pixel(exposed()), 4)
+@pytest.mark.parametrize(("method", "bins"), [("mars", slice(None)), ("fbp", 2)])
+def test_a_ring_is_named(reconstructed, method, bins):
+    """`mars` leaves no trace of so faint a ring in a single bin."""
+    result = reconstructed(with_a_weak_pixel(exposed(), bins), 4, method=method)
     assert causes(result) == causes(result, None) == ["ring"]
+
+
+def test_a_slight_drift_is_not_blamed_on_a_vial(reconstructed):
+    assert causes(reconstructed(exposed(threshold_drift_kev=0.5), 7)) in (["concentrations"], ["threshold_drift"])
 
 
 def test_a_wrong_vial_is_named(reconstructed):
@@ -83,3 +90,13 @@ def test_a_wrong_vial_is_named(reconstructed):
 
 def test_the_lack_of_a_calibration_is_named(reconstructed):
     assert causes(reconstructed(exposed(), 6, calibration=None, method="fbp"))[0] == "not_calibrated"
+
+
+def test_another_simulator_s_phantom_passes_and_a_bird_in_a_tube_is_refused(shared, tmp_path):
+    catsim = shared / "scans/catsim"
+    (tmp_path / "catsim.cal").write_bytes(calibrate(polytomo.open_scan(catsim / "slabs.zarr.zip")).to_bytes())
+    scan = polytomo.open_scan(catsim / "vials.zarr.zip")
+    result = polytomo.reconstruct(scan, "fbp", calibration=str(tmp_path / "catsim.cal"))
+    assert assess(result, json.loads((catsim / "vials.json").read_text())).report.findings == []
+    with pytest.raises(polytomo.InputError, match="no water or vial phantom"):
+        assess(polytomo.reconstruct(polytomo.open_scan(shared / "scans/quail.zarr.zip"), "fbp"))
