@@ -1,6 +1,6 @@
 """What the pool needs of a folder or a bucket."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, NamedTuple, Protocol
 
@@ -28,7 +28,7 @@ class Entry(NamedTuple):
     stamp: str
 
 
-class Storage(Protocol):
+class Storage(Hashable, Protocol):
     url: str
     folder: Path | None
     """Where it lies on this host, unless it is a bucket."""
