@@ -1,5 +1,6 @@
 """Choosing a job's back end, and recording which ones really ran."""
 
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -112,7 +113,12 @@ def backend_for(device: torch.device) -> Backend:
     """Returns the back end for a tensor on this device: the one in use if it can run there, or else the default."""
     if (use := _IN_USE.get()) and not use.backend.why_unusable(device):
         return use.backend
-    return BACKENDS[_fastest(str(device), may_leave_gpu=False).backend] if device.type == "cuda" else CPU
+    if device.type != "cuda":
+        return CPU
+    choice = _fastest(str(device), may_leave_gpu=False)
+    for warning in choice.warnings:
+        warnings.warn(warning, stacklevel=1)
+    return BACKENDS[choice.backend]
 
 
 def record_use(backend: Backend) -> None:

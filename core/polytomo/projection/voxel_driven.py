@@ -96,4 +96,5 @@ def _interpolated(panel: Tensor, column: Tensor, row: Tensor) -> Tensor:
     left, below = column.long(), row.long()
     right, above = (left + 1).clamp(max=len(panel) - 1), (below + 1).clamp(max=panel.shape[1] - 1)
     across, up = (column - left)[..., None], (row - below)[..., None]
-    return torch.lerp(*(panel[left, at].lerp_(panel[right, at], across) for at in (below, above)), up)
+    lower, upper = (panel[left, at].lerp_(panel[right, at], across) for at in (below, above))
+    return lower.lerp_(upper, up)

@@ -57,6 +57,8 @@ def test_a_back_end_that_fails_its_self_check_gives_way_and_says_so(host):
     host.faults = {"triton": "no C compiler"}
     warning = "The back end triton cannot run on cuda:0: no C compiler. The back end astra is used."
     assert choose_backend() == Choice("cuda:0", "astra", (warning,))
+    with pytest.warns(match=warning):  # a Projector that is used outside any job
+        assert selection.backend_for(torch.device("cuda:0")).name == "astra"
     assert working_backends("cuda:0") == (["astra", "cpu"], host.faults)
     with pytest.raises(devices.DeviceError, match="no C compiler"):
         choose_backend(backend="triton")

@@ -88,8 +88,8 @@ def pass_in_triton(work: Pass, run: Run = launching.run) -> None:
     s, bins = work.setting, 1 if work.counting else work.sums.shape[2]
     reach = float(s.half_height) + 0.5
     arrays = work.filtered, work.views, _slices_seen(work, reach), work.fan_angles, work.x, work.y, work.sectors
-    counts = len(work.views), s.columns, s.rows, bins, s.slices, s.sectors
-    lengths = map(float, (s.first_u, s.pixel, s.distance, s.rise, reach, max(1, filtered_views.TAPER * reach)))
+    counts = map(int, (len(work.views), s.columns, s.rows, bins, s.slices, s.sectors))  # Triton takes none of NumPy's
+    lengths = *map(float, (s.first_u, s.pixel, s.distance, s.rise)), reach, max(1.0, filtered_views.TAPER * reach)
     arguments = *arrays, *counts, *lengths, int(s.cone), int(s.paired)
     out, constants = work.sectors if work.counting else work.sums, {"HELICAL": s.sectors > 0, "COUNTING": work.counting}
     run(Launch(voxel_driven.visit_views, out, len(work.x), s.slices * bins, arguments, constants))
