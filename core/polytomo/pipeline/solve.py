@@ -141,7 +141,7 @@ class _Slab:
         step = loader.corrections.step(Metal)
         models_outside = step is not None or params.needs(loader.scan.bins).models_outside
         exterior = loader.remove_exterior(problem) if models_outside else None
-        metal = step and remove_metal(problem, step, stages.monitor("metal", span[0], span[0]))
+        metal = remove_metal(problem, step, stages.monitor("metal", span[0], span[0])) if step else None
         work = partial(METHODS[method].solve, problem, params, shared)
         solution = stages.run("method", span, work, pack_solution, partial(unpack_solution, device=loader.device))
         exterior = exterior if models_outside else loader.remove_exterior(problem)
