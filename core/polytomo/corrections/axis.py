@@ -15,16 +15,19 @@ from polytomo.fields import Position, Strict
 from polytomo.geometry import Geometry, Orbit
 from polytomo.scan import Scan
 
-_MOST_VIEWS, _MOST_DIRECTIONS = 720, 180
-_WIDEST_SEAM = np.radians(30)
+_MOST_VIEWS, _MOST_DIRECTIONS = 720, 180  # More do not change the estimate by a tenth of a pixel.
+_WIDEST_SEAM = np.radians(30)  # Views further from opposite than this are too unlike to extrapolate from.
 _LEAST_OVERLAP = 0.12  # Of the detector's width.
-_CREDIBLE_MISMATCH = 0.5
+_CREDIBLE_MISMATCH = 0.5  # Unrelated rays give 1.
 _NOT_FOUND = "The axis could not be found, and is left as stated: that needs half a turn of an object."
-_BLUR = np.array([1, 4, 6, 4, 1]) / 16
+_BLUR = np.array([1, 4, 6, 4, 1]) / 16  # It makes the mismatch smooth enough for a parabola through three shifts.
 
 
 class Estimate(NamedTuple):
-    """`mismatch` is the share of the rays' variance by which opposite ones differ: with the shift, and as stated."""
+    """An estimate of the offset.
+
+    `mismatch` is the share of the rays' variance by which opposite ones differ: with the shift, and as stated.
+    """
 
     shift_mm: float
     mismatch: float
@@ -66,7 +69,7 @@ STEP = Axis
 
 
 def _search(fitting: Fitting) -> float | None:
-    """In a fan a shift is only nearly even across the detector, so the estimate is repeated from where it led."""
+    """Finds the shift in mm. In a fan it is only nearly even across the detector, so the estimate is repeated."""
     scan, found, views = fitting.scan, fitting.found, fitting.views
     geometry = scan.geometry[views]
     one_is_exact = geometry.beam == "cone" and not Orbit.of(geometry).helical
@@ -103,16 +106,16 @@ def _in_overlap(sinograms: list[Sinogram]) -> Estimate | None:
     pairs = []
     for sinogram in sinograms:
         first, last = sinogram.directions.min(), sinogram.directions.max()
-        reach = min(np.pi, last - first - np.pi)
+        overlap = min(np.pi, last - first - np.pi)
         directions = first + np.linspace(
-            0, reach, min(_MOST_DIRECTIONS, int(reach / sinogram.step) + 2), endpoint=False
+            0, overlap, min(_MOST_DIRECTIONS, int(overlap / sinogram.step) + 2), endpoint=False
         )
         pairs.append(sinogram.at(np.concatenate([directions, directions + np.pi]))[0].reshape(2, -1, len(sinogram.t)))
     return _best_mirror(np.concatenate(pairs, axis=1), sinograms[0].t)
 
 
 def _across_seam(sinograms: list[Sinogram]) -> Estimate | None:
-    """Half a turn has no opposite views. Nearly opposite ones err in step with their gap, so we extrapolate."""
+    """Extrapolates from nearly opposite views, for half a turn. They err in proportion to their gap."""
     widest = max(sinograms, key=lambda sinogram: np.ptp(sinogram.span))
     gap = max(np.pi - np.ptp(widest.span), 0)
     if gap > _WIDEST_SEAM:
@@ -130,7 +133,7 @@ def _across_seam(sinograms: list[Sinogram]) -> Estimate | None:
 
 
 def _best_mirror(pairs: np.ndarray, t: np.ndarray) -> Estimate | None:
-    """The shift of `t` under which each row of (2, pair, t) mirrors its partner best; all shifts are tried at once."""
+    """Finds the shift of `t` under which each row of (2, pair, t) mirrors its partner best, trying all at once."""
     if len(t) < 4 * len(_BLUR):
         return None
     rows, t = np.lib.stride_tricks.sliding_window_view(pairs, len(_BLUR), axis=2) @ _BLUR, t[2:-2]

@@ -20,7 +20,7 @@ class Binned:
 
 
 def binned(scan: Scan, found: Corrections, views: np.ndarray, factor: int) -> Binned:
-    """Rows and columns that do not fill a merged pixel are dropped, at the end of the detector or of each tile."""
+    """Reads views with `factor` columns merged. Rows and columns left over at the end of a tile are dropped."""
     geometry = found.geometry(scan)[views]
     detector, (height, width) = geometry.detector, geometry.pixel_at_axis_mm
     spans = [tile.columns for tile in detector.tiles] or [detector.columns]

@@ -7,6 +7,7 @@ import numpy as np
 from pydantic import ValidationError
 
 from polytomo.corrections.checkpoints import StepMonitor, finished_steps
+from polytomo.corrections.row_bands import bands_memory_mb
 from polytomo.corrections.step import ORDER, Corrections, Fitting, step_class
 from polytomo.errors import InputError, describe
 from polytomo.fields import Strict
@@ -30,6 +31,12 @@ def check_corrections(scan: Scan, requested: Sequence[Correction], calibration: 
             raise InputError("corrections: the calibration corrects beam hardening, so leave `hardening` out")
         settings["calibrated"] = step_class("calibrated").Settings()
     return settings
+
+
+def corrections_memory_mb(scan: Scan, requested: Sequence[Correction] = ()) -> float:
+    """Gives the most memory that fitting the corrections and inspecting the data take, beside the open scan."""
+    steps = check_corrections(scan, requested).items()
+    return max([bands_memory_mb(scan), *(step_class(name).memory_mb(scan, settings) for name, settings in steps)])
 
 
 def find_corrections(

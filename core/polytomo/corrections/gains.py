@@ -2,8 +2,8 @@
 
 Along a row the second difference of that mean is y = D g + e + Σ cₖ aₖ. Here e is noise and the object's gentle
 curvature, and each aₖ is the shape of an edge that stays in every view, as a centred cylinder's or tube's does. All
-terms are taken as Gaussian, so that g = V Dᵀ C⁻¹ y, where V is the variance of g and C that of y. In a few rounds the
-edges and the lone faulty pixels that stand out most are given variances of their own size.
+terms are taken as Gaussian, so that g = V Dᵀ C⁻¹ y, where V is the variance of g and C that of y. In a few iterations
+the edges and the lone faulty pixels that stand out most are given variances of their own size.
 """
 
 from dataclasses import dataclass
@@ -15,24 +15,24 @@ from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from polytomo.noise.robust import MAD_TO_SIGMA, robust_sigma
 
-_ROUNDS = 6
-_SIGMAS = 3.3
-_RADII_A_PIXEL = 5
+_ITERATIONS = 6  # Each explains the most striking shape at each distance from the axis.
+_SIGMAS = 3.3  # Noise alone makes one shape in a thousand so striking.
+_RADII_PER_PIXEL = 5  # An edge's shape changes little within a fifth of a pixel.
 _EDGE_DEPTH = 6  # Pixels inside an edge, beyond which its curvature is gentle.
-_LARGE_BEND = 0.15
-_WALL = 0.4
-_PASSING = 0.1
-_SUSPECTS, _SHARPENINGS = 7, 8  # Columns about a striking pixel, and the rounds that narrow them down.
+_LARGE_BEND = 0.15  # No error of gain that `pixels` leaves is so large.
+_WALL = 0.4  # in pixels: the wall of a thin tube
+_PASSING = 0.1  # the share of a passing edge's variance that stays in the mean
+_SUSPECTS, _SHARPENINGS = 7, 8  # Columns about a striking pixel, and the iterations that narrow them down.
 _KINDS = [(side, wall) for side in (0, -1, 1) for wall in (np.inf, _WALL)]  # Both sides or one; cylinder or tube.
-_WIRE_RADIUS = 1.2
-_COMMON_ROWS = 9
-_LEAST = 1e-4
-_UNKNOWN = 1e6
+_WIRE_RADIUS = 1.2  # in pixels: anything thinner on the axis looks like one faulty pixel
+_COMMON_ROWS = 9  # Their mean has a third of one pixel's error, and nearly the same object.
+_LEAST = 1e-4  # the least noise of a bend, which keeps C well conditioned
+_UNKNOWN = 1e6  # the variance of a bend that was not measured
 _ROWS_AT_ONCE, _SHAPES_AT_ONCE = 16, 512
 
 
 def estimate_gains(means: np.ndarray, distances: np.ndarray) -> np.ndarray:
-    """(row, column) from one bin's means (sector, row, column), and each column's distance from the axis in pixels.
+    """Estimates (row, column) from one bin's means (sector, row, column) and the columns' axis distances in pixels.
 
     What adjacent rows share and what they do not are judged apart: the object lies mostly in the first, and there the
     errors of single pixels have averaged out.
@@ -49,7 +49,10 @@ def estimate_gains(means: np.ndarray, distances: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class _Shapes:
-    """Bends are ordered by their distance from the axis, so that both sides of an edge lie in one narrow band of C."""
+    """The second differences (bends) of a row, and the shapes that may explain them.
+
+    Bends are ordered by their distance from the axis, so that both sides of an edge lie in one narrow band of C.
+    """
 
     difference: sparse.csr_array  # (bend, column): D
     order: np.ndarray  # (bend,): its place along the row
@@ -64,7 +67,7 @@ class _Shapes:
         order = np.argsort(np.abs(distances[1:-1]), kind="stable")
         along = sparse.diags_array([before, -before - after, after], offsets=[0, 1, 2], shape=(count - 2, count))
         difference = along.tocsr()[order]
-        radii = np.arange(_WIRE_RADIUS, np.abs(distances).max(), 1 / _RADII_A_PIXEL)
+        radii = np.arange(_WIRE_RADIUS, np.abs(distances).max(), 1 / _RADII_PER_PIXEL)
         edges = [_edges(difference, distances, order, radii, wall, side) for side, wall in _KINDS]
         shapes = sparse.hstack([difference, *edges], format="csc")
         places = np.rint(np.concatenate([np.abs(distances), *[radii] * len(edges)])).astype(int)
@@ -74,7 +77,7 @@ class _Shapes:
         return cls(difference, order, shapes, places, sparse.vstack(bands, format="csr"))
 
     def covariance(self, variances: np.ndarray, floor: np.ndarray) -> np.ndarray:
-        """C of all rows as one banded matrix, from (row, shape) and (row, bend)."""
+        """Builds C of all rows as one banded matrix, from (row, shape) and (row, bend)."""
         bands = (self.products @ variances.T).reshape(-1, floor.shape[1], len(floor)).transpose(0, 2, 1).copy()
         bands[0] += floor
         return np.asarray(bands.reshape(len(bands), -1))
@@ -95,7 +98,7 @@ def _edges(
 
 
 def _bends(means: np.ndarray, shapes: _Shapes) -> tuple[np.ndarray, np.ndarray, float]:
-    """The y that the sectors share, the variance of its e, and the variance of the errors that all pixels have."""
+    """Gives the y that the sectors share, the variance of its e, and that of the errors that all pixels have."""
     sectors, rows, columns = means.shape
     bends = (shapes.difference @ means.reshape(-1, columns).T).T.reshape(sectors, rows, -1)[..., shapes.order.argsort()]
     known = np.isfinite(bends).mean(axis=0) > 0.5
@@ -125,7 +128,7 @@ def _estimate(bends: np.ndarray, floor: np.ndarray, dense: float, shapes: _Shape
 def _sizes(
     bends: np.ndarray, floor: np.ndarray, prior: np.ndarray, precision: np.ndarray, shapes: _Shapes
 ) -> np.ndarray:
-    """(row, shape): how much of each shape the rows hold."""
+    """Estimates how much of each shape the rows hold, as (row, shape)."""
     columns, variances = shapes.difference.shape[1], np.tile(prior, (len(bends), 1))
 
     def matched() -> np.ndarray:
@@ -133,7 +136,7 @@ def _sizes(
         return np.asarray(weighted.reshape(bends.shape) @ shapes.shapes)
 
     matches = matched()
-    for _ in range(_ROUNDS):
+    for _ in range(_ITERATIONS):
         chosen = _most_striking(_scores(matches, precision, shapes), shapes.places)
         if not chosen.any():
             break
@@ -150,7 +153,7 @@ def _sizes(
 
 
 def _precision(shapes: _Shapes, prior: np.ndarray, floor: np.ndarray) -> np.ndarray:
-    """aᵀ C⁻¹ a of each shape in a typical row: the variance of its match where it is absent."""
+    """Gives aᵀ C⁻¹ a of each shape in a typical row: the variance of its match where it is absent."""
     factor = cholesky_banded(shapes.covariance(prior[None], floor[None]), lower=True)
     starts = range(0, len(prior), _SHAPES_AT_ONCE)
     blocks = (shapes.shapes[:, start : start + _SHAPES_AT_ONCE].toarray() for start in starts)
@@ -158,7 +161,7 @@ def _precision(shapes: _Shapes, prior: np.ndarray, floor: np.ndarray) -> np.ndar
 
 
 def _scores(matches: np.ndarray, precision: np.ndarray, shapes: _Shapes) -> np.ndarray:
-    """Squared standard scores. An edge must show on both sides of the axis, or be far larger than any error of gain."""
+    """Gives squared standard scores. An edge must show on both sides of the axis, or outdo any error of gain."""
     columns, scores = shapes.difference.shape[1], matches**2 / precision
     sizes = (matches / precision)[:, columns:].reshape(len(matches), 3, -1)
     _, left, right = sizes.transpose(1, 0, 2)
@@ -172,7 +175,7 @@ def _scores(matches: np.ndarray, precision: np.ndarray, shapes: _Shapes) -> np.n
 
 
 def _most_striking(scores: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """Of the shapes that lie about as far from the axis only the best is taken, since it may explain the others."""
+    """Picks the best of the shapes that lie about as far from the axis, since it may explain the others."""
     return np.asarray((scores > _SIGMAS**2) & (scores >= _best_nearby(scores, places)))
 
 
@@ -183,7 +186,7 @@ def _best_nearby(scores: np.ndarray, places: np.ndarray) -> np.ndarray:
 
 
 def _spare_the_centred(gains: np.ndarray, distances: np.ndarray, sigma: float) -> np.ndarray:
-    """A wire on the axis looks just like a faulty pixel. It is told by outdoing all the others."""
+    """Clears the errors on the axis that outdo all others: a wire there looks just like a faulty pixel."""
     centred = np.abs(distances) <= _WIRE_RADIUS + 1
     others = np.abs(gains[:, ~centred])
     limit = max(4.5 * sigma, 1.5 * np.quantile(others, 0.995) if others.size else 0)

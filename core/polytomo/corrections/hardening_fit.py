@@ -19,10 +19,10 @@ from polytomo.noise.robust import robust_sigma
 from polytomo.physics import SpectralModel
 from polytomo.scan import Scan
 
-_TERMS = 4
-_MOST_VIEWS, _MOST_PIXELS = 360, 128
+_TERMS = 4  # A quartic follows water to 0.1% at any usual depth.
+_MOST_VIEWS, _MOST_PIXELS = 360, 128  # Cupping is smooth, so a small image shows it.
 _LEAST_MEASURED = 0.9  # Of the lines through the slice. Gaps between chips take fewer.
-_LEAST_PIXELS = 60
+_LEAST_PIXELS = 60  # of the main material: fewer show no cupping
 _NEGLIGIBLE = 0.0015  # RMS unevenness, as a share of the material's value.
 _UNCORRECTED = np.eye(_TERMS)[0]
 
@@ -71,9 +71,9 @@ def _from_spectrum(scan: Scan, limit: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class _Images:
-    """`samples` (bin, power, pixel): the smoothed images of p, p², … at the pixels of the main material."""
+    """The smoothed images of p, p², … at the pixels of the main material."""
 
-    samples: np.ndarray
+    samples: np.ndarray  # (bin, power, pixel)
 
     @classmethod
     def of(cls, plane: Plane) -> Self | None:
@@ -91,7 +91,7 @@ class _Images:
         return cls(sums[..., inside] / ndimage.gaussian_filter(inside.astype(float), blur)[inside])
 
     def flattening(self, index: int, limit: float) -> np.ndarray:
-        """A cubic if it earns its extra term, or else a parabola. It must bend upwards, as hardening demands."""
+        """Fits a cubic if it earns its extra term, or else a parabola. It must bend upwards, as hardening demands."""
         best, depths = _UNCORRECTED, np.linspace(0, limit, 33)
         for terms in (2, 3):
             mix = np.pad(_uniform_mix(self.samples[index, :terms]), (0, _TERMS - terms))
@@ -102,7 +102,7 @@ class _Images:
         return best
 
     def agree(self, index: int, mix: np.ndarray, better: np.ndarray, scatters: float = 1) -> bool:
-        """Whether two polynomials' images differ by less than the unevenness that the better one leaves."""
+        """Tells whether two polynomials' images differ by less than the unevenness that the better one leaves."""
         first, second = (
             image / np.median(image) for image in (mix @ self.samples[index], better @ self.samples[index])
         )
@@ -110,7 +110,7 @@ class _Images:
 
 
 def _uniform_mix(samples: np.ndarray) -> np.ndarray:
-    """The mix, with a first term of 1, that is most nearly constant. Other materials lose their say."""
+    """Finds the most nearly constant mix with a first term of 1, with robust weights against other materials."""
     weights, samples = np.ones(samples.shape[1]), samples.astype(np.float64)
     for _ in range(8):
         mix = np.linalg.lstsq((samples * weights).T, weights, rcond=None)[0]
@@ -120,7 +120,7 @@ def _uniform_mix(samples: np.ndarray) -> np.ndarray:
 
 
 def _main_material(image: np.ndarray) -> np.ndarray:
-    """Pixels near the object's commonest value, clear of every edge."""
+    """Marks the pixels near the object's commonest value, clear of every edge."""
     image = ndimage.gaussian_filter(image, 1)
     solid = image > 0.15 * np.quantile(image, 0.95)
     level = np.median(image[solid]) if solid.any() else 0
@@ -131,7 +131,7 @@ def _main_material(image: np.ndarray) -> np.ndarray:
 
 
 def _reconstructed(sinogram: Sinogram) -> np.ndarray | None:
-    """(channel, y, x) at a modest size, or None unless every line through the object was measured."""
+    """Reconstructs (channel, y, x) at a modest size, or gives None if lines through the object are missing."""
     from polytomo.solvers.fbp import fbp
 
     angles = np.linspace(0, np.pi, int(np.clip(np.pi / sinogram.step, 8, _MOST_VIEWS // 2)), endpoint=False)
@@ -157,7 +157,7 @@ def _reconstructed(sinogram: Sinogram) -> np.ndarray | None:
 
 
 def _along(rows: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """Rows at fractional columns, NaN beyond their ends."""
+    """Interpolates rows at fractional columns, with NaN beyond their ends."""
     before = np.floor(places).astype(int).clip(0, rows.shape[2] - 2)
     share = np.where(np.abs(places - before - 0.5) <= 1, places - before, np.nan)
     return np.asarray(rows[..., before] * (1 - share) + rows[..., before + 1] * share)

@@ -25,11 +25,11 @@ from polytomo.monitor import Monitor
 from polytomo.noise.robust import robust_sigma
 from polytomo.projection.projector import Projector
 
-_LEVELS = (48, 128)  # Columns: the coarse level catches a large motion, and the fine one measures it.
-_STEPS, _ITERATIONS = 2, 10
-_MOST_KNOTS = 400
-_KINDS = [[0, 1], [5], [2], [3, 4]]  # Shifts in the plane, a turn about the axis, a shift along it, and tilts.
-_STIFFNESS, _RIDGE = 0.01, 1e-3
+_COARSE_COLUMNS = 48  # A coarse level catches a large motion, and a fine one then measures it.
+_STEPS, _ITERATIONS = 2, 10  # Gauss-Newton steps, and conjugate gradients in each
+_KINDS = [[0, 1], [5], [2], [3, 4]]  # Shifts in the plane, a rotation about the axis, a shift along it, and tilts.
+_SMOOTHING = 0.01  # The penalty on the poses' second differences, as a share of the data term's curvature.
+_RIDGE = 1e-3  # A slight penalty on the poses themselves, which keeps the system regular.
 _WORTHWHILE = 0.95  # A kind of motion is believed if it leaves less than this share of the misfit.
 _STILL_VOXELS = 0.03  # A motion with a smaller standard deviation is the fit's own noise.
 _TRUNCATED_RADIUS = 1.4  # In radii of the field of view: how far the image goes on if the object overflows it.
@@ -41,15 +41,17 @@ class _State(NamedTuple):
     misfit: float
 
 
-def fit_poses(fitting: Fitting, orbit: Orbit, knots_per_turn: int) -> np.ndarray:
+def fit_poses(fitting: Fitting, orbit: Orbit, knots_per_turn: int, fine_columns: int, most_knots: int) -> np.ndarray:
     """Gives the object's pose in each of the scan's views, as `following` takes them."""
     scan, found, views, monitor = fitting.scan, fitting.found, fitting.views, fitting.monitor
     turns = max(1.0, float(np.abs(np.diff(np.unwrap(orbit.angle[np.argsort(views)]))).sum()) / TURN)
-    spans = int(min(np.ceil(knots_per_turn * turns - 0.1), len(views) // 8, _MOST_KNOTS))
+    spans = int(min(np.ceil(knots_per_turn * turns - 0.1), len(views) // 8, most_knots))
     basis = _splines(np.arange(scan.shape[1]), views.min(), views.max(), spans)
     saved = monitor.load() or {"coefficients": np.zeros((basis.shape[1], 6)), "levels": np.zeros(1, np.int64)}
     state = dict(saved)
-    factors = sorted({max(1, round(scan.shape[3] / columns)) for columns in _LEVELS}, reverse=True)
+    factors = sorted(
+        {max(1, round(scan.shape[3] / columns)) for columns in (_COARSE_COLUMNS, fine_columns)}, reverse=True
+    )
     for level, factor in islice(enumerate(factors), saved["levels"][0], None):
         some = spread(np.sort(views), int(turns * max(2 * scan.shape[3] / factor, 8 * knots_per_turn)))
         data, part = binned(scan, found, some, factor), monitor.part(level / len(factors), (level + 1) / len(factors))
@@ -61,13 +63,13 @@ def fit_poses(fitting: Fitting, orbit: Orbit, knots_per_turn: int) -> np.ndarray
 
 
 def _splines(views: np.ndarray, first: int, last: int, spans: int) -> np.ndarray:
-    """(view, coefficient)"""
+    """Gives the cubic B-splines' values as (view, coefficient)."""
     places = ((views - first) / (last - first)).clip(0, 1) * spans
     return np.asarray(BSpline.design_matrix(places, np.arange(-3.0, spans + 4), 3).toarray())
 
 
 class _Fit:
-    """One level. Inside it all six parameters count in voxels: a turn by how far it moves the field's half radius."""
+    """The fit at one level. Poses count in voxels: a rotation by how far it moves the field's half radius."""
 
     def __init__(self, data: Binned, basis: np.ndarray, monitor: Monitor) -> None:
         self._geometry, self._basis, self._monitor = data.geometry, torch.from_numpy(basis), monitor
@@ -79,7 +81,7 @@ class _Fit:
         self._units = np.array([voxel] * 3 + [2 * voxel / data.geometry.field_radius_mm] * 3)
 
     def refine(self, coefficients: np.ndarray, kinds: list[list[int]]) -> np.ndarray:
-        """From and to (coefficient, 6) in mm and radians. Each kind of motion is tried against a fit without it.
+        """Refines (coefficient, 6), in mm and radians. Each kind of motion is tried against a fit without it.
 
         Some motions are nearly the same as a distorted object, such as a steady rise in a helix, and would otherwise
         be fitted to the model's own errors.
@@ -111,10 +113,10 @@ class _Fit:
         products = torch.einsum("avr,bvr->vab", slopes, slopes).double()
         normal = torch.einsum("vk,vlab->kalb", self._basis, self._basis[:, :, None, None] * products[:, None])
         size = len(pose) * len(free)
-        weight = _STIFFNESS * float(products.diagonal(dim1=1, dim2=2).sum()) / len(pose) + 1e-30
+        weight = _SMOOTHING * float(products.diagonal(dim1=1, dim2=2).sum()) / len(pose) + 1e-30
         penalty = weight * torch.kron(_roughness(len(pose)), torch.eye(len(free)))
         inverse = torch.linalg.inv(normal.reshape(size, size) + penalty)
-        pull = inverse @ penalty @ torch.from_numpy(pose[:, free].reshape(-1))
+        shrinkage = inverse @ penalty @ torch.from_numpy(pose[:, free].reshape(-1))
 
         def explaining(rays: Tensor) -> Tensor:
             return inverse @ (self._basis.T @ torch.einsum("avr,vr->va", slopes, rays[0].flatten(1)).double()).flatten()
@@ -126,8 +128,8 @@ class _Fit:
         def unexplained(rays: Tensor) -> Tensor:
             return rays - effect(explaining(rays))
 
-        image = self._image(projector, image, unexplained, unexplained(self._data) + effect(pull))
-        change = explaining(self._data - self._weighted(projector.forward(image))) - pull
+        image = self._image(projector, image, unexplained, unexplained(self._data) + effect(shrinkage))
+        change = explaining(self._data - self._weighted(projector.forward(image))) - shrinkage
         pose = pose.copy()
         pose[:, free] += change.reshape(len(pose), -1).numpy()
         return pose, image
@@ -138,18 +140,18 @@ class _Fit:
         return self._weighted(ahead - behind) / 0.5
 
     def _image(self, projector: Projector, image: Tensor, middle: Callable[[Tensor], Tensor], target: Tensor) -> Tensor:
-        """Conjugate gradients on Aᵀ Tᵀ M T A x = Aᵀ Tᵀ target."""
+        """Runs conjugate gradients on Aᵀ Tᵀ M T A x = Aᵀ Tᵀ target."""
 
         def back(rays: Tensor) -> Tensor:
             return projector.adjoint(self._filtered(rays) * self._valid)
 
         direction = residual = back(target - middle(self._weighted(projector.forward(image))))
         for _ in range(_ITERATIONS):
-            bent = back(middle(self._weighted(projector.forward(direction))))
-            before, curvature = residual.square().sum(), (direction * bent).sum()
+            product = back(middle(self._weighted(projector.forward(direction))))
+            before, curvature = residual.square().sum(), (direction * product).sum()
             if not curvature > 0:
                 break
-            image, residual = image + before / curvature * direction, residual - before / curvature * bent
+            image, residual = image + before / curvature * direction, residual - before / curvature * product
             direction = residual + residual.square().sum() / before * direction
         return image
 
@@ -165,14 +167,14 @@ class _Fit:
 
 
 def _roughness(count: int) -> Tensor:
-    """A steady drift costs almost nothing, so that what no view can see is filled in as smoothly as possible."""
+    """Builds the penalty's matrix. A steady drift costs almost nothing, so what no view sees is filled in smoothly."""
     same = torch.eye(count, dtype=torch.float64)
-    bends = same.diff(n=2, dim=0)
-    return bends.T @ bends + _RIDGE * same
+    differences = same.diff(n=2, dim=0)
+    return differences.T @ differences + _RIDGE * same
 
 
 def _covering(data: Binned) -> Grid:
-    """All that the rays cross; wider than the field of view if the object is."""
+    """Gives a grid that holds all that the rays cross, wider than the field of view if the object is."""
     geometry: Geometry = data.geometry
     height, width = geometry.pixel_at_axis_mm
     shadows = np.fmax.reduce(np.where(data.valid, data.values, np.nan), axis=1)

@@ -16,9 +16,9 @@ from polytomo.runtime import in_parallel
 from polytomo.scan import Measurement, Scan
 from polytomo.scan.measurement import view_parts
 
-SECTORS = 6
-LEAST_COLUMNS = 8
-_PEAK_SIGMAS = 4.5
+SECTORS = 6  # stretches of the orbit, in most of which a fault must show
+LEAST_COLUMNS = 8  # A pixel is judged against its row, and that needs so many.
+_PEAK_SIGMAS = 4.5  # Noise alone reaches this in about one ray of a million.
 _PEAK_CONTRAST = 0.075  # In amplitude: 15% of the counts.
 MOST_SPOTS = 1 << 23  # 64 MB of them, which every task is handed
 
@@ -42,12 +42,12 @@ class SectorMeans:
             self._counts[sectors[start], :, rows] += stop - start if valid.all() else valid.sum(axis=1, dtype=np.int32)
 
     def means(self) -> np.ndarray:
-        """(sector, bin, row, column), NaN where a pixel had no value."""
+        """Gives the means as (sector, bin, row, column), with NaN where a pixel had no value."""
         with np.errstate(invalid="ignore"):
             return np.asarray(self._sums / self._counts)
 
     def counts(self) -> np.ndarray:
-        """(bin, row, column): the views in which a pixel had a value."""
+        """Counts the views in which each pixel had a value, as (bin, row, column)."""
         return np.asarray(self._counts.sum(axis=0).astype(np.int32))
 
 
@@ -124,7 +124,7 @@ def _find_peaks(
 def _standing(
     amplitude: np.ndarray, rays: tuple[np.ndarray, ...], sigma_at: Callable[[np.ndarray], np.ndarray]
 ) -> np.ndarray:
-    """By how many standard deviations rays lie outside the pixels two and three columns to either side.
+    """Measures by how many standard deviations rays lie outside the pixels two and three columns to either side.
 
     It is 0 for those that the object could explain: by its slope, as a ridge, or as the air at the detector's end.
     """
@@ -144,7 +144,7 @@ def _standing(
 
 
 def _beyond_flanks(amplitude: np.ndarray) -> np.ndarray:
-    """The dense screen, in few passes: how far a ray lies outside the pair of pixels two columns away."""
+    """Measures how far each ray lies outside the two pixels two columns away. It screens all rays, in few passes."""
     flat, beyond = amplitude.reshape(-1), np.zeros(amplitude.shape, np.float32)
     if amplitude.shape[-1] < LEAST_COLUMNS:
         return beyond

@@ -12,10 +12,10 @@ from polytomo.geometry.orbit import TURN, wrapped
 from polytomo.noise.robust import robust_sigma
 from polytomo.scan import Scan
 
-_HALF_WIDTH_ROWS = 1.5
+_HALF_WIDTH_ROWS = 1.5  # of the triangle that weights the rows about a plane
 _VIEWS_AT_ONCE = 64
-_LEAST_VIEWS = 8
-_HEIGHTS = (0.5, 0.4, 0.6, 0.3, 0.7, 0.2, 0.8)
+_LEAST_VIEWS = 8  # Fewer have no opposite views to speak of.
+_HEIGHTS = (0.5, 0.4, 0.6, 0.3, 0.7, 0.2, 0.8)  # as shares of the scanned length, in the order in which they are tried
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ class Sinogram:
         return (first, first + TURN) if self.closed else (first, last)
 
     def at(self, directions: np.ndarray) -> np.ndarray:
-        """(channel, direction, t), NaN where no views lie close on both sides."""
+        """Interpolates to (channel, direction, t), with NaN where no views lie close on both sides."""
         out = np.empty((len(self.values), len(directions), len(self.t)))
         for column, known in enumerate(self.directions.T):
             known = np.append(known, known[0] + TURN)
@@ -74,7 +74,7 @@ class Sinogram:
 
 
 def planes(scan: Scan, found: Corrections, views: np.ndarray, most_views: int) -> Iterator[Plane]:
-    """Planes that show an object, from the middle outwards, corrected as far as has been found."""
+    """Reads planes that show an object, from the middle outwards, corrected as far as has been found."""
     geometry = found.geometry(scan)[views]
     low, high = geometry.axis_heights()
     heights = np.quantile([low.min(), high.max()], _HEIGHTS)
@@ -90,7 +90,7 @@ def planes(scan: Scan, found: Corrections, views: np.ndarray, most_views: int) -
 
 
 def _at_height(scan: Scan, found: Corrections, views: np.ndarray, geometry: Geometry, height: float) -> np.ndarray:
-    """The mean of a few rows about the one whose ray is at `height` where it is nearest to the axis."""
+    """Averages a few rows about the one whose ray is at `height` where it is nearest to the axis."""
     source, source_step, pixel, pixel_step = geometry.columns()
     along = pixel - source
     share = -np.sum(source[..., :2] * along[..., :2], axis=2) / np.maximum(np.sum(along[..., :2] ** 2, axis=2), 1e-24)
@@ -110,14 +110,14 @@ def _at_height(scan: Scan, found: Corrections, views: np.ndarray, geometry: Geom
 
 
 def _shows_object(values: np.ndarray) -> bool:
-    """Whether the rows, over all bins and views, vary by more than their noise."""
+    """Tells whether the rows, over all bins and views, vary by more than their noise."""
     counts = np.isfinite(values).sum(axis=(0, 1))
     profile = np.nansum(values, axis=(0, 1))[counts > 0] / counts[counts > 0]
     return bool(len(profile) >= 8 and profile.std() > 1.5 * robust_sigma(np.diff(profile, 2)) / np.sqrt(6) + 1e-6)
 
 
 def _from_arc_start(angles: np.ndarray) -> tuple[np.ndarray, float, bool]:
-    """The angles, rising from the far side of their widest gap; their usual step; whether that gap is but a step."""
+    """Unwraps angles from the end of their widest gap. Also gives their usual step, and whether they close a turn."""
     ordered = np.sort(angles % TURN)
     gaps = np.diff(ordered, append=ordered[0] + TURN)
     start, others = ordered[(gaps.argmax() + 1) % len(gaps)], np.delete(gaps, gaps.argmax())

@@ -47,8 +47,8 @@ def row_bands(scan: Scan, needed_rows: range) -> list[RowBand]:
     ]
 
 
-def corrections_memory_mb(scan: Scan) -> float:
-    """Gives the most memory that fitting the corrections and inspecting take, beside the open scan and `motion`."""
+def bands_memory_mb(scan: Scan) -> float:
+    """Gives the most memory that a pass over one band takes, with the maps of all pixels that it fills."""
     bins, views, rows, columns = scan.shape
     band = bins * min(rows, _band_rows(scan) + 2 * _MARGIN_ROWS) * columns
     block = min(max(_BLOCK_VALUES, band), views * band)

@@ -8,10 +8,10 @@ from polytomo.corrections.step import Corrections
 from polytomo.noise.amplitudes import AmplitudeNoise, amplitudes
 from polytomo.scan import Scan
 
-_SIGMAS = 5.5
-_FRINGE_SIGMAS = 2.5
+_SIGMAS = 5.5  # Noise alone reaches this in about one ray of a hundred million.
+_FRINGE_SIGMAS = 2.5  # Pixels about a spot are left out with it from here on.
 _CONTRAST = 1.12  # In amplitude: a quarter more counts.
-_REACH = 3
+_PATCH_RADIUS = 3  # in pixels: a gamma ray lights no wider a patch
 _VIEWS_AT_ONCE = 4
 
 
@@ -33,7 +33,7 @@ class Peaks(NamedTuple):
 
 
 def confirm_spots(scan: Scan, found: Corrections, peaks: Peaks, order: np.ndarray, noise: AmplitudeNoise) -> np.ndarray:
-    """The rays of those bright peaks that the views before and after do not show, as `Pixels.spots`."""
+    """Gives the rays of those bright peaks that the views before and after do not show, as `Pixels.spots`."""
     bright = peaks.where(peaks.sigmas > _SIGMAS)
     views = np.unique(bright.views)
     spots = [np.empty(0, np.int64)]
@@ -45,12 +45,12 @@ def confirm_spots(scan: Scan, found: Corrections, peaks: Peaks, order: np.ndarra
 
 
 def _around(peaks: Peaks) -> tuple[np.ndarray, np.ndarray]:
-    steps = np.arange(-_REACH, _REACH + 1)
+    steps = np.arange(-_PATCH_RADIUS, _PATCH_RADIUS + 1)
     return peaks.rows[:, None, None] + steps[:, None], peaks.columns[:, None, None] + steps
 
 
 def _patches(scan: Scan, found: Corrections, peaks: Peaks, order: np.ndarray) -> np.ndarray:
-    """Amplitudes (before | own | after, peak, row, column) about each peak; 0 where there is none."""
+    """Reads the amplitudes about each peak as (view before | own | after, peak, row, column); 0 where none."""
     position = np.zeros(order.max() + 1, int)
     position[order] = np.arange(len(order))
     beside = np.abs(position[peaks.views] + np.arange(-1, 2)[:, None])
@@ -69,18 +69,26 @@ def _patches(scan: Scan, found: Corrections, peaks: Peaks, order: np.ndarray) ->
 
 
 def _spot_rays(scan: Scan, peaks: Peaks, patches: np.ndarray, noise: AmplitudeNoise) -> np.ndarray:
-    """A gap between two dense parts is bright too, but runs on through the rows or views, and never outshines air."""
+    """Lists the rays of the peaks that are spots.
+
+    A gap between two dense parts is bright too, but runs on through the rows or views, and never outshines air.
+    """
     own = patches[1]
-    before, after = patches[::2, :, _REACH - 1 : _REACH + 2].max(axis=(2, 3))
+    before, after = patches[::2, :, _PATCH_RADIUS - 1 : _PATCH_RADIUS + 2].max(axis=(2, 3))
     rim = np.maximum(own[:, [0, -1]].max(axis=(1, 2)), own[:, :, [0, -1]].max(axis=(1, 2)))
     level = np.maximum(np.minimum(before, after), np.minimum(np.maximum.reduce([before, after, rim]), 1))
     sigma = np.empty(len(level))
     for index in np.unique(peaks.bins):
         mine = peaks.bins == index
         sigma[mine] = noise.at(index, level[mine], peaks.rows[mine], peaks.columns[mine])
-    centre = own[:, _REACH, _REACH]
+    centre = own[:, _PATCH_RADIUS, _PATCH_RADIUS]
     is_spot = (centre > level + _FRINGE_SIGMAS * sigma) & (centre > _CONTRAST * (level - 2 * sigma))
     lit = is_spot[:, None, None] & (own > (level + _FRINGE_SIGMAS * sigma)[:, None, None])
     peak, row, column = np.nonzero(lit)
-    ray = peaks.views[peak], peaks.bins[peak], peaks.rows[peak] + row - _REACH, peaks.columns[peak] + column - _REACH
+    ray = (
+        peaks.views[peak],
+        peaks.bins[peak],
+        peaks.rows[peak] + row - _PATCH_RADIUS,
+        peaks.columns[peak] + column - _PATCH_RADIUS,
+    )
     return np.ravel_multi_index(ray, (scan.shape[1], scan.bins, *scan.shape[2:])).astype(np.int64)

@@ -69,6 +69,11 @@ class Step(RayCorrection):
         """Raises `InputError` if the settings do not suit the scan. It runs at submission, and reads no rays."""
 
     @classmethod
+    def memory_mb(cls, scan: Scan, settings: Any) -> float:
+        """Gives the most memory that the fit takes, if that can be more than a pass over a band of rows."""
+        return 0.0
+
+    @classmethod
     def fit(cls, fitting: Fitting, settings: Any) -> Self:
         """Decides the correction, once per job."""
         raise NotImplementedError

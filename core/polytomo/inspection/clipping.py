@@ -10,7 +10,7 @@ _LEAST_SHARE, _LEAST_RAYS = 0.001, 12  # Fewer clipped rays change no region's m
 _PILE_UP = 5.0  # Rounding the smooth top of a profile makes its last value at most 3.2 times as common as the next.
 _NEXT_VALUES = 4
 _SATURATED_PILE_UP = 3.0  # Over the rays within two standard deviations under it: clipping at the mean gives 1.
-_NOISY_SIGN_CHANGES = 0.6  # Second differences of noise change sign in 73% of steps, those of an object in far fewer.
+_LEAST_ROUGHNESS = 0.2  # The lower quartile of the size of standard noise is 0.32.
 _DARK_SIGMAS, _DARK_SHARE = 5.0, 0.01  # A strip lies under the dark if by so much of its noise and of the open beam.
 _STRIP_COLUMNS = 4
 
@@ -25,7 +25,7 @@ def clipped_shadows(sample: Sample) -> Finding | None:
             return Finding(
                 f"The projections are clipped at {sign * limit + 0:.4g}{_where(sample, index)}"
                 f": {piled.mean():.1%} of the rays read exactly that, so dense parts read too low. "
-                "Export the projections without a limit, or scan with more photons.",
+                "Export the projections without a limit. If no photon passed there, raise the dose or the voltage.",
                 ("misfit",),
             )
     return None
@@ -33,7 +33,7 @@ def clipped_shadows(sample: Sample) -> Finding | None:
 
 def saturated(sample: Sample) -> Finding | None:
     """Finds noisy counts whose brightest rays all read the same, and were not left out by `pixels`."""
-    for index, stored in enumerate(sample.stored if sample.scan.signal == "counts" else ()):
+    for index, stored in enumerate(sample.stored if sample.scan.flat_field.whole else ()):
         limit, piled = _pile(stored)
         just_under = (stored < limit) & (stored >= limit - 2 * np.sqrt(abs(limit)))
         if piled.sum() > _SATURATED_PILE_UP * just_under.sum() and _has_photon_noise(np.where(piled, np.nan, stored)):
@@ -86,10 +86,11 @@ def _pile(values: np.ndarray) -> tuple[float, np.ndarray]:
 
 
 def _has_photon_noise(counts: np.ndarray) -> bool:
-    bends = np.diff(counts, 2) / np.sqrt(6 * np.maximum(counts[..., 1:-1], 1))
-    pairs = (bends[..., 1:] * bends[..., :-1]).ravel()
-    pairs = pairs[np.isfinite(pairs)]
-    return bool(len(pairs) and (pairs < 0).mean() > _NOISY_SIGN_CHANGES and robust_sigma(bends) > 0.5)
+    """Tells simulated counts without noise, whose air also reads one value: they are smooth along some axis."""
+    amplitudes = 2 * np.sqrt(counts.clip(0))  # Photon noise gives them a standard deviation of 1.
+    roughness = [np.abs(np.diff(amplitudes, 4, axis=axis)) / np.sqrt(70) for axis in range(3)]
+    known = [part[np.isfinite(part)] for part in roughness]
+    return all(np.quantile(part, 0.25) > _LEAST_ROUGHNESS for part in known if len(part))
 
 
 def _where(sample: Sample, index: int) -> str:

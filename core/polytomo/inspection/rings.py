@@ -19,6 +19,8 @@ from polytomo.noise.robust import robust_sigma
 _VIEWS, _PIXELS = 384, 8192
 _VISIBLE_GAIN = 0.008  # Smaller errors of gain hide in the noise of a usual scan.
 _VISIBLE_SPECTRAL = 0.003  # The rings that errors of this size draw in narrow bins reach tens of HU.
+# Undoing beam hardening triples the lowest bin's ripple, so a good calibration leaves up to 1% there.
+_VISIBLE_CALIBRATED = 0.015
 _MISFITTING_GAIN = 0.02  # Larger errors alone set off the warning of a poor fit.
 _LEFT_BY_RINGS = 0.3  # the share of an error in all pixels that `rings` leaves
 _MANY_SPIKES = 0.004  # Of the pixels. A wire or a tube gives fewer.
@@ -38,10 +40,11 @@ def rings(sample: Sample) -> Finding | None:
         spectral = _spectral_ripple(means)
         rows = means.reshape(SECTORS, -1, scan.shape[3])
         ripple = _ripple(rows)
-        size = ripple if ripple > _VISIBLE_GAIN else _spikes(rows, distances, ripple)
+        size = ripple if ripple > _VISIBLE_GAIN else _spikes(rows, distances)
     remedy = "Calibrate the detector with `polytomo calibrate`, and give the job that calibration."
     if any(step.name == "calibrated" for step in corrections.steps):
-        remedy = "The detector may have drifted since its calibration: run `polytomo calibrate` again."
+        spectral, size, ripple = (error * (error > _VISIBLE_CALIBRATED) for error in (spectral, size, ripple))
+        remedy = "Run `polytomo calibrate` again, with slabs or a phantom that fills the field."
     if spectral > _VISIBLE_SPECTRAL:
         return Finding(
             f"Pixels differ by about {spectral:.1%} behind the object, but far less in air, as if their thresholds "
@@ -126,14 +129,19 @@ def _spectral_ripple(means: np.ndarray) -> float:
     return max(sizes)
 
 
-def _spikes(means: np.ndarray, distances: np.ndarray, ripple: float) -> float:
+def _spikes(means: np.ndarray, distances: np.ndarray) -> float:
     """Measures spikes that stand out from the ripple, or gives 0 if they are few enough for a wire or a tube."""
     bends = np.diff(means, 2)
     shapes = np.stack([bends[..., :-2], -bends[..., 1:-1] / 2, bends[..., 2:]])
     middle = np.sort(shapes, axis=1)[:, SECTORS // 2 - 1 : SECTORS // 2 + 1]
     heights = np.nan_to_num(np.maximum(middle.min(axis=(0, 1)), -middle.max(axis=(0, 1)))).clip(0)
+    shared, by_chance = map(robust_sigma, _roughness(means, True))
+    ripple = np.sqrt(max(shared**2 - by_chance**2, 0))
     chance = np.hypot(robust_sigma(np.diff(shapes[1], axis=0)) / np.sqrt(2 * SECTORS), np.sqrt(1.5) * ripple)
     steady = (np.sign(shapes[1]) == np.sign(shapes[1, 0])).all(axis=0)
     steady &= heights > max(_VISIBLE_GAIN, _SPIKE_SIGMAS * chance)
-    steady &= (np.abs(distances[2:-2]) > _NEAR_AXIS) & (symmetry.at_mirror(heights, distances[2:-2]) < heights / 2)
+    # A centred edge has a mirror image. Noise may hide that in one row, but not in the mean of all.
+    in_all_rows = np.abs(np.nan_to_num(weighted_mean(shapes[1], 1.0, axis=(0, 1))))
+    mirrored = symmetry.at_mirror(np.maximum(heights, in_all_rows), distances[2:-2]) > heights / 2
+    steady &= (np.abs(distances[2:-2]) > _NEAR_AXIS) & ~mirrored
     return float(np.median(heights[steady])) if steady.sum() > max(2, _MANY_SPIKES * steady.size) else 0.0

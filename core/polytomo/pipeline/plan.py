@@ -170,7 +170,7 @@ def _check_seen(volume: Grid, slices: Span, orbit: Orbit, field: FieldOfView, co
 
 
 def _prepare_memory_mb(scan: Scan, options: JobOptions) -> int:
-    working = max(_STREAMING_MB, corrections_memory_mb(scan))
+    working = max(_STREAMING_MB, corrections_memory_mb(scan, options.corrections))
     return math.ceil(PROGRAM_MB + scan.read_memory_mb + _per_pixel_mb(scan, options) + working)
 
 

@@ -88,7 +88,7 @@ class StoredArray:
         return out
 
     def read_views(self, views: np.ndarray, first_row: np.ndarray, rows: int) -> np.ndarray:
-        """float32 (bin, view, row, column) of a 4-D array, with a window of rows in each view. Decodes a chunk once."""
+        """Reads a window of rows in each view as float32 (bin, view, row, column), decoding each chunk once."""
         out = np.empty((self.shape[0], len(views), rows, self.shape[3]), np.float32)
 
         def copy(batch: list[tuple[Shape, np.ndarray]]) -> None:

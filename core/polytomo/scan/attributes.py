@@ -50,7 +50,7 @@ Text = Annotated[str, Field(max_length=256)]
 
 
 class _Part(BaseModel):
-    """Consoles may add keys of their own, so unknown ones are kept aside for `stray_keys` to judge."""
+    """A table of the attribute. Consoles may add keys of their own, so unknown ones are left to `stray_keys`."""
 
     model_config = ConfigDict(extra="allow", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True)
 
@@ -186,7 +186,7 @@ class Attributes(_Part):
 
 
 def parse_attributes(given: Any, faults: list[str]) -> Attributes | None:
-    """The attribute as a model, or None with all that is wrong added to `faults`. No message holds a subject's data."""
+    """Parses the attribute, or adds all that is wrong to `faults`. No message holds a subject's data."""
     if not isinstance(given, Mapping):
         raise InputError("The Zarr group is not a scan: it has no `polytomo` attribute that holds an object.")
     _check_version(given)
@@ -201,7 +201,7 @@ def parse_attributes(given: Any, faults: list[str]) -> Attributes | None:
 
 
 def stray_keys(given: Any, model: type[BaseModel] = Attributes, place: str = "") -> Iterator[tuple[str, str | None]]:
-    """Each unknown key, and the absent one that it seems to be a slip for."""
+    """Yields each unknown key, and the absent one that it seems to be a slip for."""
     for key, value in given.items() if isinstance(given, Mapping) else ():
         if key in _PARTS and key in model.model_fields:
             for part in _tables_in(value):
@@ -214,7 +214,7 @@ def stray_keys(given: Any, model: type[BaseModel] = Attributes, place: str = "")
 
 
 def dotted_keys(model: type[BaseModel] = Attributes, place: str = "") -> Iterator[str]:
-    """Every value's key, as `geometry.detector.pixel_mm`."""
+    """Yields every value's key, as `geometry.detector.pixel_mm`."""
     for key in model.model_fields:
         is_table = key in _PARTS and key not in ("tiles", "slabs")
         yield from dotted_keys(_PARTS[key], f"{place}{key}.") if is_table else [place + key]

@@ -32,13 +32,13 @@ def projection_faults(shape: tuple[int, ...] | None) -> Iterator[str]:
             return
     if bins * rows * columns > limits.FRAME_VALUES or math.prod(shape) > limits.VALUES:
         yield (
-            f"projections has the shape {list(shape)}, over the limit of {limits.FRAME_VALUES:,} values a view "
+            f"projections has the shape {list(shape)}, over the limit of {limits.FRAME_VALUES:,} values per view "
             f"or {limits.VALUES:,} in all"
         )
 
 
 def shape_faults(shapes: Shapes) -> Iterator[str]:
-    """The other arrays against sound `projections`."""
+    """Checks the other arrays' shapes against sound `projections`."""
     bins, views, rows, columns = shapes["projections"]
     for name, noun in (("angles_deg", "angles"), ("z_mm", "heights")):
         if len(shapes.get(name, ())) == 1 and shapes[name] != (views,):
@@ -62,7 +62,7 @@ def shape_faults(shapes: Shapes) -> Iterator[str]:
 
 
 def attribute_faults(attributes: Attributes, shapes: Shapes) -> Iterator[str]:
-    """What is wrong whatever the shape of `projections`."""
+    """Checks what does not depend on the shape of `projections`."""
     if attributes.signal == "counts" and "flat" not in shapes:
         yield "the array flat is missing: a signal of counts needs the open beam's counts"
     if attributes.counters == "thresholds" and attributes.signal != "counts":
@@ -80,7 +80,7 @@ def attribute_faults(attributes: Attributes, shapes: Shapes) -> Iterator[str]:
 
 
 def fit_faults(attributes: Attributes, shape: tuple[int, ...]) -> Iterator[str]:
-    """The attributes against sound `projections`."""
+    """Checks the attributes against sound `projections`."""
     bins, views, _, columns = shape
     if attributes.slabs is not None and len(attributes.slabs) != views:
         yield f"slabs lists {len(attributes.slabs):,} stacks, but projections has {views:,}"
@@ -98,13 +98,13 @@ def fit_faults(attributes: Attributes, shape: tuple[int, ...]) -> Iterator[str]:
     detector = scanner.detector
     if detector.tiles and (tiled := sum(tile.columns for tile in detector.tiles)) != columns:
         yield f"geometry.detector.tiles hold {tiled} columns, but projections has {columns}"
-    reach = columns * detector.pixel_mm[1] / 2 + abs(detector.offset_mm[1])
-    if detector.shape == "arc" and 0 < (scanner.source_detector_mm or 0) < reach / (math.pi / 2):
+    half_width = columns * detector.pixel_mm[1] / 2 + abs(detector.offset_mm[1])
+    if detector.shape == "arc" and 0 < (scanner.source_detector_mm or 0) < half_width / (math.pi / 2):
         yield "the arc detector reaches more than 90° from the central ray: check pixel_mm and source_detector_mm"
 
 
 def spectrum_faults(attributes: Attributes) -> Iterator[str]:
-    """A tube that cannot be modelled. This loads the attenuation tables, so it is left to the full check."""
+    """Checks that the tube can be modelled. This loads the attenuation tables, so it is left to the full check."""
     if attributes.spectrum is not None:
         try:
             attributes.energies.weights()
@@ -113,7 +113,7 @@ def spectrum_faults(attributes: Attributes) -> Iterator[str]:
 
 
 def material_faults(attributes: Attributes) -> Iterator[str]:
-    """Slabs of an unknown material or density. This loads the attenuation tables, like `spectrum_faults`."""
+    """Checks the slabs' materials and densities. This loads the attenuation tables, like `spectrum_faults`."""
     for index, stack in enumerate(attributes.slabs or ()):
         for layer in stack:
             try:
@@ -123,7 +123,7 @@ def material_faults(attributes: Attributes) -> Iterator[str]:
 
 
 def pose_faults(poses: Mapping[str, np.ndarray]) -> Iterator[str]:
-    """The values of `vectors`, or of `angles_deg` and `z_mm`."""
+    """Checks the values of `vectors`, or of `angles_deg` and `z_mm`."""
     for name, values in poses.items():
         wild = ~(np.abs(values) <= limits.LENGTH_MM).reshape(len(values), -1).all(axis=1)
         if wild.any():

@@ -14,14 +14,14 @@ _ADVICE = "if it did hold only the fill value, write the array with write_empty_
 
 
 def lost_chunks(array: StoredArray) -> Iterator[str]:
-    """For an array in which every hole is lost data."""
+    """Names the chunks that are not stored, in an array in which each is lost data."""
     absent = np.flatnonzero(~array.present)
     first = np.transpose(np.unravel_index(absent[:_NAMED], array.grid))
     yield from _name(array, first, more=f" ({len(absent):,} chunks in all)" * (len(absent) > _NAMED))
 
 
 def lost_line_integrals(array: StoredArray, warnings: list[str]) -> Iterator[str]:
-    """A hole in line integrals is air if it reads as zero and the object does not run on into it."""
+    """Names the lost chunks of line integrals. One is air if it reads zero and the object does not run into it."""
     present = array.present
     if present.all():
         return
@@ -74,13 +74,13 @@ def _stored_sides(present: np.ndarray, place: tuple[int, ...]) -> list[tuple[int
 
 
 def _corroborated(present: np.ndarray, place: tuple[int, ...]) -> bool:
-    """An object may end in a flat face. Then the same rays see air in other views or bins, or more air follows."""
+    """Tells whether the object may end in a flat face: the same rays see air elsewhere, or more air follows."""
     sides = _sides(present, place)
     return any(axis in (_BIN, _VIEW) for axis, _ in sides) or len(_stored_sides(present, place)) < len(sides)
 
 
 def _runs_into(array: StoredArray, place: tuple[int, ...], axis: int, step: int) -> bool:
-    """Whether the rays on one side of a hole see an object that does not taper to nothing there."""
+    """Tells whether the rays on one side of a hole see an object that does not taper to nothing there."""
     region = list(array.extent(place))
     edge = region[axis].stop if step > 0 else region[axis].start
     region[axis] = slice(edge, edge + 2) if step > 0 else slice(max(edge - 2, 0), edge)
@@ -96,7 +96,7 @@ def _runs_into(array: StoredArray, place: tuple[int, ...], axis: int, step: int)
 
 
 def _sees_object(plane: np.ndarray) -> bool:
-    """Noise in air falls below zero as often as it rises above, so the negative values measure it."""
+    """Tells whether rays rise above the noise in air, which their negative values measure."""
     below = plane[plane < 0]
     noise = float(np.sqrt(np.mean(below**2))) if len(below) else 0.0
     stands_out = plane.max() > 6 * noise + 1e-6

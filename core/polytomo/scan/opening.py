@@ -50,7 +50,7 @@ def noting(faults: list[str]) -> Iterator[None]:
 
 
 def description_faults(attributes: Attributes | None, shapes: consistency.Shapes) -> list[str]:
-    """All that the attributes and the arrays' shapes alone show to be wrong."""
+    """Lists all that the attributes and the arrays' shapes alone show to be wrong."""
     faults = list(consistency.projection_faults(shapes.get("projections")))
     if not faults:
         faults += consistency.shape_faults(shapes)
@@ -97,7 +97,7 @@ def _read_group(files: Files) -> tuple[int, Any]:
 
 
 def _find_arrays(files: Files, zarr_version: int, faults: list[str]) -> tuple[dict[str, StoredArray], set[str]]:
-    """The arrays that can be read, and the names of those that are there but cannot."""
+    """Gives the arrays that can be read, and the names of those that are there but cannot."""
     names = _folders(files) & set(ARRAYS)
     arrays = {}
     for name in filter(names.__contains__, ARRAYS):
@@ -156,7 +156,7 @@ def _volume(attributes: Attributes, geometry: Geometry, shapes: consistency.Shap
     if max(volume.shape) > limits.VOLUME_SIDE or volume.size > limits.VOXELS:
         faults.append(
             f"the whole field of view has the shape {list(volume.shape)}, over the limit of 8192³ voxels or "
-            f"{limits.VOLUME_SIDE:,} a side: check the geometry and z_mm, or give a volume"
+            f"{limits.VOLUME_SIDE:,} per side: check the geometry and z_mm, or give a volume"
         )
     expected = (shapes["projections"][0], *volume.shape)
     if shapes.get("reference", expected) != expected:

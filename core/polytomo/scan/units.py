@@ -6,13 +6,13 @@ import numpy as np
 
 from polytomo.scan.attributes import Attributes
 
-_LEAST_DISTANCE_MM = 3.0
-_LEAST_WIDTH_MM = 0.5
-_LEAST_PIXEL_MM = 1e-4
+_LEAST_DISTANCE_MM = 3.0  # No scanner is longer than 3 m, or shorter than 3 mm.
+_LEAST_WIDTH_MM = 0.5  # No detector is wider than half a metre and has micrometre pixels.
+_LEAST_PIXEL_MM = 1e-4  # A pixel of 0.1 mm, in metres.
 
 
 def angle_doubt(angles_deg: np.ndarray, helical: bool = False) -> str | None:
-    """A span of a few degrees is of no use as it stands, and is a half or whole turn in radians."""
+    """Warns of angles that look like radians: a span of a few degrees is of no use, but is a turn in radians."""
     span = float(np.ptp(angles_deg))
     most = 60.0 if helical and len(angles_deg) > 3 * math.degrees(1) * span / 30 else 4 * math.pi + 0.1
     if len(np.unique(angles_deg)) < 8 or not 0.5 < span < most:

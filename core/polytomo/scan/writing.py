@@ -107,7 +107,7 @@ def _check(document: Any, arrays: dict[str, Any]) -> None:
 
 
 def _write_array(group: zarr.Group, name: str, source: Any) -> None:
-    """Every chunk is written, with a checksum, so that loss and damage always show."""
+    """Writes every chunk, with a checksum, so that loss and damage always show."""
     shape, dtype = tuple(source.shape), source.dtype.newbyteorder("=")
     chunk = _chunk_shape(shape, dtype.itemsize)
     array = group.create_array(
@@ -127,7 +127,7 @@ def _write_array(group: zarr.Group, name: str, source: Any) -> None:
 
 
 def _chunk_shape(shape: tuple[int, ...], item_bytes: int) -> tuple[int, ...]:
-    """Bands of rows, so that a task that needs a window of each view decodes little else."""
+    """Chooses bands of rows, so that a task that needs a window of each view decodes little else."""
     if len(shape) < 4:
         return (1, *shape[1:]) if len(shape) == 3 else shape
     bins, views, rows, columns = shape

@@ -24,7 +24,8 @@ SETUPS = {
 }
 
 
-@pytest.mark.parametrize("shift", [0, -6.3])
+@pytest.mark.slow
+@pytest.mark.parametrize("shift", [0, 1.7, -6.3])
 @pytest.mark.parametrize("name", SETUPS)
 def test_the_offset_is_found_and_warned_of_only_when_wrong(tmp_path, name, shift):
     setup = SETUPS[name]
@@ -57,6 +58,7 @@ def test_a_given_offset_replaces_the_stated_one(tmp_path):
     assert corrected(scan, {"axis": {"offset_mm": -1}}).geometry(scan).detector.offset_mm == (0, -1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "pixels"), [("tooth", 23.5), ("rods", 6), ("quail", 0.3)])
 def test_real_scans_with_their_offset_zeroed(shared, name, pixels):
     scan = open_scan(shared / f"scans/{name}.zarr.zip")

@@ -27,20 +27,23 @@ def test_a_pose_moves_the_scanner_as_if_the_object_had_moved():
     assert np.allclose(still.project(following(geometry, poses)), moved.project(geometry), atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SETUPS)
-def test_most_of_what_a_millimetre_of_drift_costs_is_won_back(tmp_path, name):
+def test_most_of_what_a_millimetre_of_drift_per_turn_costs_is_won_back(tmp_path, name):
     setup, grid = SETUPS[name], Grid((1, 48, 48), (1, 1, 1))
-    scan, poses = drifting(tmp_path, setup, [0.8, -0.6, 0, 0, 0, 0])
+    turns = max(1, setup.arc / 360)  # A slice of a helix is seen for one turn only.
+    scan, poses = drifting(tmp_path, setup, turns * np.array([0.8, -0.6, 0, 0, 0, 0]))
     found, truth = corrected(scan, "motion"), LIMB.voxelize(grid)
     plain, fixed, best = (
         -10 * np.log10(np.mean((fbp(read_all(scan, found).values, geometry, grid).numpy() - truth) ** 2))
         for geometry in (scan.geometry, found.geometry(scan), following(scan.geometry, poses))
     )
-    assert fixed - plain > 0.5 * (best - plain) > 0.1
-    assert found.report["motion"]["shift_range_mm"] == pytest.approx([0, 0.6, 0.8], abs=0.3)
+    assert fixed - plain > 0.5 * (best - plain) > 0.2
+    assert found.report["motion"]["shift_range_mm"] == pytest.approx([0, 0.6 * turns, 0.8 * turns], abs=0.3)
     assert found.geometry(scan).upright
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["fan", "helix"])
 def test_a_still_object_is_left_still(tmp_path, name):
     scan, _ = drifting(tmp_path, SETUPS[name], np.zeros(6))

@@ -36,9 +36,9 @@ def limb():
     return asymmetric_phantom(40, bins=3, height_mm=12).project(Setup().geometry())
 
 
-@pytest.mark.parametrize(
-    ("setup", "phantom"), [(s, p) for i, s in enumerate(SETUPS) for j, p in enumerate(PHANTOMS) if (i + j) % 2 == 0]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("phantom", PHANTOMS)
+@pytest.mark.parametrize("setup", SETUPS)
 def test_healthy_scans_keep_their_pixels(tmp_path, setup, phantom):
     exact = PHANTOMS[phantom].project(SETUPS[setup].geometry())
     for photons in (None, 300, 30_000):
@@ -85,6 +85,25 @@ def test_each_kind_of_faulty_pixel_is_masked_and_no_other(tmp_path, limb, photon
     assert not (found.step(Pixels).faulty & ~binary_dilation(planted, np.ones((1, 1, 5)))).any()
     assert found.report["pixels"]["masked"] <= planted.any(axis=0).sum() + 3
     assert not read_all(scan, found).valid.any(axis=1)[planted].any()
+
+
+@pytest.mark.parametrize(("bins", "rows"), [(3, 1), (3, 9), (1, 9)])
+@pytest.mark.parametrize("gain", [0, 0.01, 0.6, 1.5, 3])
+def test_a_faulty_pixel_on_the_axis_is_not_taken_for_a_wire(tmp_path, bins, rows, gain):
+    setup = Setup(rows=rows, columns=97, views=60)
+    expected = 2000 * np.exp(-ExactPhantom([rod(3, 1, 40, [0.02] * bins)]).project(setup.geometry()))
+    expected[0, :, rows // 2, 48] *= gain
+    random = np.random.default_rng(0)
+    counts = random.poisson(expected) + random.normal(50, 2, expected.shape).round()
+    scan = setup.write(tmp_path, counts, 2050, dark=np.full((bins, rows, 97), 50.0))
+    assert np.argwhere(corrected(scan, "pixels").step(Pixels).faulty).tolist() == [[0, rows // 2, 48]]
+
+
+def test_a_bead_in_one_pixel_on_the_axis_is_spared_if_all_bins_show_it(tmp_path):
+    setup = Setup(rows=9, columns=97, views=60)
+    phantom = ExactPhantom([rod(3, 1, 40, [0.02, 0.015]), Ellipsoid((0, 0, 0), (0.6, 0.6, 0.6), [1, 0.3])])
+    scan = setup.write(tmp_path, counted(phantom.project(setup.geometry()), 2000), 2000)
+    assert corrected(scan, "pixels").report["pixels"]["masked"] == 0
 
 
 @pytest.mark.parametrize("rows", [1, 12])

@@ -24,6 +24,7 @@ def gain_errors(kind, rows, columns, seed):
     return 0.02 * random.choice([-1, 1], lone.shape) * lone
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["all pixels", "some pixels", "some columns"])
 @pytest.mark.parametrize("name", SETUPS)
 def test_errors_of_gain_are_warned_of_and_mostly_removed(tmp_path, name, kind):
