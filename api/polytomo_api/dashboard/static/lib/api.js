@@ -12,7 +12,7 @@ const GIVE_UP_MS = 45_000;
 /** Sends "unauthorized" when the service refuses the token. */
 export const events = new EventTarget();
 
-export class ApiError extends Error {
+class ApiError extends Error {
   /** `status` is 0 if there was no answer, and `detail` is the cause, if the service gave one. */
   constructor(status, detail) {
     super(detail ? plainWords(detail) : `The service ${status ? `answered ${status}` : "did not answer"}.`);

@@ -1,21 +1,25 @@
 import { api } from "../lib/api.js";
 import { h } from "../lib/dom.js";
-import { NONE, jobLink, megabytes, moment, percent } from "../lib/format.js";
+import { NONE, count, jobLink, megabytes, moment, percent } from "../lib/format.js";
 import { live } from "../lib/poll.js";
 import { badge, bar, card, heading, loading, muted, placeholder, table } from "../lib/widgets.js";
 
 const COLUMNS = {
-  Worker: (worker) => h("span", { class: "id" }, worker.id),
+  Worker: ({ id, version, started }) => [
+    h("span", { class: "id" }, id),
+    h("small", {}, `${version} · since ${moment(started)}`),
+  ],
   State: (worker) => badge(worker.state),
-  Task: ({ task }) => (task ? currentTask(task) : NONE),
-  Device: ({ device, device_name: name }) => (name.toLowerCase() === device ? name : `${device} · ${name}`),
-  Projectors: (worker) => worker.backends.join(", ") || NONE,
-  "#Threads": (worker) => worker.threads,
-  "#Memory": (worker) => megabytes(worker.memory_mb),
-  "#Device memory": (worker) => (worker.device_memory_mb ? megabytes(worker.device_memory_mb) : NONE),
-  Version: (worker) => worker.version,
-  Started: (worker) => moment(worker.started),
   "Last heard": ({ last_heard: heard }) => h("time", { datetime: heard }, moment(heard, "medium")),
+  Task: ({ task }) => (task ? currentTask(task) : NONE),
+  Device: ({ device, device_name: name, threads, backends }) => [
+    name.toLowerCase() === device ? name : `${device} · ${name}`,
+    h("small", {}, [count(threads, "thread"), ...backends].join(", ")),
+  ],
+  "#Memory": ({ memory_mb: host, device_memory_mb: gpu }) => [
+    megabytes(host),
+    gpu ? h("small", {}, `GPU ${megabytes(gpu)}`) : null,
+  ],
 };
 
 export function poolPage({ signal }) {

@@ -62,7 +62,11 @@ export const OPTIONS = {
     placeholder: "the scan's",
     description: "z, y, x",
   },
-  backend: { label: "Projector", enum: ["cpu", "triton", "astra"], description: "By default the fastest that works" },
+  backend: {
+    label: "Projector back end",
+    enum: ["cpu", "triton", "astra"],
+    description: "By default the fastest that works",
+  },
   segments: { label: "Segments", ...integer(1, 4096), description: "Parts along z, which workers share" },
   priority: { label: "Priority", ...integer(0, 9), default: 5, description: "From 0 to 9; 9 goes first" },
 };

@@ -24,7 +24,7 @@ function resolve({ $ref, anyOf, ...own }, schema) {
 /** The values that a rule allows, if they can be listed. */
 export const choicesOf = (rule) => rule.enum ?? (rule.type === "boolean" ? [true, false] : null);
 
-export const isNumeric = ({ type }) => type === "integer" || type === "number";
+const isNumeric = ({ type }) => type === "integer" || type === "number";
 const isList = ({ type, items }) => type === "array" && items && (isNumeric(items) || items.type === "string");
 
 export function toText(value, rule = {}) {

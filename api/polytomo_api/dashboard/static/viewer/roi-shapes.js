@@ -3,7 +3,7 @@
 import { IN_PLANE } from "../zarr/level.js";
 
 const AXES = [0, 1, 2];
-export const cylinderAxis = ({ axis }) => "zyx".indexOf(axis ?? "z");
+const cylinderAxis = ({ axis }) => "zyx".indexOf(axis ?? "z");
 
 /**
  * For each shape: the `keys` that give its size, its `halves` (half of its extent along z, y and x), the axes along
