@@ -6,8 +6,8 @@ Each ray is decomposed into paths p through a few basis materials. Its line inte
 
 Y is the spectral model, and μ̄ the attenuation averaged over each bin's open-beam spectrum. Whatever the basis does not
 explain stays in y. A single ray tells its contrast agents poorly, and the curvature of Y would turn that noise into
-bias. So p is first found for runs of neighbouring columns, and a ray departs from its run only as far as its counts
-demand.
+bias. So at a low dose p is first found for runs of neighbouring columns, and a ray departs from its run only as far as
+its counts demand.
 """
 
 from collections.abc import Sequence
@@ -23,12 +23,13 @@ from polytomo.physics.ray_fit import weighted_step
 
 USUAL_BASIS = ("water", "bone", "iodine", "gadolinium")
 _WORST_CONDITION = 400  # a material that the bins tell from the others less well than this adds only noise
-_COUNTS_PER_RUN, _LONGEST_RUN = 30_000, 16  # in the open beam; with fewer counts, the agents' paths are mostly noise
-_RUN_STEPS, _RAY_STEPS = 3, 2  # of Gauss and Newton's method
+_COUNTS_PER_RUN, _LONGEST_RUN = 60_000, 16  # in the open beam; with fewer counts, the agents' paths are mostly noise
+_RUN_STEPS, _RAY_STEPS = 4, 2  # of Gauss and Newton's method
 _RAYS_AT_ONCE = 8192  # so that their energy bands stay in the processor's cache
-# How far a path may depart from its run's, as the line integral that this adds: of water, of bone, and of an agent.
-_DEPARTURES = 3.0, 0.3, 0.05
-_RUN_DEPARTURE = 3.0  # the same for a run's path from zero, which only keeps starved runs finite
+_SAG_COLUMNS, _SAG_STEP = 16, 0.5  # Y's second difference is taken in one column of so many, over this many deviations
+# The priors on the paths of water, bone and an agent, as the line integral that each adds: on a run's departure from
+# zero, and on a ray's from its run.
+_RUN_DEPARTURES, _RAY_DEPARTURES = (3.0, 3.0, 0.4), (3.0, 0.3, 0.05)
 
 
 def choose_basis(energies: Energies, wanted: Sequence[str]) -> tuple[str, ...]:
@@ -68,10 +69,10 @@ class Lineariser:
         rays = np.add.reduceat(valid, starts, axis=-1, dtype=np.float32)
         means = np.add.reduceat(values * valid, starts, axis=-1) / np.maximum(rays, 1)
         nothing = np.zeros((len(self.model.materials), *rays.shape[1:]), np.float32)
-        of_runs = self._fit(means, rays, nothing, self._ridge([_RUN_DEPARTURE] * 3), _RUN_STEPS)[0]
-        paths, lines = self._fit(
-            values, valid, _interpolated(of_runs, run, columns), self._ridge(_DEPARTURES), _RAY_STEPS
-        )
+        paths, lines = self._fit(means, rays, nothing, self._ridge(_RUN_DEPARTURES), _RUN_STEPS)
+        if run > 1:
+            prior = _interpolated(paths, run, columns)
+            paths, lines = self._fit(values, valid, prior, self._ridge(_RAY_DEPARTURES), _RAY_STEPS)
         return np.asarray(np.tensordot(self._mean_attenuation, paths, axes=1) - lines)
 
     def _fit(
@@ -84,7 +85,22 @@ class Lineariser:
             lines, pull = -np.log(transmission), ridge.reshape(-1, 1, 1) * (prior - paths)
             step = np.stack(weighted_step(slopes, counts * transmission, values - lines, list(ridge), pull))
             paths = paths + step
-        return paths, lines + (slopes * step).sum(axis=1)
+        # Y is concave, so noisy paths must be longer on average to explain the same line integrals.
+        sag = self._sag(paths, slopes, counts * transmission, ridge)
+        excess = np.stack(weighted_step(slopes, counts * transmission, sag, list(ridge)))
+        return paths - excess, lines + (slopes * (step - excess)).sum(axis=1) + sag
+
+    def _sag(self, paths: np.ndarray, slopes: np.ndarray, weights: np.ndarray, ridge: np.ndarray) -> np.ndarray:
+        """(bin, row, column): Y(p) less its mean over the noise of p. It changes slowly, so few columns tell it."""
+        columns = paths.shape[-1]
+        taken = np.arange(_SAG_COLUMNS // 2, columns + _SAG_COLUMNS // 2, _SAG_COLUMNS).clip(max=columns - 1)
+        paths, slopes, weights = paths[..., taken], slopes[..., taken], weights[..., taken]
+        # What one deviation of each bin's noise does to the paths, as (material, noisy bin, row, column).
+        deviations = np.eye(len(weights), dtype=np.float32)[..., None, None] / np.sqrt(weights.clip(min=1e-3))
+        moved = _SAG_STEP * np.stack(weighted_step(slopes[:, :, None], weights[:, None], deviations, list(ridge)))
+        beside = sum(self.model.line_integrals(paths[:, None] + sign * moved) for sign in (1, -1)) / 2
+        sag = (self.model.line_integrals(paths)[:, None] - beside).sum(axis=1) / _SAG_STEP**2
+        return _interpolated(sag, _SAG_COLUMNS, columns)
 
     def _ridge(self, departures: Sequence[float]) -> np.ndarray:
         per_path = self.open_counts @ self._mean_attenuation / self.open_counts.sum()
@@ -96,7 +112,7 @@ class Lineariser:
 
     @cached_property
     def _run(self) -> int:
-        return int(np.clip(np.ceil(_COUNTS_PER_RUN / self.open_counts.sum()), 4, _LONGEST_RUN))
+        return int(np.clip(round(_COUNTS_PER_RUN / self.open_counts.sum()), 1, _LONGEST_RUN))
 
 
 def _interpolated(of_runs: np.ndarray, run: int, columns: int) -> np.ndarray:

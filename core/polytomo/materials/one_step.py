@@ -12,7 +12,6 @@ It starts from the method's reconstructed bins, which also give the prior R its 
 is why two iterations do what takes separable surrogates about a hundred.
 """
 
-import zlib
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -21,6 +20,7 @@ import torch
 from torch import Tensor
 
 from polytomo.materials.structure_prior import StructurePrior
+from polytomo.methods.iterating import Iteration
 from polytomo.methods.problem import Problem
 from polytomo.monitor import Monitor
 from polytomo.noise.roi_mean import mean_noise
@@ -67,14 +67,25 @@ def fit_materials(
     unmixing = volume.new_tensor(np.linalg.pinv(model.mean_attenuation / sigma[:, None]) / sigma)
     outside = 0 if rays.exterior is None else torch.tensordot(unmixing, rays.exterior, dims=1)
     prior = StructurePrior(_guide(problem, volume), _cell(problem, bins, model))
-    maps = prior.filtered(torch.tensordot(unmixing, volume[bins], dims=1)).mul_(support)
-    for iteration in range(ITERATIONS):
-        monitor.progress(iteration / (ITERATIONS + 0.5), "materials")
-        steps, known = _scoring_steps(model, rays, problem.projector.forward(maps).add_(outside))
-        unbiased = maps.add_(_reconstructed(problem, steps, known))
-        maps = prior.filtered(unbiased).mul_(support)
-    monitor.progress(ITERATIONS / (ITERATIONS + 0.5), "materials")
-    return MaterialFit(maps, unbiased, _reconstructed(problem, _with_random_signs(steps, rays), known))
+
+    def start() -> dict[str, Tensor]:
+        return {"maps": prior.filtered(torch.tensordot(unmixing, volume[bins], dims=1)).mul_(support)}
+
+    def scored(maps: Tensor) -> tuple[Tensor, Tensor]:
+        return _scoring_steps(model, rays, problem.projector.forward(maps).add_(outside))
+
+    loop = Iteration(monitor.part(0, 0.4), volume.device, start)
+    for _ in loop.until(ITERATIONS - 1, "materials"):
+        maps = loop.state["maps"]
+        loop.state["maps"] = prior.filtered(maps.add_(_reconstructed(problem, *scored(maps)))).mul_(support)
+    monitor.progress(0.4, "materials")
+    steps, known = scored(maps := loop.state.pop("maps"))
+    unbiased = maps.add_(_reconstructed(problem, steps, known))
+    monitor.progress(0.8, "materials")
+    noise = _reconstructed(problem, _with_random_signs(steps, problem.first_slice), known)
+    maps = prior.filtered(unbiased)
+    maps.add_(prior.filtered(unbiased - maps))  # gives small regions back what the first filtering spread around them
+    return MaterialFit(maps.mul_(support), unbiased, noise)
 
 
 def _scoring_steps(model: SpectralModel, rays: CountedRays, paths: Tensor) -> tuple[Tensor, Tensor]:
@@ -109,9 +120,9 @@ def _reconstructed(problem: Problem, steps: Tensor, known: Tensor) -> Tensor:
     return data.proximal(steps.new_zeros(len(steps), *problem.grid.shape), _POSE_STIFFNESS, _POSE_ITERATIONS)
 
 
-def _with_random_signs(steps: Tensor, rays: CountedRays) -> Tensor:
+def _with_random_signs(steps: Tensor, first_slice: int) -> Tensor:
     """The last steps are the data's noise. With random signs they are another draw of it (a wild bootstrap)."""
-    rng = np.random.default_rng(zlib.crc32(np.array(rays.counts.shape)))
+    rng = np.random.default_rng(abs(first_slice))
     for one in steps:
         one.mul_(torch.from_numpy(2 * rng.integers(2, size=one.shape, dtype=np.int8) - 1).to(one.device))
     return steps

@@ -23,10 +23,10 @@ class StructurePrior:
         self._means = self._window_means(guide)
         products = torch.stack([self._window_means(guide * channel) for channel in guide])
         covariance = (products - self._means * self._means[:, None]).permute(2, 3, 4, 0, 1)
-        least_variance = _LEAST_EDGE**2 + (_EDGE_OVER_NOISE * _noise(guide)) ** 2
-        self._inverse = torch.linalg.inv(covariance + torch.diag_embed(least_variance.T)[:, None, None]).permute(
-            3, 4, 0, 1, 2
-        )
+        # Noise and a method's errors both grow in and beside dense things.
+        loudness = self._means[0].clamp(min=1).square_()[..., None]
+        least_variance = (_LEAST_EDGE**2 + (_EDGE_OVER_NOISE * _noise(guide)) ** 2).T[:, None, None] * loudness
+        self._inverse = torch.linalg.inv(covariance + torch.diag_embed(least_variance)).permute(3, 4, 0, 1, 2)
 
     def filtered(self, maps: Tensor) -> Tensor:
         """(material, z, y, x)"""

@@ -23,6 +23,7 @@ def result_attributes(scan: Scan, prepared: Prepared, backends: Collection[str] 
         "bins": bins,
         "bins_kev": energies.get("bins_kev"),
         "energies": energies,
+        "flat_counts": _flat_counts(scan, bins),
         "scanner": _scanner(scan, prepared),
         "subject": scan.subject,
         "label": options.label,
@@ -67,6 +68,12 @@ def repetition_warnings(prepared: Prepared, backends: Collection[str]) -> Iterat
             differences.append("the places of the seams")
     if differences:
         yield f"This job differs from the earlier result in {', '.join(differences)}, so its values may differ too."
+
+
+def _flat_counts(scan: Scan, bins: list[int]) -> list[float] | None:
+    """Return a usual pixel's counts in the open beam, for each of these bins."""
+    flat, usable = scan.flat_field.open_beam, scan.flat_field.usable
+    return None if flat is None else [float(np.median(flat[index][usable[index]])) for index in bins]
 
 
 def _scanner(scan: Scan, prepared: Prepared) -> dict[str, Any]:

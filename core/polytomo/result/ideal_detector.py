@@ -1,7 +1,9 @@
 """Whether an uncalibrated result's bins are what an ideal detector would have measured.
 
-Charge sharing and K escape put hard photons into the low bins, which then read far under any material's tabulated
-attenuation. So the object's usual values must be a mixture of plausible materials, at some depth of beam hardening.
+Charge sharing and K escape put hard photons into the low bins. Water then reads far under its tabulated attenuation
+there, much as fat does, and the flat has too many counts there. So the object's usual values must be those of some
+mixture of materials at some depth of beam hardening, and they may be those of a light one only if the flat is an ideal
+detector's.
 """
 
 import numpy as np
@@ -10,13 +12,14 @@ from polytomo.physics import SpectralModel, density
 from polytomo.result.metrics.volume import sampled_slices
 from polytomo.result.reader import Result
 
-_PLAIN = ("water", "polyethylene", "bone", "titanium")  # together they span all that has no K edge in the beam
+_HEAVY, _LIGHT = ("water", "bone", "titanium"), ("polyethylene",)  # they span all that has no K edge in the beam
 _AGENTS = ("iodine", "barium", "gadolinium", "gold")
 _BLOCK = 4  # voxels across, over which noise is averaged
 _BODY = 0.5  # of the object's usual value: fainter blocks are air or an edge
-# RMS over the bins. An ideal detector under a tube that differs from the model's stays within the first. With a
-# contrast agent in most of the object, the fit has one more degree of freedom, and must be closer.
-_TOLERATED, _TOLERATED_WITH_AGENT = 0.04, 0.015
+# Misfits, as the RMS over the bins. An ideal detector under a tube that differs from the model's stays within the
+# first. With a contrast agent in most of the object, the fit has one more degree of freedom, and must be closer.
+_TOLERATED, _TOLERATED_WITH_AGENT = 0.035, 0.01
+_SOFTER_FLAT = 0.04  # the share by which a flat's mean energy may fall short of the ideal one, for errors of the tube
 
 
 def detector_doubts(result: Result) -> list[str]:
@@ -29,25 +32,31 @@ def detector_doubts(result: Result) -> list[str]:
     if (found := _usual_values(result)) is None:
         return []
     values, width_mm = found
-    model = SpectralModel.of(energies, _PLAIN + _AGENTS)
+    model = SpectralModel.of(energies, _HEAVY + _LIGHT + _AGENTS)
     water = np.zeros((len(model.materials), 2))
     water[0, 1] = width_mm * values.mean() / energies.attenuation("water").mean() * density("water")
     columns = model.linearised(water)[1] / values[:, None, None]  # (bin, material, without and with hardening)
 
-    def misfit(*materials: int) -> float:
-        matrix = columns[:, materials].reshape(len(values), -1)
+    def misfit(*materials: str) -> float:
+        matrix = columns[:, [model.materials.index(name) for name in materials]].reshape(len(values), -1)
         return float(nnls(matrix / np.linalg.norm(matrix, axis=0), np.ones(len(values)))[1] / np.sqrt(len(values)))
 
-    plain = range(len(_PLAIN))
-    with_agent = min(misfit(*plain, agent) for agent in range(len(_PLAIN), len(model.materials)))
-    if misfit(*plain) < _TOLERATED or with_agent < _TOLERATED_WITH_AGENT:
+    possible, tolerated = (_HEAVY, _TOLERATED / 2) if _flat_is_too_soft(result) else (_HEAVY + _LIGHT, _TOLERATED)
+    if misfit(*possible) < tolerated or min(misfit(*possible, agent) for agent in _AGENTS) < _TOLERATED_WITH_AGENT:
         return []
     return [
-        "The bins do not fit an ideal detector: no material attenuates as the object does, to within "
-        f"{misfit(*plain):.0%}. "
-        "Charge sharing, K escape and pile-up do this, and make HU and mg/mL wrong. Fit a calibration with "
-        "`polytomo calibrate`, and give it with --calibration."
+        "The data do not fit an ideal detector: the bins do not attenuate as their energies say. Charge sharing, "
+        "K escape and pile-up do this, and make HU and mg/mL wrong. Fit a calibration with `polytomo calibrate`, and "
+        "give it with --calibration."
     ]
+
+
+def _flat_is_too_soft(result: Result) -> bool:
+    if not (flat := result.attributes.get("flat_counts")):
+        return False
+    kev, spectra = result.energies.weights()
+    measured, ideal = (np.average(spectra @ kev, weights=shares) for shares in (flat, result.energies.flux()))
+    return bool(measured < (1 - _SOFTER_FLAT) * ideal)
 
 
 def _usual_values(result: Result) -> tuple[np.ndarray, float] | None:

@@ -93,18 +93,24 @@ class Exposure:
 
 
 def expose(
-    protocol: Protocol, kind: str, seed: int, agents: Sequence[str] = (), metal: bool = False, monitor: Monitor = SILENT
+    protocol: Protocol,
+    kind: str,
+    seed: int,
+    agents: Sequence[str] = (),
+    metal: bool = False,
+    monitor: Monitor = SILENT,
+    detector: Detector | None = None,
 ) -> Exposure:
     """A random phantom of this `kind` in the protocol's scanner."""
     if kind not in LAYOUTS and kind not in STYLES:
         raise InputError(unknown("phantom", kind, [*LAYOUTS, *STYLES]))
     for agent in agents:
         protocol.energies.mass_attenuation(agent)
-    _check_memory(protocol)
+    check_memory(protocol)
     monitor.progress(0, "phantom")
     make = limb_phantom if kind in LAYOUTS else texture_phantom
     phantom = make(protocol.object_grid, seed, kind=kind, agents=agents, metal=metal, oversample=OVERSAMPLE)
-    return Exposure.of(phantom, protocol, monitor.part(0.5, 1))
+    return Exposure.of(phantom, protocol, monitor.part(0.5, 1), detector)
 
 
 def line_integrals(
@@ -150,7 +156,7 @@ def split_pixels(geometry: Geometry, rows: int, columns: int) -> Geometry:
     return replace(geometry, detector=finer, rows=rows * geometry.rows, first_row=rows * geometry.first_row)
 
 
-def _check_memory(protocol: Protocol) -> None:
+def check_memory(protocol: Protocol) -> None:
     rays = protocol.views * max(protocol.slices + protocol.rows, 1.3 * protocol.slices) * protocol.size
     voxel_bytes = _PAINTING_BYTES * oversampled(protocol.object_grid, OVERSAMPLE).size
     needed = round((voxel_bytes + 8 * len(protocol.energies.flux()) * (rays + protocol.object_grid.size)) / MB)

@@ -202,3 +202,40 @@ def test_vials_that_cannot_give_a_basis_are_named():
     wrong = vials((8, -11), (-12, 0), (-3, 9), (-3, -9))
     wrong["(-3, 9)"]["mg_ml"]["iodine"] = 16
     assert any("'(-3, 9)'" in warning for warning in fit_basis(result, wrong)[1])
+
+
+def test_an_agent_named_alone_does_not_take_up_the_water_and_the_bone():
+    grid, amounts = phantom(1)
+    store = write_result(linear_bins(MONO, amounts), grid, energies=MONO.to_json())
+    assert decompose(store, ["iodine"]) == []
+    np.testing.assert_allclose(open_result(store).image("materials").volume, amounts[2:], atol=0.02)
+
+
+def test_a_material_that_was_left_out_is_warned_of():
+    grid, amounts = phantom(1)
+    bins = linear_bins(MONO, amounts * [[[[1]]], [[[1]]], [[[3]]]])
+    assert "large residual" in " ".join(decompose(write_result(bins, grid, energies=MONO.to_json()), ["water", "bone"]))
+
+
+@pytest.mark.parametrize("tables", [True, False])
+def test_the_mislabelled_vial_is_named_and_never_a_right_one_alone(tables):
+    grid, amounts = phantom(1)
+    result = open_result(write_result(linear_bins(MONO, amounts), grid, energies=MONO.to_json() if tables else {}))
+    listed = vials(*INSERTS)
+    strongest = max(listed, key=lambda name: listed[name]["mg_ml"]["iodine"])
+    listed[strongest]["mg_ml"]["iodine"] *= 2
+    basis, (warning,) = fit_basis(result, listed)
+    assert f"The vial {strongest!r} is" in warning
+    assert basis["materials"]["iodine"] == pytest.approx(MONO.mass_attenuation("iodine"), rel=0.01)
+
+
+def test_a_basis_is_refused_for_other_thresholds_or_corrections():
+    grid, amounts = phantom(1)
+    result = open_result(write_result(linear_bins(WIDE, amounts), grid, energies=WIDE.to_json()))
+    basis = fit_basis(result, vials(*INSERTS))[0]
+    assert check_materials(WIDE.select([0, 2, 4]), [0, 2, 4], MATERIALS, basis, corrections=["rings"]).warnings == ()
+    moved = Energies([(low + 3, high + 3) for low, high in WIDE.bins_kev], spectrum=WIDE.spectrum)
+    with pytest.raises(InputError, match="its bins_kev are"):
+        check_materials(moved, range(5), MATERIALS, basis)
+    with pytest.raises(InputError, match=r"its corrections are none, and the job's \['hardening'\]"):
+        check_materials(WIDE, range(5), MATERIALS, basis, corrections=["hardening"])

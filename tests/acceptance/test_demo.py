@@ -17,4 +17,6 @@ def test_the_demo_replaces_its_own_files_and_beats_fbp(tmp_path):
     assert mars["views_used"] == 120
     assert all(ours["psnr_db"] > plain["psnr_db"] + 3 for ours, plain in zip(mars["bins"], fbp["bins"], strict=True))
     assert np.asarray(Image.open(tmp_path / "comparison.png")).std() > 30
+    assert (mars["tasks"], open_result(tmp_path / "mars.zarr").image("materials").attributes["domain"]) == (3, "counts")
+    assert np.asarray(Image.open(tmp_path / "materials.png")).std() > 10
     assert (tmp_path / "notes.txt").read_text() == "mine"
