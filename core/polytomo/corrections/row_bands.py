@@ -37,13 +37,17 @@ class RowBand(NamedTuple):
 
 
 def row_bands(scan: Scan, needed_rows: range) -> list[RowBand]:
-    """Lists the bands that hold needed rows. They are cut alike for any need, so a pixel gets the same verdict."""
+    """Lists the bands that hold needed rows, and the middle one, by which later steps and the inspection judge.
+
+    They are cut alike for any need, so a pixel gets the same verdict.
+    """
     rows, count = scan.shape[2], -(-scan.shape[2] // _band_rows(scan))
+    middle = range(rows // 2 - _MARGIN_ROWS, rows // 2 + _MARGIN_ROWS)
     edges = (np.arange(count + 1) * rows // count).tolist()
     return [
         RowBand(range(start, stop), range(max(0, start - _MARGIN_ROWS), min(rows, stop + _MARGIN_ROWS)))
         for start, stop in itertools.pairwise(edges)
-        if start < needed_rows.stop and needed_rows.start < stop
+        if any(start < wanted.stop and wanted.start < stop for wanted in (needed_rows, middle))
     ]
 
 
