@@ -47,8 +47,11 @@ def phantom() -> Tensor:
 
 
 def fbp_cases() -> dict[str, tuple[Tensor, FilteredViews]]:
-    """Returns random filtered views, (view, column, bin, row), of a circle and of a helix about `GRID`'s middle."""
-    views, columns, rows, pixel = 36, 48, 10, 1.5
+    """Returns random filtered views, (view, column, bin, row), of a circle and of a helix about `GRID`'s middle.
+
+    The cone is wide. In a narrow one the CPU shares rows among neighbouring z-lines, which random values would show.
+    """
+    views, columns, rows, pixel, source_axis, source_detector = 36, 48, 10, 1.5, 70.0, 105.0
     angle, same = 0.1 + np.arange(views) * 0.33, np.ones(views)
     circle = Setting(
         columns=columns,
@@ -56,7 +59,7 @@ def fbp_cases() -> dict[str, tuple[Tensor, FilteredViews]]:
         slices=GRID.shape[0],
         first_u=f32(-23.3 * pixel),
         pixel=f32(pixel),
-        distance=f32(SOURCE_DETECTOR_MM),
+        distance=f32(source_detector),
         cone=True,
         rise=f32(0.6),
         radius=f32(20),
@@ -65,13 +68,13 @@ def fbp_cases() -> dict[str, tuple[Tensor, FilteredViews]]:
         half_height=f32(rows / 2),
         hold=True,
     )
-    fan_angles = np.arctan((circle.first_u + np.arange(columns) * pixel) / SOURCE_DETECTOR_MM).astype(f32)
+    fan_angles = np.arctan((circle.first_u + np.arange(columns) * pixel) / source_detector).astype(f32)
     xs, ys = (GRID.coordinates(axis).astype(f32) for axis in (2, 1))
     filtered = torch.rand(views, columns, 2, rows, generator=torch.Generator().manual_seed(0))
 
     def case(setting: Setting, height: np.ndarray) -> tuple[Tensor, FilteredViews]:
         middle = (rows - 1) / 2 * same
-        fields = np.cos(angle), np.sin(angle), angle, SOURCE_AXIS_MM * same, 0.33 * same, height, -middle, middle
+        fields = np.cos(angle), np.sin(angle), angle, source_axis * same, 0.33 * same, height, -middle, middle
         return filtered, FilteredViews(np.stack(fields, axis=1).astype(f32), fan_angles, xs, ys, setting)
 
     return {

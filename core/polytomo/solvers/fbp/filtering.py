@@ -26,6 +26,7 @@ NEIGHBOUR_STEPS = 5  # a view further along the trajectory than this lies beyond
 LEAST_SPAN = 0.2  # in steps: neighbours that are closer together would only amplify the noise
 # A helix is weighted over half turns, which allows a pitch above 1. Where a displaced detector's long side overhangs by
 # more than this share of the field's radius, objects are meant to reach past its short side, and need whole turns.
+# Whole turns for every displaced detector would leave voxels unseen in a fast helix.
 HALF_TURN_OVERHANG = 0.15
 
 
