@@ -29,7 +29,7 @@ class Run:
 
 
 # A child's peak starts at its parent's, so a small process stands between them.
-_WATCH = (
+WATCH = (
     "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL);"
     "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
 )
@@ -51,7 +51,7 @@ def reconstruct(setup: Setup, scans: Path, method: str, *flags: str, slices: sli
             "--device",
             "cpu",
         ]
-        peak = subprocess.check_output([sys.executable, "-S", "-c", _WATCH, *map(os.fspath, command), *flags])
+        peak = subprocess.check_output([sys.executable, "-S", "-c", WATCH, *map(os.fspath, command), *flags])
         seconds = time.perf_counter() - start
         result = polytomo.open_result(out)
         return Run(seconds, int(peak) / 1024, result.metrics, setup.tissue_error(out), result.read(slice(None), slices))

@@ -1,0 +1,1 @@
+"""The figures of docs/calibration.md and docs/materials.md."""
