@@ -60,7 +60,7 @@ def assess(
         *checks.water_checks(water, slab.channels, limits, has_hounsfield(result)),
         *checks.ring_checks(rings),
         *checks.quality_checks(noise, resolution[0], slab.channels[-1], limits),
-        *(check for name, vial in measured.items() for check in checks.vial_checks(name, vial, limits)),
+        *(check for name, vial in measured.items() for check in checks.vial_checks(name, vial, slab.channels, limits)),
     ]
     if baseline:
         made += checks.water_changes(water, baseline, limits)

@@ -13,11 +13,15 @@ from polytomo.qa.vials import is_judged
 WATER, WATER_CHANGE, UNIFORMITY, RINGS = "water", "water against baseline", "uniformity", "rings"
 VIAL, VIAL_CHANGE, SLOPE = "vial", "vial against baseline", "slope"
 NOISE, NOISE_CHANGE, TEXTURE_CHANGE = "noise", "noise against baseline", "noise texture against baseline"
+SCAN_NOISE_CHANGE = "scan's noise against baseline"
 RESOLUTION, RESOLUTION_CHANGE = "resolution", "resolution against baseline"
 
 # A contrast agent attenuates over ten times as much as water does per gram at 60 keV, and is measured far more finely.
 _AGENT_MG_ML, _OTHER_MG_ML, _AGENT_OVER_WATER, _AT_KEV = 1.0, 30.0, 10, 60.0
-_F50_ERROR = 0.8  # times 1 / CNR: the relative standard error of f50, as found on simulated rods
+_BIN_LENIENCY = 2  # a calibration is less exact in one bin than in their sum, above all beside a K edge
+_LEAST_NOISE_CHANGE_HU = 1.0  # a denoised image's noise varies by this much from scan to scan
+_TEXTURE_ERROR = 3  # the NPS's mean frequency scatters about this many times as much as the deviation does
+_F50_ERROR = 1.0  # times 1 / CNR: about the relative standard error of f50
 
 
 def water_checks(water: Water, channels: Sequence[str], limits: Tolerances, absolute: bool) -> Iterator[Check]:
@@ -49,12 +53,11 @@ def quality_checks(noise: Noise | None, edge: Resolution, channel: str, limits: 
         )
 
 
-def vial_checks(name: str, vial: Vial, limits: Tolerances) -> Iterator[Check]:
-    """The HU of the last channel show a wrong strength best, and the concentrations show a wrong agent."""
+def vial_checks(name: str, vial: Vial, channels: Sequence[str], limits: Tolerances) -> Iterator[Check]:
+    """The HU of the last channel show a wrong strength best, and those of single bins show a wrong agent."""
     if not is_judged(vial) or vial.expected_hu is None or vial.stated is None:
         return
-    expected = vial.expected_hu[-1]
-    yield Check.around(VIAL, name, vial.hu[-1], "HU", expected, _vial_limit(expected, limits), vial.standard_error[-1])
+    yield _hu_check(VIAL, name, channels, (vial.hu, vial.expected_hu, vial.standard_error), limits)
     for material, found in vial.materials.items():
         if material != "water":
             stated = vial.stated.get(material, 0.0)
@@ -96,28 +99,16 @@ def water_changes(water: Water, baseline: Report, limits: Tolerances) -> Iterato
 
 
 def vial_changes(name: str, vial: Vial, baseline: Report, limits: Tolerances) -> Iterator[Check]:
-    """The last channel that has changed too much, or else the last. Both reports must state the same contents."""
+    """Compares a vial with the baseline's of that name, if both reports state the same contents."""
     earlier = baseline.vials.get(name)
-    if earlier is None or earlier.hu[-1] >= METAL_HU or earlier.stated != vial.stated:
-        return
-    errors = np.hypot(vial.standard_error, earlier.standard_error)
-    checks = [
-        Check.around(VIAL_CHANGE, name, now, "HU", then, _vial_limit(then, limits), error)
-        for now, then, error in zip(vial.hu, earlier.hu, errors, strict=True)
-    ]
-    yield next((check for check in reversed(checks) if not check.passed), checks[-1])
+    if earlier and earlier.hu[-1] < METAL_HU and earlier.stated == vial.stated:
+        errors = np.hypot(vial.standard_error, earlier.standard_error).tolist()
+        yield _hu_check(VIAL_CHANGE, name, baseline.channels, (vial.hu, earlier.hu, errors), limits)
 
 
 def quality_changes(noise: Noise | None, edge: Resolution, baseline: Report, limits: Tolerances) -> Iterator[Check]:
-    if noise and (earlier := baseline.noise):
-        share, relative = limits.noise_change, math.hypot(noise.relative_error, earlier.relative_error)
-        for channel, now, then in zip(baseline.channels, noise.hu, earlier.hu, strict=True):
-            yield Check.around(NOISE_CHANGE, channel, now, "HU", then, share * then, relative * then)
-        texture, before = noise.mean_frequency_per_mm, earlier.mean_frequency_per_mm
-        if texture and before and noise.frequency_per_mm == earlier.frequency_per_mm:
-            yield Check.around(
-                TEXTURE_CHANGE, baseline.channels[-1], texture, "/mm", before, share * before, relative * before
-            )
+    if noise and baseline.noise:
+        yield from _noise_changes(noise, baseline.noise, baseline.channels, limits.noise_change)
     same_kind = [one for one in baseline.resolution[:1] if math.isclose(one.contrast_hu, edge.contrast_hu, rel_tol=0.3)]
     if edge.f50_per_mm and same_kind and (f50 := same_kind[0].f50_per_mm):
         error = math.hypot(_f50_error(edge), _f50_error(same_kind[0]))
@@ -126,8 +117,30 @@ def quality_changes(noise: Noise | None, edge: Resolution, baseline: Report, lim
         )
 
 
-def _vial_limit(expected_hu: float, limits: Tolerances) -> float:
-    return max(limits.vial_hu, limits.vial_share * abs(expected_hu))
+def _noise_changes(noise: Noise, earlier: Noise, channels: Sequence[str], share: float) -> Iterator[Check]:
+    """Each bin is compared by the scan's own noise, since what a denoiser leaves varies much and hardly follows dose."""
+    if noise.scan_hu and earlier.scan_hu:
+        for channel, now, then in zip(channels, noise.scan_hu, earlier.scan_hu, strict=True):
+            yield Check.around(SCAN_NOISE_CHANGE, channel, now, "HU", then, share * then, 0)
+    relative, then = math.hypot(noise.relative_error, earlier.relative_error), earlier.hu[-1]
+    limit = max(share * then, _LEAST_NOISE_CHANGE_HU * (noise.scan_hu is not None))
+    yield Check.around(NOISE_CHANGE, channels[-1], noise.hu[-1], "HU", then, limit, relative * then)
+    texture, before = noise.mean_frequency_per_mm, earlier.mean_frequency_per_mm
+    if texture and before and noise.frequency_per_mm == earlier.frequency_per_mm:
+        error = _TEXTURE_ERROR * relative * max(texture, before)
+        yield Check.around(TEXTURE_CHANGE, channels[-1], texture, "/mm", before, share * before, error)
+
+
+def _hu_check(
+    kind: str, name: str, channels: Sequence[str], figures: Sequence[list[float]], limits: Tolerances
+) -> Check:
+    """The last channel's check, or the worst bin's if only bins fail. `figures` are the HU, the aims and the errors."""
+    checks = []
+    for channel, hu, aim, error in zip(channels, *figures, strict=True):
+        limit = max(limits.vial_hu, limits.vial_share * abs(aim)) * (1 if channel == channels[-1] else _BIN_LENIENCY)
+        checks.append(Check.around(kind, name, hu, "HU", aim, limit, error).model_copy(update={"channel": channel}))
+    worst = max(checks, key=lambda check: check.tolerances_off)
+    return worst if checks[-1].passed and not worst.passed else checks[-1]
 
 
 def _usual_limit(material: str) -> float:

@@ -66,7 +66,8 @@ def findings(
             message=f"The phantom is not uniform: its periphery less its centre is {_worst(uneven)}. Beam hardening, "
             "scatter and a flat that no longer holds all do that.",
         )
-    if (noisy := _failed(checks, kinds.NOISE, kinds.NOISE_CHANGE, kinds.TEXTURE_CHANGE)) and not water and not ringed:
+    noisy = _failed(checks, kinds.NOISE, kinds.SCAN_NOISE_CHANGE, kinds.NOISE_CHANGE, kinds.TEXTURE_CHANGE)
+    if noisy and not water and not ringed:
         yield Finding(
             cause="noise",
             message=f"The {noisy[0].name.removesuffix(' against baseline')} is {_worst(noisy[:1])}. "
@@ -122,7 +123,7 @@ def _vial_finding(name: str, vial: Vial, checks: Sequence[Check]) -> Finding:
     readings = [
         f"{rounded(check.value)} mg/mL of {check.name.removesuffix(' in vial')} instead of {rounded(check.aim)}"
         if check.unit == "mg/mL"
-        else f"{round(check.value)} HU instead of {round(check.aim)}"
+        else f"{round(check.value)} HU instead of {round(check.aim)} in {check.channel}"
         for check in failed
     ]
     y, x = vial.center_mm

@@ -4,8 +4,10 @@ import math
 from collections.abc import Mapping
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import ndimage
 
+from polytomo.noise.roi_mean import RADIUS
 from polytomo.qa.inserts import Inserts
 from polytomo.qa.report import Noise, Resolution
 from polytomo.qa.slab import Mask, Slab
@@ -23,7 +25,6 @@ TASK_HU, TASK_DIAMETER = 10.0, 0.05  # d′ is for a disc of this contrast, and 
 METAL_HU = 5000
 _PATCH_SIDES = (64, 32, 24, 16, 12, 8)
 _COVERED = 0.25  # of the background must lie in patches, or smaller ones are taken
-_VOXELS_PER_SAMPLE = 4  # noise is correlated over about so many voxels
 _THINNEST_ROD_VOXELS, _LEAST_CNR = 4, 15
 
 
@@ -32,13 +33,15 @@ def measure_noise(slab: Slab, background: Mask) -> tuple[Noise, NoisePower] | No
     side, corners = _patches(background)
     if not corners:
         return None
-    spectra = [
-        noise_power_spectrum(np.array([channel[:, y : y + side, x : x + side] for y, x in corners]), slab.grid.voxel_mm)
-        for channel in slab.hu
-    ]
-    samples = _covered(background, side, corners) * len(slab.slices) / _VOXELS_PER_SAMPLE
+    spectra, per_sample = [], 1.0
+    for channel in slab.hu:
+        patches = np.array([channel[:, y : y + side, x : x + side] for y, x in corners])
+        spectra.append(noise_power_spectrum(patches, slab.grid.voxel_mm))
+        per_sample = max(per_sample, _correlated_voxels(spectra[-1], patches, slab))
+    samples = _covered(background, side, corners) * len(slab.slices) / per_sample
     figures = Noise(
         hu=[math.sqrt(spectrum.variance) for spectrum in spectra],
+        scan_hu=None if slab.disc_noise_hu is None else (slab.disc_noise_hu / RADIUS**1.5).tolist(),
         relative_error=1 / math.sqrt(2 * samples),
         frequency_per_mm=spectra[-1].frequency_per_mm.tolist(),
         power=[spectrum.power.tolist() for spectrum in spectra],
@@ -76,6 +79,16 @@ def measure_resolution(
         )
         for name, transfer in edges.items()
     ]
+
+
+def _correlated_voxels(spectrum: NoisePower, patches: NDArray[np.float32], slab: Slab) -> float:
+    """How many voxels of patches (patch, z, y, x) make one independent sample. A denoised image has few samples."""
+    if not spectrum.power.any():
+        return 1.0
+    annuli = spectrum.frequency_per_mm
+    in_plane = np.average(spectrum.power**2, weights=annuli) / np.average(spectrum.power, weights=annuli) ** 2
+    along_z = len(slab.slices) * noise_power_spectrum(patches.mean(axis=1), slab.grid.voxel_mm).variance
+    return float(in_plane * max(along_z / spectrum.variance, 1))
 
 
 def _transfer(slab: Slab, disc: Disc, allowed: Mask, others: list[Disc]) -> TaskTransfer:

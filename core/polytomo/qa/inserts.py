@@ -1,5 +1,6 @@
 """Finds the vials inside a phantom, and the homogeneous background between them."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -66,7 +67,7 @@ def _find_vials(slab: Slab, contrast: NDArray[np.float64], interior: Disc) -> li
         if guess is None:
             break
         fit = fit_disc(unclaimed, slab.grid, guess, max(3 * slab.voxel_mm, 0.5 * guess.radius_mm))
-        if _is_vial(slab, unclaimed, fit):
+        if _is_vial(slab, unclaimed, fit) and not any(_is_halo(fit, vial, slab) for vial in vials):
             vials.append(fit)
             left[slab.inside(fit.disc, margin_mm(fit.disc, slab))] = 0
             unclaimed[slab.inside(fit.disc, 1.5 * slab.voxel_mm)] = np.nan
@@ -93,6 +94,13 @@ def _strongest_disc(slab: Slab, left: NDArray[np.float64]) -> Disc | None:
 
 def _stands_out(slab: Slab, disc: Disc, contrast: float) -> bool:
     return abs(contrast) >= max(FAINTEST_HU, _SIGNIFICANT * slab.standard_error(slab.inside(disc))[-1])
+
+
+def _is_halo(fit: DiscFit, vial: DiscFit, slab: Slab) -> bool:
+    """Whether a disc is only the blur or a streak of a vial: it overlaps it, or it is a small spot right beside it."""
+    gap = math.dist(fit.disc.center_mm, vial.disc.center_mm) - fit.disc.radius_mm - vial.disc.radius_mm
+    small = fit.disc.radius_mm < vial.disc.radius_mm / 2
+    return gap < (vial.disc.radius_mm / 2 if small else -slab.voxel_mm)
 
 
 def _is_vial(slab: Slab, contrast: NDArray[np.float64], fit: DiscFit) -> bool:

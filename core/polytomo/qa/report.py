@@ -55,6 +55,7 @@ class Check(BaseModel):
 
     name: str
     subject: str  # a channel, a vial or a material
+    channel: str | None = None  # of a vial's HU
     value: float
     unit: str
     low: float | None = None
@@ -135,10 +136,14 @@ class Water(BaseModel):
 
 
 class Noise(BaseModel):
-    """`power` is the NPS in HU² mm², per channel and frequency. `relative_error` is that of `hu`."""
+    """`power` is the NPS in HU² mm², per channel and frequency. `relative_error` is that of `hu`, at worst.
+
+    `scan_hu` is the noise that the scan's counts give the mean of a small ROI in one slice, whatever the method.
+    """
 
     hu: list[float]
     relative_error: float
+    scan_hu: list[float] | None
     frequency_per_mm: list[float]
     power: list[list[float]]
     mean_frequency_per_mm: float | None

@@ -65,7 +65,7 @@ def check_table(checks: Sequence[Check]) -> Table:
     rows = [
         [
             check.name,
-            check.subject,
+            ", ".join(filter(None, (check.subject, check.channel))),
             f"{rounded(check.value)} {check.unit}",
             rounded(check.standard_error),
             check.allowed,

@@ -146,7 +146,7 @@ def _add_concentrations(vials: Mapping[str, Vial], result: Result, slab: Slab) -
     elif judged:
         basis = _hu_per_mg_ml(stated, result, slab)
         for vial in judged:
-            vial.materials = _unmixed(vial, stated, basis, slab.bins)
+            vial.materials = _fitted(vial, stated, basis, slab.bins)
 
 
 def _read_maps(vials: Mapping[str, Vial], result: Result, slab: Slab) -> None:
@@ -165,18 +165,20 @@ def _read_maps(vials: Mapping[str, Vial], result: Result, slab: Slab) -> None:
         }
 
 
-def _unmixed(vial: Vial, materials: list[str], basis: NDArray[np.float64], bins: int) -> dict[str, Concentration]:
-    """Weighted least squares over the bins. If they cannot tell the materials apart, a vial's one solute is fitted."""
+def _fitted(vial: Vial, materials: list[str], basis: NDArray[np.float64], bins: int) -> dict[str, Concentration]:
+    """Fits the vial's own solutes to the bins, with its water as stated. Plain water is tried for each material alone.
+
+    Freeing all materials would magnify a calibration's errors of a percent or two into several mg/mL.
+    """
     stated = np.array([(vial.stated or {}).get(name, 0.0) for name in materials])
     errors = np.maximum(vial.standard_error[:bins], 1e-6)
-    weighted = basis[:bins] / errors[:, None]
-    free = np.arange(len(materials))
-    if np.linalg.matrix_rank(basis[:bins] / np.linalg.norm(basis[:bins], axis=0), _SEPARABLE) < len(materials):
-        solutes = 1 + np.flatnonzero(stated[1:])
-        free = solutes if len(solutes) == 1 else free[:0]
-    inverse = np.linalg.pinv(weighted[:, free])
-    amounts = stated[free] + inverse @ ((np.add(vial.hu, 1000) - basis @ stated)[:bins] / errors)
-    return {
-        materials[index]: Concentration(mg_ml=amount, standard_error=error)
-        for index, amount, error in zip(free, amounts, np.linalg.norm(inverse, axis=1), strict=True)
-    }
+    misfit = (np.add(vial.hu, 1000) - basis @ stated)[:bins] / errors
+    solutes = [index for index in range(1, len(materials)) if stated[index]]
+    found = {}
+    for free in [solutes] if solutes else [[index] for index in range(1, len(materials))]:
+        columns = basis[:bins, free] / errors[:, None]
+        if np.linalg.matrix_rank(columns / np.linalg.norm(columns, axis=0), _SEPARABLE) == len(free):
+            for index, row in zip(free, np.linalg.pinv(columns), strict=True):
+                error = float(np.linalg.norm(row))
+                found[materials[index]] = Concentration(mg_ml=stated[index] + row @ misfit, standard_error=error)
+    return found

@@ -43,8 +43,8 @@ def reconstructed(tmp_path_factory):
     write_slab_scan(folder / "slabs.zarr", PROTOCOL, detector_of(PROTOCOL), usual_stacks(38, AGENTS), seed=1)
     (folder / "detector.cal").write_bytes(calibrate(polytomo.open_scan(folder / "slabs.zarr")).to_bytes())
 
-    def reconstruct(exposure, seed, **options):
-        exposure.write(folder / "scan.zarr", seed, overwrite=True)
+    def reconstruct(exposure, seed, photons=None, **options):
+        exposure.write(folder / "scan.zarr", seed, photons, overwrite=True)
         options = {"calibration": str(folder / "detector.cal")} | options
         return polytomo.reconstruct(polytomo.open_scan(folder / "scan.zarr"), **options)
 
@@ -65,6 +65,7 @@ def test_a_calibrated_phantom_passes_off_centre_and_on_another_day(reconstructed
     assert (*baseline.phantom.center_mm, baseline.phantom.diameter_mm) == pytest.approx((*OFF_CENTRE, 30), abs=0.1)
     assert set(baseline.linearity) == {"bone", *AGENTS}
     assert causes(reconstructed(exposure, 2), None, baseline) == []
+    assert causes(reconstructed(exposure, 2, photons=PROTOCOL.photons / 2), None, baseline) == ["noise"]
 
 
 def test_drifted_thresholds_are_named(reconstructed):
@@ -80,7 +81,8 @@ def test_a_ring_is_named(reconstructed, method, bins):
 
 
 def test_a_slight_drift_is_not_blamed_on_a_vial(reconstructed):
-    assert causes(reconstructed(exposed(threshold_drift_kev=0.5), 7)) in (["concentrations"], ["threshold_drift"])
+    result = reconstructed(exposed(threshold_drift_kev=0.5), 7, materials=["water", "bone", *AGENTS])
+    assert causes(result) in (["concentrations"], ["threshold_drift"])
 
 
 def test_a_wrong_vial_is_named(reconstructed):
