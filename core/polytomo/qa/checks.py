@@ -118,7 +118,7 @@ def quality_changes(noise: Noise | None, edge: Resolution, baseline: Report, lim
 
 
 def _noise_changes(noise: Noise, earlier: Noise, channels: Sequence[str], share: float) -> Iterator[Check]:
-    """Each bin is compared by the scan's own noise, since what a denoiser leaves varies much and hardly follows dose."""
+    """Each bin is compared by the scan's own noise, since what a denoiser leaves hardly follows the dose."""
     if noise.scan_hu and earlier.scan_hu:
         for channel, now, then in zip(channels, noise.scan_hu, earlier.scan_hu, strict=True):
             yield Check.around(SCAN_NOISE_CHANGE, channel, now, "HU", then, share * then, 0)
