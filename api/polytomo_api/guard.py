@@ -42,8 +42,8 @@ class Guard:
     def _token(self, request: HTTPConnection) -> bytes:
         """Returns the digest of the token that admits the request. All are compared, so the time betrays none."""
         path = request.scope["path"]
-        download = request.scope["method"] in ("GET", "HEAD") and tickets.is_download(path)
-        given = _digest(_secret(request, download))
+        reading = request.scope["method"] in ("GET", "HEAD")
+        download, given = reading and tickets.is_download(path), _digest(_secret(request, reading))
         matches = [token for token in self._callers if hmac.compare_digest(token, given)]
         detail = "A valid token is needed: send the header Authorization: Bearer <secret>."
         if download and not matches and tickets.PARAMETER in request.query_params:
@@ -59,12 +59,12 @@ class Guard:
         return self._salt + token
 
 
-def _secret(request: HTTPConnection, download: bool) -> str:
-    """Returns the header's secret. For a download a cookie may hold it, as pages that predate tickets send it."""
+def _secret(request: HTTPConnection, reading: bool) -> str:
+    """Returns the header's secret. A cookie may hold it for a request that changes nothing."""
     scheme, _, secret = request.headers.get("authorization", "").partition(" ")
     if scheme.lower() == "bearer":
         return secret.strip().encode("latin-1").decode(errors="replace")
-    return unquote(request.cookies.get(_COOKIE, "")) if download else ""
+    return unquote(request.cookies.get(_COOKIE, "")) if reading else ""
 
 
 def _local_user(request: HTTPConnection) -> Caller:

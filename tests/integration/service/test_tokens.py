@@ -110,10 +110,10 @@ def test_a_ticket_expires(monkeypatch):
     assert not tickets.admits(b"key", "/path", query)
 
 
-def test_the_cookie_counts_for_downloads_only(lab):
+def test_the_cookie_counts_only_where_nothing_changes(lab):
     cookie = {"Cookie": "polytomo_token=first-secret"}
     assert "no result" in refusal(lab.nobody.get(f"/v1/jobs/{lab.id}/result.zip", headers=cookie), 409)
-    assert refusal(lab.nobody.get("/v1/me", headers=cookie), 401)
+    assert lab.nobody.get("/v1/me", headers=cookie).status_code == 200
     assert refusal(lab.nobody.post("/v1/jobs", headers=cookie), 401)
 
 

@@ -221,7 +221,7 @@ def test_a_material_that_was_left_out_is_warned_of():
 def test_the_mislabelled_vial_is_named_and_never_a_right_one_alone(tables):
     grid, amounts = phantom(1)
     result = open_result(write_result(linear_bins(MONO, amounts), grid, energies=MONO.to_json() if tables else {}))
-    listed = vials(*INSERTS)
+    listed = vials(*(place for place, content in INSERTS.items() if content[1] != 300))  # that one is trabecular
     strongest = max(listed, key=lambda name: listed[name]["mg_ml"]["iodine"])
     listed[strongest]["mg_ml"]["iodine"] *= 2
     basis, (warning,) = fit_basis(result, listed)
