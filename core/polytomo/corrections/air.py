@@ -98,7 +98,7 @@ class _Ends:
         lowest = np.fmin.reduce(quads, axis=1, keepdims=True)
         steepest = max(_LEVEL_SHARE * _mean_rise(quads - lowest), _LEAST_RISE) / (columns / 2)
         widths, level = np.zeros(outer.shape[:2], int), np.ones(outer.shape[:2], bool)
-        levels, slopes, weights = np.zeros((3, *widths.shape))
+        levels, slopes, weights = (np.zeros(widths.shape) for _ in range(3))
         previous = None
         for half in 2 ** np.arange(int(np.log2(outer.shape[2]))):
             first, second = (weighted_mean(outer[..., start : start + half], 1.0, 2) for start in (0, half))

@@ -98,8 +98,11 @@ def _judge(seen: PixelStatistics, axis: _Axis, usable: np.ndarray, views: int) -
 
 def widened(chosen: np.ndarray, columns: int) -> np.ndarray:
     """Widens the chosen places of (row, column) by so many columns to each side."""
-    padded = np.pad(chosen, ((0, 0), (columns, columns)))
-    return np.asarray(np.lib.stride_tricks.sliding_window_view(padded, 2 * columns + 1, axis=1).any(axis=2))
+    wider = chosen.copy()
+    for step in range(1, columns + 1):
+        wider[:, step:] |= chosen[:, :-step]
+        wider[:, :-step] |= chosen[:, step:]
+    return wider
 
 
 def _steady(

@@ -18,7 +18,7 @@ from polytomo.scan import Scan
 
 def check_corrections(scan: Scan, requested: Sequence[Correction], calibration: Any = None) -> dict[str, Strict]:
     """Gives the settings of the requested corrections by name. Raises `InputError` if they do not suit the scan."""
-    settings = {}
+    settings: dict[str, Strict] = {}
     for entry in requested:
         kind = step_class(entry.name)
         try:

@@ -126,6 +126,6 @@ def _from_arc_start(angles: np.ndarray) -> tuple[np.ndarray, float, bool]:
 
 
 def _resampled(t: np.ndarray, distances: np.ndarray, values: np.ndarray) -> np.ndarray:
-    known = np.flatnonzero(np.isfinite(values))
-    known = known[np.argsort(distances[known])]
+    order = distances.argsort()
+    known = order[np.isfinite(values[order])]
     return np.interp(t, distances[known], values[known]) if 2 * len(known) > len(values) else np.full(len(t), np.nan)

@@ -153,5 +153,5 @@ class Corrections:
         steps = []
         for name, values in plain["steps"]:
             own = {key.partition("/")[2]: array for key, array in arrays.items() if key.partition("/")[0] == name}
-            steps.append(step_class(name)(**values, **own))
+            steps.append(step_class(name)(**(values | own)))
         return cls(tuple(steps))

@@ -15,6 +15,7 @@ from polytomo.geometry import Orbit
 from polytomo.inspection.finding import Finding
 from polytomo.inspection.sample import Sample
 from polytomo.noise.robust import robust_sigma
+from polytomo.scan import Scan
 
 _VIEWS, _PIXELS = 384, 8192
 _VISIBLE_GAIN = 0.008  # Smaller errors of gain hide in the noise of a usual scan.
@@ -40,7 +41,7 @@ def rings(sample: Sample) -> Finding | None:
         spectral = _spectral_ripple(means)
         rows = means.reshape(SECTORS, -1, scan.shape[3])
         ripple = _ripple(rows)
-        size = ripple if ripple > _VISIBLE_GAIN else _spikes(rows, distances)
+        size = ripple if ripple > _VISIBLE_GAIN else _spikes(rows, distances, _flat_noise(scan))
     remedy = "Calibrate the detector with `polytomo calibrate`, and give the job that calibration."
     if any(step.name == "calibrated" for step in corrections.steps):
         spectral, size, ripple = (error * (error > _VISIBLE_CALIBRATED) for error in (spectral, size, ripple))
@@ -49,12 +50,12 @@ def rings(sample: Sample) -> Finding | None:
         return Finding(
             f"Pixels differ by about {spectral:.1%} behind the object, but far less in air, as if their thresholds "
             f"differed. That draws rings, which the correction `rings` removes only in part. {remedy}",
-            ("misfit",) * (spectral > _MISFITTING_GAIN),
+            ("misfit",) if spectral > _MISFITTING_GAIN else (),
         )
     if corrections.step(Rings) is None and size:
         return Finding(
             f"Pixels differ from the flat by about {size:.1%} in gain, which draws rings. Add the correction `rings`.",
-            ("misfit",) * (size > _MISFITTING_GAIN),
+            ("misfit",) if size > _MISFITTING_GAIN else (),
         )
     if ripple * _LEFT_BY_RINGS > _VISIBLE_GAIN:
         return Finding(
@@ -70,8 +71,7 @@ def _sector_means(sample: Sample) -> tuple[np.ndarray, np.ndarray]:
     rows = int(np.clip(_PIXELS // (scan.bins * scan.shape[3]), 1, scan.shape[2]))
     views = views[np.argsort(Orbit.of(scan.geometry[views]).angle)]  # so that a helix's sectors differ in direction
     sectors = SectorMeans(views, SECTORS, (scan.bins, rows, scan.shape[3]))
-    for some in np.array_split(views, SECTORS):
-        sectors.add(sample.corrections.without(Rings).read(scan, some, (scan.shape[2] - rows) // 2, rows), some, 0)
+    sectors.add(sample.corrections.without(Rings).read(scan, views, (scan.shape[2] - rows) // 2, rows), views, 0)
     means, distances = sectors.means(), symmetry.from_axis(sample.corrections.geometry(scan)[views])
     steps = np.abs(np.diff(distances))
     means[..., 1:-1][..., np.abs(np.diff(steps)) > _EVEN_SPACING * steps[1:]] = np.nan
@@ -123,20 +123,29 @@ def _spectral_ripple(means: np.ndarray) -> float:
     sizes = []
     for part in (means.reshape(SECTORS, -1, means.shape[3]), *means.transpose(1, 0, 2, 3)):
         copies = part.shape[1] // len(depth), 1
-        size = _ripple(part, np.tile(deep, copies))
-        shared, chance = map(robust_sigma, _roughness(part, np.tile(shallow, copies)))
-        sizes.append(size if shared**2 - chance**2 < (size / 2) ** 2 else 0.0)
-    return max(sizes)
+        if size := _ripple(part, np.tile(deep, copies)):
+            shared, chance = map(robust_sigma, _roughness(part, np.tile(shallow, copies)))
+            sizes.append(size if shared**2 - chance**2 < (size / 2) ** 2 else 0.0)
+    return max(sizes, default=0.0)
 
 
-def _spikes(means: np.ndarray, distances: np.ndarray) -> float:
-    """Measures spikes that stand out from the ripple, or gives 0 if they are few enough for a wire or a tube."""
+def _flat_noise(scan: Scan) -> float:
+    """Gives the largest ripple that the flat's own photon noise explains, which is any if there is no flat."""
+    if scan.signal != "counts":
+        return np.inf
+    shape = scan.arrays["flat"].shape
+    frames = shape[1] if len(shape) == 4 else 1
+    return float(frames * scan.flat_field.typical_open_beam.min() / scan.attributes.median_flat_scale) ** -0.5
+
+
+def _spikes(means: np.ndarray, distances: np.ndarray, flat_noise: float) -> float:
+    """Measures spikes that stand out from all noise, or gives 0 if they are few enough for a wire or a tube."""
     bends = np.diff(means, 2)
     shapes = np.stack([bends[..., :-2], -bends[..., 1:-1] / 2, bends[..., 2:]])
     middle = np.sort(shapes, axis=1)[:, SECTORS // 2 - 1 : SECTORS // 2 + 1]
     heights = np.nan_to_num(np.maximum(middle.min(axis=(0, 1)), -middle.max(axis=(0, 1)))).clip(0)
     shared, by_chance = map(robust_sigma, _roughness(means, True))
-    ripple = np.sqrt(max(shared**2 - by_chance**2, 0))
+    ripple = min(np.sqrt(max(shared**2 - by_chance**2, 0)), flat_noise)
     chance = np.hypot(robust_sigma(np.diff(shapes[1], axis=0)) / np.sqrt(2 * SECTORS), np.sqrt(1.5) * ripple)
     steady = (np.sign(shapes[1]) == np.sign(shapes[1, 0])).all(axis=0)
     steady &= heights > max(_VISIBLE_GAIN, _SPIKE_SIGMAS * chance)

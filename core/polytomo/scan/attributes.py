@@ -1,33 +1,26 @@
 """The group's `polytomo` attribute: version 1 of the scan format."""
 
-import re
 from collections.abc import Iterator, Mapping
-from datetime import datetime
 from difflib import get_close_matches
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Discriminator, Field, Tag, ValidationError, model_validator
+from pydantic import BaseModel, BeforeValidator, Discriminator, Field, Tag, ValidationError, model_validator
 
 from polytomo.errors import InputError
 from polytomo.geometry import Grid
 from polytomo.physics import Energies
 from polytomo.scan import limits
+from polytomo.scan.subject import Subject
+from polytomo.scan.table import Table, Text
 
 VERSION = 1
-_UID = re.compile(r"(0|[1-9][0-9]*)(\.(0|[1-9][0-9]*))+")
-_TIME = re.compile(r"([01][0-9]|2[0-3])([0-5][0-9]([0-5][0-9](\.[0-9]{1,6})?)?)?")
-_ACCESSION_CHARACTERS, _DESCRIPTION_CHARACTERS = 16, 64  # DICOM's limits
 # These keys were added after scans of this version had been stored. A console's own key may resemble one by chance.
 _LATER_KEYS = (
     "slabs", "frames", "accession_number", "study_date", "study_time", "birth_date", "sex", "study_description",
 )  # fmt: skip
 Signal = Literal["counts", "transmission", "line_integrals"]
-Position = Literal[
-    "HFS", "HFP", "HFDR", "HFDL", "FFS", "FFP", "FFDR", "FFDL",
-    "LFP", "LFS", "RFP", "RFS", "AFDR", "AFDL", "PFDR", "PFDL",
-]  # fmt: skip
 
 
 def _not_boolean(value: Any) -> Any:
@@ -46,21 +39,9 @@ Scales = Annotated[
     Discriminator(lambda given: "views" if isinstance(given, list | tuple) else ""),
 ]
 Side = Annotated[int, Field(ge=1, le=limits.VOLUME_SIDE), _NUMBER]
-Text = Annotated[str, Field(max_length=256)]
 
 
-class _Part(BaseModel):
-    """A table of the attribute. Consoles may add keys of their own, so unknown ones are left to `stray_keys`."""
-
-    model_config = ConfigDict(extra="allow", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True)
-
-    @model_validator(mode="before")
-    @classmethod
-    def _null_is_absent(cls, given: Any) -> Any:
-        return {key: value for key, value in given.items() if value is not None} if isinstance(given, dict) else given
-
-
-class Tile(_Part):
+class Tile(Table):
     columns: Annotated[int, Field(ge=1, le=limits.COLUMNS), _NUMBER]
     center_mm: tuple[Number, Number]
     yaw_deg: Number = 0.0
@@ -68,7 +49,7 @@ class Tile(_Part):
     roll_deg: Number = 0.0
 
 
-class Detector(_Part):
+class Detector(Table):
     shape: Literal["flat", "arc", "tiled"] = "flat"
     pixel_mm: tuple[Length, Length]
     offset_mm: tuple[Number, Number] = (0.0, 0.0)
@@ -81,14 +62,14 @@ class Detector(_Part):
         return self
 
 
-class Scanner(_Part):
+class Scanner(Table):
     beam: Literal["cone", "fan", "parallel"]
     source_axis_mm: Number | None = None
     source_detector_mm: Number | None = None
     detector: Detector
 
 
-class Volume(_Part):
+class Volume(Table):
     shape: tuple[Side, Side, Side]
     voxel_mm: tuple[Length, Length, Length]
     center_mm: tuple[Number, Number, Number] = (0.0, 0.0, 0.0)
@@ -98,12 +79,12 @@ class Volume(_Part):
         return Grid(self.shape, self.voxel_mm, self.center_mm)
 
 
-class Spectrum(_Part):
+class Spectrum(Table):
     kvp: Annotated[Energy, Field(gt=0)]
-    filters_mm: Annotated[dict[Text, Annotated[Number, Field(ge=0)]], Field(max_length=32)] = {}
+    filters_mm: dict[Text, Annotated[Number, Field(ge=0)]] = Field({}, max_length=32)
 
 
-class Layer(_Part):
+class Layer(Table):
     """One layer of a stack of slabs. Without `mg_ml` the material has its usual density."""
 
     material: Text
@@ -111,45 +92,7 @@ class Layer(_Part):
     mg_ml: Annotated[Number, Field(ge=0)] | None = None
 
 
-class Subject(_Part):
-    patient_id: Text | None = None
-    patient_name: Text | None = None
-    study_uid: Text | None = None
-    position: Position | None = None
-    laterality: Text | None = None
-    accession_number: Text | None = None
-    study_date: Text | None = None
-    study_time: Text | None = None
-    birth_date: Text | None = None
-    sex: Text | None = None
-    study_description: Text | None = None
-
-    def doubts(self) -> Iterator[str]:
-        """Warns of values that a DICOM export cannot take. They are no reason to refuse a reconstruction."""
-        if self.study_uid and not (len(self.study_uid) <= 64 and _UID.fullmatch(self.study_uid)):
-            yield "subject.study_uid is not a DICOM UID, which a DICOM export needs."
-        if self.laterality and self.laterality not in ("L", "R", "B", "U"):
-            yield "subject.laterality is not L, R, B or U, which a DICOM export needs."
-        for key in ("study_date", "birth_date"):
-            if (date := getattr(self, key)) and not _is_date(date):
-                yield f"subject.{key} is not a date as YYYYMMDD, which a DICOM export needs."
-        if self.study_time and not _TIME.fullmatch(self.study_time):
-            yield "subject.study_time is not a time as HHMMSS, which a DICOM export needs."
-        if self.sex and self.sex not in ("M", "F", "O"):
-            yield "subject.sex is not M, F or O, which a DICOM export needs."
-        for key, most in (("accession_number", _ACCESSION_CHARACTERS), ("study_description", _DESCRIPTION_CHARACTERS)):
-            if len(getattr(self, key) or "") > most:
-                yield f"subject.{key} is longer than the {most} characters that a DICOM export can hold."
-
-
-def _is_date(text: str) -> bool:
-    try:
-        return datetime.strptime(text, "%Y%m%d").strftime("%Y%m%d") == text
-    except ValueError:
-        return False
-
-
-class Attributes(_Part):
+class Attributes(Table):
     version: int
     signal: Signal
     bins_kev: tuple[tuple[Energy, Energy], ...] | None = None

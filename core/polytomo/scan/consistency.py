@@ -139,7 +139,7 @@ def pose_faults(poses: Mapping[str, np.ndarray]) -> Iterator[str]:
                 f"vectors is no pose at view {flat.argmax()}: a step is zero, the two steps are parallel, "
                 "or the source lies in the detector's plane"
             )
-    elif len(angles := poses.get("angles_deg", ())) > 1 and np.ptp(angles) == 0:
+    elif "angles_deg" in poses and len(angles := poses["angles_deg"]) > 1 and np.ptp(angles) == 0:
         yield f"angles_deg holds the same angle, {angles[0]:g}°, for all {len(angles)} views: too few angles"
 
 
