@@ -75,7 +75,7 @@ def _rtk(path: Path, model: SpectralModel, penalty: float, iterations: int) -> t
 
     def image(values: np.ndarray, spacing: float, shift: float = 0.0) -> Any:
         kind = itk.Image[itk.Vector[itk.F, values.shape[3]], 3]
-        made = itk.PyBuffer[kind].GetImageFromArray(np.ascontiguousarray(values, np.float32), is_vector=True)
+        made = itk.PyBuffer[kind].GetImageViewFromArray(np.ascontiguousarray(values, np.float32), is_vector=True)
         made.SetSpacing([spacing] * 3)
         made.SetOrigin(
             [(1 - count) / 2 * spacing + shift * (axis == 0) for axis, count in enumerate(values.shape[2::-1])]

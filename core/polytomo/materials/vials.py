@@ -12,8 +12,8 @@ from polytomo.errors import InputError, describe
 from polytomo.fields import Text
 from polytomo.materials.basis import BasisFile, Conditions
 from polytomo.physics import density
-from polytomo.result.measure import read_regions
 from polytomo.result.reader import Result
+from polytomo.result.rois import read_regions
 from polytomo.roi import Roi
 
 _WORST_MISFIT = 0.03  # of the vial's attenuation
