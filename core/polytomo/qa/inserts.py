@@ -61,7 +61,7 @@ def _find_vials(slab: Slab, contrast: NDArray[np.float64], interior: Disc) -> li
     """Takes the disc that explains most of what is left, fits it, judges it and blanks it, until only noise is left."""
     left = np.where(slab.inside(interior), contrast, 0)
     unclaimed = np.where(slab.inside(interior), contrast, np.nan)
-    vials = []
+    vials: list[DiscFit] = []
     for _ in range(_MOST_CANDIDATES):
         guess = _strongest_disc(slab, left)
         if guess is None:
