@@ -20,6 +20,7 @@ SETUPS = st.builds(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 @given(SETUPS, st.sampled_from(["zeros", "noise", "wild", "holes"]), st.booleans())
 def test_corrections_give_finite_values_for_any_scan(tmp_path_factory, setup, content, all_on):

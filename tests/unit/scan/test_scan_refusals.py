@@ -313,6 +313,7 @@ def places(node):
         yield from places(child)
 
 
+@pytest.mark.slow
 @settings(max_examples=400)
 @given(st.data())
 def test_a_mangled_scan_is_read_or_refused_but_never_crashes(samples, data):
@@ -335,6 +336,7 @@ def test_a_mangled_scan_is_read_or_refused_but_never_crashes(samples, data):
         assert np.isfinite(everything(scan).values).all() and np.isfinite(scan.geometry.rays(0)).all()
 
 
+@pytest.mark.slow
 def test_validate_says_what_a_scan_holds_or_exits_with_2(tmp_path):
     def validate():
         command = [sys.executable, "-m", "polytomo_cli", "validate", tmp_path]
