@@ -30,7 +30,7 @@ def calibrate(
     from polytomo.publish import check_target, staged
     from polytomo.scan import open_scan
 
-    plot, contents = plot or out.with_name(f"{out.name}.png"), vials and read_json(vials)
+    plot, contents = plot or out.with_name(f"{out.name}.png"), read_json(vials) if vials else None
     if plot.resolve() == out.resolve():
         raise InputError("--plot must name another file than the calibration.")
     for target in (out, plot):

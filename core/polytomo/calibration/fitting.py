@@ -34,7 +34,7 @@ def calibrate(scan: Scan, vials: Mapping[str, Any] | None = None, monitor: Monit
     known = _known_object(scan, vials)
     used = np.ones(len(known.labels), bool)
     known.check_determined(used)
-    mean, pixels, warnings = MeanPixel(SpectrumFamily(scan.energies), known), None, []
+    mean, pixels, warnings = MeanPixel(SpectrumFamily(scan.energies), known), None, list[str]()
     # The pixels' departures are found against the mean pixel, which is then fitted again without them.
     for part in (monitor.part(0, 0.5), monitor.part(0.5, 1)):
         part.progress(0, "spectra")
@@ -129,7 +129,7 @@ def _pixel_error(mean: MeanPixel, samples: Samples) -> np.ndarray:
 
 def _without(samples: Samples, mean: MeanPixel, left_out: np.ndarray) -> Samples:
     lengths = mean.known.lengths(mean.object_parameters, samples.places)
-    return samples[~(lengths[np.flatnonzero(left_out)] > 0).any(axis=0)]
+    return samples[np.asarray(~(lengths[np.flatnonzero(left_out)] > 0).any(axis=0))]
 
 
 def _energies(mean: MeanPixel) -> Energies:

@@ -60,7 +60,7 @@ class KnownObject(ABC):
 
     def __init__(self, scan: Scan) -> None:
         assert scan.flat_field.open_beam is not None
-        self.scan, self.usable = scan, scan.flat_field.usable.all(axis=0)
+        self.scan, self.usable = scan, np.asarray(scan.flat_field.usable.all(axis=0))
         self.flat_counts = float(np.median(scan.flat_field.open_beam.sum(axis=0)[self.usable]))
         self.flat = scan.flat_field.open_beam / self.flat_counts
 

@@ -32,7 +32,8 @@ class Slabs(KnownObject):
         self.labels, self.labelled = [], np.zeros((len(self._views), len(self.materials)))
         for amounts, view in zip(self.labelled, self._views, strict=True):
             for layer in stacks[view]:
-                amounts[self.materials.index(layer.material)] += layer.mm * (layer.mg_ml or density(layer.material))
+                mg_ml = density(layer.material) if layer.mg_ml is None else layer.mg_ml
+                amounts[self.materials.index(layer.material)] += layer.mm * mg_ml
             layers = " + ".join(_layer_name(one.material, one.mm, one.mg_ml) for one in stacks[view])
             self.labels.append(f"stack {view} ({layers})")
         self.parameter_count = len(self.labels) + len(self.materials) - 1

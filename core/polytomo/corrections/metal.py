@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Self
 
+import numpy as np
 from pydantic import Field
 
 from polytomo.corrections.step import Fitting, Step
@@ -32,7 +33,7 @@ class Metal(Step):
         if energies.known:
             densest = sum(amount * energies.mass_attenuation(name) for name, amount in _DENSEST_TISSUE_MG_ML.items())
             index = int(energies.attenuation("water").argmin())
-            threshold = threshold or float(densest[index])
+            threshold = threshold or float(np.asarray(densest)[index])
         return cls(report={"bin": index, "threshold": threshold}, bin=index, threshold=threshold)
 
 

@@ -63,7 +63,7 @@ def _variance_of_mean(noise: np.ndarray, mask: np.ndarray) -> float:
     spectra = np.fft.fft2(noise * taper)
     within = np.square(np.abs(spectra)).mean(axis=(0, 1))
     across = (spectra[:, 1:] * spectra[:, :-1].conj()).real.mean(axis=(0, 1)) if noise.shape[1] > 1 else 0
-    variance, before = 0.0, np.zeros(1)
+    variance, before = 0.0, np.zeros((height, width), complex)
     for plane in mask:
         weights = np.fft.fft2(plane, (height, width))
         variance += float(np.sum(within * np.abs(weights) ** 2 + 2 * across * (weights * before.conj()).real))

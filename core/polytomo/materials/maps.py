@@ -74,7 +74,7 @@ def write_maps(
     warnings = [*basis.warnings, *doubts, *_too_noisy(basis, uncertainty, noise)]
 
     from_counts = fitted is not None and result.energies.calibrated is not None
-    found = {"domain": "counts" if from_counts else "image", "denoised": denoise}
+    found: dict[str, Any] = {"domain": "counts" if from_counts else "image", "denoised": denoise}
     found |= {"hardening_removed": from_counts or hardening is not None, "uncertainty": uncertainty[: basis.named]}
     images = _images(basis, found, with_noise=fitted is not None)
     writers = {
@@ -90,7 +90,8 @@ def write_maps(
     # by.
     counts_fit_model = from_counts or hardening is not None or result.energies.effective_kev is not None
     mixing, mono = _Mixing(basis.matrix, region_noise), basis.mono.astype(np.float32)
-    for z, (planes, fit) in enumerate(zip(slices, fitted or repeat(None), strict=False)):
+    fits: Iterable[Planes | None] = repeat(None) if fitted is None else fitted
+    for z, (planes, fit) in enumerate(zip(slices, fits, strict=False)):
         made = {} if fit is None else dict(zip(("", UNBIASED, NOISE), np.split(fit, 3), strict=True))
         made[""] = mixing.without_negatives(made[""]) if estimated is None else next(estimated)
         if fit is None or not counts_fit_model:

@@ -72,7 +72,7 @@ def _without_wrong_labels(
     A wrong vial pulls the fit towards itself, so the largest residual is often a right one's. Where several would do
     equally, as two vials of one agent do, the tables decide. Without tables all of those are named, and none left out.
     """
-    used, warnings = np.ones(len(names), bool), []
+    used, warnings = np.ones(len(names), bool), list[str]()
     while _worst_misfit(amounts, means, used) > _WORST_MISFIT:
         trials = {index: used & (np.arange(len(used)) != index) for index in np.flatnonzero(used)}
         left = {

@@ -126,4 +126,5 @@ def _product(matrix: np.ndarray, values: Array) -> Array:
 
 
 def _log(values: Array) -> Array:
-    return np.log(values) if isinstance(values, np.ndarray) else values.log()
+    logarithm: Any = np.log(values) if isinstance(values, np.ndarray) else values.log()
+    return logarithm

@@ -142,3 +142,45 @@ def test_other_methods_and_options_take_the_same_route(small, tmp_path, options)
     assert found["iodine 10"]["materials"]["iodine"]["mean"] == pytest.approx(10, abs=1)
     assert found["bone 800"]["materials"]["iodine"]["mean"] < 1
     assert measure(result, MIDDLE, "mono")["rois"]["middle"]["hu"]["mean"] == pytest.approx([0], abs=15)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "more",
+    [
+        {"edges_kev": (22, 118)},
+        {"edges_kev": (22, 55, 118), "beam": "parallel"},
+        {"edges_kev": (20, 27, 34, 42, 50, 58, 68, 82, 118), "detector": "tiled"},
+    ],
+    ids=["one bin", "two bins", "eight bins"],
+)
+def test_any_number_of_bins_can_be_calibrated(tmp_path, more):
+    detector = OtherDetector(scanner(48, 1, 90, photons=4e5, **more))
+    calibration = calibration_file(slab_scan(tmp_path / "slabs.zarr", detector), tmp_path / "a.cal")
+    vial_scan(tmp_path / "water.zarr", detector, 40, {})
+    result = reconstruct(tmp_path / "water.zarr", "fbp", calibration=calibration)
+    # With one row, the slabs' own noise leaves rings of up to 10 HU at the axis. So the ROI is wide.
+    wide = {"wide": {"center_mm": [0, 0, 0], "radius_mm": 14}}
+    assert np.abs(measure(result, wide)["rois"]["wide"]["hu"]["mean"]).max() < 5
+
+
+@pytest.mark.slow
+def test_a_region_of_interest_reads_as_the_whole_volume_does(small, tmp_path):
+    vial = vial_scan(tmp_path / "vials.zarr", small[0])["iodine 10"]
+    zoom = {"shape": [1, 100, 100], "voxel_mm": [0.7, 0.1, 0.1], "center_mm": vial["center_mm"]}
+    result = reconstruct(tmp_path / "vials.zarr", "fbp", calibration=small[2], materials=MATERIALS, volume=zoom)
+    iodine = measure(result, rois_of({"vial": vial}))["rois"]["vial"]["materials"]["iodine"]
+    assert iodine["estimate"] == pytest.approx(10, abs=3 * iodine["standard_error"])
+    assert iodine["standard_error"] < 0.6
+
+
+@pytest.mark.slow
+def test_slabs_without_an_agent_still_measure_it(small, tmp_path):
+    slabs = slab_scan(tmp_path / "slabs.zarr", small[0], usual_stacks(45, [])[:-1])  # only PMMA and aluminium
+    phantom = VialPhantom.in_a_ring(40, usual_contents(AGENTS))
+    Exposure.of(phantom, small[0].protocol, detector=small[0]).write(tmp_path / "vials.zarr", 1, photons=3e6)
+    calibration = calibration_file(slabs, tmp_path / "a.cal")
+    result = reconstruct(tmp_path / "vials.zarr", "fbp", calibration=calibration, materials=MATERIALS)
+    found = measure(result, rois_of(phantom.description()))["rois"]
+    for agent in AGENTS:
+        assert found[f"{agent} 10"]["materials"][agent]["estimate"] == pytest.approx(10, abs=1)
