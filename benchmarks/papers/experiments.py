@@ -31,24 +31,24 @@ class Settings:
 def uconnect(settings: Settings, report: Report) -> None:
     def volumes(case: Case) -> Volumes:
         ours = {"uconnect": _run(case, "uconnect"), "uconnect, denoising": _run(case, "uconnect", form="denoise")}
-        return _yardsticks(case, "huber", "jtv", "dtv") | ours
+        return _baselines(case, "huber", "jtv", "dtv") | ours
 
     scores = _scores(report, "uconnect", [(case, volumes(case)) for case in settings.cases(scans.uconnect)])
     _margins(report, scores, "uconnect", {"tuned huber": 1, "tuned jtv": 0, "tuned dtv": 0})
 
 
 def soul(settings: Settings, report: Report) -> None:
-    runs = [(case, _yardsticks(case, "tv") | {"soul": _run(case, "soul")}) for case in settings.cases(scans.soul)]
+    runs = [(case, _baselines(case, "tv") | {"soul": _run(case, "soul")}) for case in settings.cases(scans.soul)]
     _margins(report, _scores(report, "soul", runs), "soul", {"fbp": 12, "tuned tv": 0})
 
 
 def low2high(settings: Settings, report: Report) -> None:
-    runs = [(case, _yardsticks(case) | {"low2high": _run(case, "low2high")}) for case in settings.cases(scans.low2high)]
+    runs = [(case, _baselines(case) | {"low2high": _run(case, "low2high")}) for case in settings.cases(scans.low2high)]
     _margins(report, _scores(report, "low2high", runs), "low2high", {"fbp": 10})
 
 
 def s2s(settings: Settings, report: Report) -> None:
-    runs = [(case, _yardsticks(case, "tv") | {"s2s": _run(case, "s2s")}) for case in settings.cases(scans.s2s)]
+    runs = [(case, _baselines(case, "tv") | {"s2s": _run(case, "s2s")}) for case in settings.cases(scans.s2s)]
     _margins(report, _scores(report, "s2s", runs), "s2s", {"tuned tv": 0})
     iodine = {label: np.concatenate([_iodine(case, found[label]) for case, found in runs]) for label in runs[0][1]}
     errors = {label: np.sqrt(np.mean((values - scans.VIAL_MG_ML) ** 2)) for label, values in iodine.items()}
@@ -76,7 +76,7 @@ def _run(case: Case, method: str, **params: object) -> np.ndarray:
     return polytomo.reconstruct(case.scan, method, params=params).volume
 
 
-def _yardsticks(case: Case, *methods: str) -> dict[str, np.ndarray]:
+def _baselines(case: Case, *methods: str) -> dict[str, np.ndarray]:
     return {"fbp": case.classical("fbp")} | {f"tuned {method}": case.tuned(method) for method in methods}
 
 

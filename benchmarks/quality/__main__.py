@@ -4,24 +4,27 @@ import argparse
 import sys
 from pathlib import Path
 
-from benchmarks.quality import anatomy, trust
+from benchmarks.quality import anatomy, measured, task_based, trust
 from benchmarks.quality.bench import LIMBS, Bench
 from benchmarks.quality.report import Report
 from polytomo.simulation.protocol import Protocol
 
 PARTS = {
-    "yardsticks": anatomy.yardsticks,
+    "baselines": anatomy.baselines,
     "half-dose": anatomy.half_dose,
     "stages": anatomy.stages,
     "ablation": anatomy.ablation,
     "fewer-views": anatomy.fewer_views,
     "high-dose": anatomy.high_dose,
+    "many-photons": anatomy.many_photons,
+    "low-contrast": task_based.low_contrast,
     "vials": trust.vials,
     "detail": trust.detail,
     "water": trust.water,
     "iodine": trust.iodine,
     "strength": anatomy.strength,
-    "quail": anatomy.quail,
+    "quail": measured.quail,
+    "walnut": measured.walnut,
 }
 
 
@@ -29,7 +32,7 @@ def main(words: list[str]) -> int:
     options = _parse(words)
     options.cache.mkdir(parents=True, exist_ok=True)
     protocol = Protocol(size=options.size, slices=options.slices, rows=min(16, options.slices), detector="tiled")
-    bench = Bench(options.cache, protocol, options.objects, options.chest, options.quail, options.draws)
+    bench = Bench(options.cache, protocol, options.objects, options.chest, options.quail, options.draws, options.walnut)
     report = Report()
     for part in options.parts or PARTS:
         PARTS[part](bench, report)
@@ -41,7 +44,8 @@ def _parse(words: list[str]) -> argparse.Namespace:
     parser = argparse.ArgumentParser("python -m benchmarks.quality", description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"default: all of {', '.join(PARTS)}")
     parser.add_argument("--chest", type=Path, help="a clinical volume: an .npz with hu (z, y, x) and voxel_mm")
-    parser.add_argument("--quail", type=Path, help="a measured scan")
+    parser.add_argument("--quail", type=Path, help="a measured scan of one slice")
+    parser.add_argument("--walnut", type=Path, help="a measured cone-beam scan")
     parser.add_argument("--objects", nargs="+", choices=["chest", *LIMBS], help="default: the wrist, and any chest")
     parser.add_argument("--cache", type=Path, default=Path.home() / ".cache" / "polytomo-quality")
     parser.add_argument("--size", type=int, default=160)

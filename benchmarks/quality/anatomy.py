@@ -4,23 +4,20 @@ from collections.abc import Mapping
 from itertools import pairwise
 
 import numpy as np
-from scipy.ndimage import binary_erosion, uniform_filter
 
-import polytomo
-from benchmarks.quality.bench import YARDSTICKS, Bench, Case, Score
+from benchmarks.quality.bench import BASELINES, Bench, Case, Score
 from benchmarks.quality.report import Report
-from polytomo.result.metrics import psnr
 from polytomo.simulation.comparison import comparison_picture
 
 _HALF = 2
-_REGION_VOXELS = 5
+_FEW_VIEWS, _MANY_PHOTONS = 24, 1e6
 
 
-def yardsticks(bench: Bench, report: Report) -> None:
+def baselines(bench: Bench, report: Report) -> None:
     """The classical figures that the other parts compare with. It runs no network."""
     for name in bench.objects:
         case = bench.anatomy(name)
-        _scores(report, f"{name}: the yardsticks, from all views", case, _classical(case))
+        _scores(report, f"{name}: the baselines, from all views", case, _classical(case))
 
 
 def half_dose(bench: Bench, report: Report) -> None:
@@ -40,11 +37,29 @@ def half_dose(bench: Bench, report: Report) -> None:
 
 
 def fewer_views(bench: Bench, report: Report) -> None:
-    """How few views still beat the yardsticks from all."""
+    """How few views still beat the baselines from all."""
     for name in bench.objects:
         case = bench.anatomy(name)
         volumes = {f"mars, every {step}. view": case.mars(step).volume for step in (3, 4, 6)}
-        _scores(report, f"{name}: fewer views", case, _classical(case) | volumes)
+        *_, jtv, _, mars, _ = _scores(report, f"{name}: fewer views", case, _classical(case) | volumes)
+        gain = mars.psnr_db - jtv.psnr_db
+        report.claim(
+            gain > 0 and mars.ssim > jtv.ssim, f"{name}: a quarter of the views beats tuned jtv ({gain:+.2f} dB)"
+        )
+
+
+def many_photons(bench: Bench, report: Report) -> None:
+    """A scan that only missing views limit."""
+    step = max(1, bench.protocol.views // _FEW_VIEWS)
+    for name in bench.objects:
+        case = bench.anatomy(name, photons=_MANY_PHOTONS)
+        volumes = {"jtv": case.classical("jtv", step), "mars": case.mars(step).volume}
+        jtv, mars = _scores(
+            report, f"{name}: 10⁶ photons, {bench.protocol.views // step} views per turn", case, volumes
+        )
+        report.claim(
+            mars.psnr_db >= jtv.psnr_db + 1, f"{name}: mars leads jtv by 1 dB ({mars.psnr_db - jtv.psnr_db:+.2f})"
+        )
 
 
 def ablation(bench: Bench, report: Report) -> None:
@@ -53,7 +68,10 @@ def ablation(bench: Bench, report: Report) -> None:
     for name in bench.objects:
         case = bench.anatomy(name)
         volumes = {f"without {part}": case.mars(_HALF, **params).volume for part, params in without.items()}
-        volumes |= {"with RFCAN, but no last passes": case.mars(_HALF, mix=0).volume, "mars": _default(case).volume}
+        volumes |= {
+            "with RFCAN, but no data consistency": case.mars(_HALF, mix=0).volume,
+            "mars": _default(case).volume,
+        }
         *lacking, _, whole = _scores(report, f"{name}: ablation", case, volumes)
         for part, score in zip(without, lacking, strict=True):
             gain = whole.psnr_db - score.psnr_db
@@ -92,43 +110,21 @@ def high_dose(bench: Bench, report: Report) -> None:
 
 
 def strength(bench: Bench, report: Report) -> None:
-    """What each yardstick loses by choosing its own strength, on smaller scans from 300 to 10⁶ photons."""
+    """What each baseline loses by choosing its own strength, on smaller scans from 300 to 10⁶ photons."""
     small = {"size": min(96, bench.protocol.size), "slices": min(8, bench.protocol.slices), "rows": 8}
     rows, losses = [], []
     for name in bench.objects:
         for photons, step in [(300, 1), (1500, 2), (30_000, 4), (1e6, 1)]:
             case = bench.anatomy(name, photons, **small)
-            own = [case.score(case.classical(method, step, strength=1.0)).psnr_db for method in YARDSTICKS]
-            best = [case.score(case.tuned(method, step)).psnr_db for method in YARDSTICKS]
+            own = [case.score(case.classical(method, step, strength=1.0)).psnr_db for method in BASELINES]
+            best = [case.score(case.tuned(method, step)).psnr_db for method in BASELINES]
             cells = [f"{mine:.2f} ({top - mine:.2f})" for mine, top in zip(own, best, strict=True)]
             rows.append([name, f"{photons:,.0f}", bench.protocol.views // step, *cells])
             losses += np.subtract(best, own).tolist()
     report.table(
-        "PSNR at each yardstick's own strength (dB under its best)", ["Object", "Photons", "Views", *YARDSTICKS], rows
+        "PSNR at each baseline's own strength (dB under its best)", ["Object", "Photons", "Views", *BASELINES], rows
     )
-    report.claim(max(losses) < 1, f"each yardstick's own strength is within 1 dB of its best ({max(losses):.2f})")
-
-
-def quail(bench: Bench, report: Report) -> None:
-    """A measured scan has no truth, so `fbp` from all views stands in, noise and all."""
-    if not bench.quail:
-        return print("\nNo --quail was given: that part is left out.")
-    full = polytomo.reconstruct(bench.quail, "fbp").volume
-    volumes = {m: polytomo.reconstruct(bench.quail, m, view_step=4).volume for m in ("fbp", "tv", "jtv", "mars")}
-    smooth = uniform_filter(full[-1], _REGION_VOXELS)
-    level = np.median(smooth[smooth > 0.3 * np.quantile(smooth, 0.99)])
-    plain = binary_erosion(np.abs(smooth / level - 1) < 0.15, iterations=2, border_value=1)
-    nearness = {m: np.mean([psnr(*pair) for pair in zip(v, full, strict=True)]) for m, v in volumes.items()}
-    bias = {m: np.abs(v[:, plain].mean(1) / full[:, plain].mean(1) - 1).max() for m, v in volumes.items()}
-    rows = [[method, f"{nearness[method]:.2f}", f"{bias[method]:.1%}"] for method in volumes]
-    report.table(
-        "quail: a quarter of the views", ["Method", "PSNR against full fbp (dB)", "Soft tissue's mean, off by"], rows
-    )
-    report.claim(nearness["mars"] > nearness["fbp"] + 1, "quail: mars is 1 dB nearer to the full picture than fbp")
-    report.claim(bias["mars"] < 0.03, "quail: its mean in soft tissue is within 3%")
-    panels = {label: volume[-1] for label, volume in (volumes | {"fbp, all views": full}).items()}
-    comparison_picture(panels, float(level)).save(bench.cache / "quail.png")
-    print(f"\nPicture: {bench.cache / 'quail.png'}")
+    report.claim(max(losses) < 1, f"each baseline's own strength is within 1 dB of its best ({max(losses):.2f})")
 
 
 def _default(case: Case):

@@ -1,10 +1,10 @@
-"""Scans, reconstructions and their scores, with what is slow and does not change kept in a cache folder."""
+"""Scans, reconstructions and their scores, with the scans and the classical results kept in a cache folder."""
 
 import hashlib
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,7 +18,7 @@ from polytomo.simulation.acquisition import Exposure, expose
 from polytomo.simulation.phantoms import HELD_OUT_SEEDS
 from polytomo.simulation.protocol import Protocol
 
-YARDSTICKS = ("tv", "huber", "jtv", "tnv", "dtv")
+BASELINES = ("tv", "huber", "jtv", "tnv", "dtv")
 LIMBS = ("wrist", "ankle", "hand")
 _COUPLED = ("jtv", "tnv")
 _RUNG = 2**0.5
@@ -77,7 +77,7 @@ class Case:
         return np.load(kept)
 
     def tuned(self, method: str, view_step: int = 1) -> np.ndarray:
-        """The yardstick at the strength that gives the best PSNR: each bin's own best, unless it couples the bins.
+        """Return the baseline at the strength with the best PSNR: each bin's own best, unless it couples the bins.
 
         Strengths are tried a factor of √2 apart, outwards from the method's own, until both neighbours are worse.
         """
@@ -108,6 +108,7 @@ class Bench:
     chest: Path | None = None
     quail: Path | None = None
     draws: int = 2
+    walnut: Path | None = None
     _cases: dict[Path, Case] = field(default_factory=dict)
     _exposures: dict[str, Exposure] = field(default_factory=dict)
 
@@ -119,7 +120,8 @@ class Bench:
                 return objects.clinical(self.chest, protocol)
             return expose(protocol, name, HELD_OUT_SEEDS + LIMBS.index(name))
 
-        return self.case(name, make, photons=photons, **changes)
+        label = f"chest-{_file_digest([self.chest])}" if name == "chest" and self.chest else name
+        return self.case(label, make, photons=photons, **changes)
 
     def case(
         self,
@@ -131,7 +133,7 @@ class Bench:
     ) -> Case:
         """A scan by this run's protocol, with `changes` to that. A `draw` is one of those to be averaged."""
         protocol = self.protocol.model_copy(update=changes)
-        stem, photons = f"{name}-{_digest(protocol.model_dump())}", photons or protocol.photons
+        stem, photons = f"{name}-{_digest([protocol.model_dump(), code_digest()])}", photons or protocol.photons
         path = self.cache / f"{stem}-{photons:.0f}-{0 if draw is None else f'mirrored{draw}'}.zarr"
         if not path.exists():
             if stem not in self._exposures:
@@ -156,6 +158,17 @@ def mirrored_poisson(draw: int) -> Callable[[np.ndarray], np.ndarray]:
         return np.rint(expected + root * z + (z**2 - 1) / 6 - (z**3 + 2 * z) / (72 * root)).clip(min=0)
 
     return counts
+
+
+@cache
+def code_digest() -> str:
+    """Return a digest of the library and of this benchmark, so that no figure outlives the code that made it."""
+    folders = Path(polytomo.__file__).parent, Path(__file__).parent
+    return _file_digest([path for folder in folders for path in sorted(folder.rglob("*.py"))])
+
+
+def _file_digest(paths: Sequence[Path]) -> str:
+    return _digest([hashlib.sha256(path.read_bytes()).hexdigest() for path in paths])
 
 
 def _digest(value: Any) -> str:

@@ -1,4 +1,4 @@
-"""`python -m benchmarks.quality.calibrate [METHOD ...]` refits the yardsticks' own strengths, on training seeds.
+"""`python -m benchmarks.quality.calibrate [METHOD ...]` refits the baselines' own strengths, on training seeds.
 
 It prints the rules for `polytomo.methods.common.strength.RULES`, and what the present ones lose.
 """

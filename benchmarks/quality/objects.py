@@ -1,4 +1,4 @@
-"""The test objects. The networks and the yardsticks' own strengths have seen none of them."""
+"""The test objects. The networks and the baselines' own strengths have seen none of them."""
 
 import math
 from collections.abc import Sequence

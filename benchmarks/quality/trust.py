@@ -35,35 +35,39 @@ _INSERT_BIN = 2
 
 def vials(bench: Bench, report: Report) -> None:
     """Means over the middle 4 mm of vials 7 mm wide, with thresholds on the K-edges."""
-    places = ring(len(_VIALS), 0.26 * _width(bench))
+    places = ring(len(_VIALS), 0.26 * width_mm(bench))
     for bins, edges in _EDGES_KEV.items():
         energies = bench.protocol.model_copy(update={"edges_kev": edges}).energies
         fillings = [attenuation(energies, filling) for filling in _VIALS.values()]
         shapes = [Cylinder(at, (math.inf, 3.5, 3.5), values) for at, values in zip(places, fillings, strict=True)]
-        cases = _draws(bench, "vials", shapes, edges_kev=edges)
+        cases = draws_in_water(bench, "vials", shapes, edges_kev=edges)
         volumes, truth = np.array([case.mars(_HALF).volume for case in cases]), cases[0].truth
         masks = [Cylinder(at, (math.inf, 2, 2), [1]).coverage(cases[0].scan.volume) > 0.5 for at in places]
         errors = np.array([volumes[:, :, mask].mean(axis=2) / truth[:, mask].mean(axis=1) - 1 for mask in masks])
         rows = [[name, *(f"{e:+.1%}" for e in error.mean(axis=0))] for name, error in zip(_VIALS, errors, strict=True)]
         headers = ["Vial", *(f"{low:g}-{high:g} keV" for low, high in energies.bins_kev)]
         report.table(f"Error of region means in {bins} bins, over {len(cases)} draws", headers, rows)
-        worst = np.abs(errors.mean(axis=1)).max()
-        report.claim(worst < 0.03, f"{bins} bins: every mean is within 3% ({worst:.1%})")
+        worst, bright = np.abs(errors.mean(axis=1)).max(axis=0), bench.protocol.photons * energies.flux() > 100
+        for chosen, bound, kind in ((bright, 0.02, "over"), (~bright, 0.03, "up to")):
+            found = worst[chosen].max(initial=0)
+            report.claim(
+                found < bound, f"{bins} bins: those of {kind} 100 photons are within {bound:.0%} ({found:.1%})"
+            )
 
 
 def detail(bench: Bench, report: Report) -> None:
     """A fracture of 0.5 mm in solid bone, and balls of 3 mm that add half of water's attenuation in one bin only."""
-    energies, width = bench.protocol.energies, _width(bench)
+    energies, width = bench.protocol.energies, width_mm(bench)
     water = energies.attenuation("water")
     mineral = attenuation(energies, tissues.mineralised(1100)) - water
     bone = Cylinder((0, 1, -1), (math.inf, 0.13 * width, 0.13 * width), mineral)
     fracture = Cylinder(bone.center_mm, (0.25, 0.09 * width, 0.09 * width), -mineral, turn_deg=25, tilt_deg=80)
     only = 0.5 * water * (np.arange(len(water)) == _INSERT_BIN)
     inserts = [Ellipsoid(at, (1.5, 1.5, 1.5), only) for at in ring(8, 0.3 * width)]
-    cases = _draws(bench, "detail", [bone, fracture, *inserts])
+    cases = draws_in_water(bench, "detail", [bone, fracture, *inserts])
     grid, truth = cases[0].scan.volume, cases[0].truth
-    line = _contrast(grid, [replace(fracture, radii_mm=(0.25, 0.07 * width, 0.07 * width))], (1.25, 0, 0))
-    balls = _contrast(grid, inserts, (2, 2, 2))
+    line = contrast_of(grid, [replace(fracture, radii_mm=(0.25, 0.07 * width, 0.07 * width))], (1.25, 0, 0))
+    balls = contrast_of(grid, inserts, (2, 2, 2))
     figures = {}
     for label, run in {"tuned tv": lambda c: c.tuned("tv", _HALF), "mars": lambda c: c.mars(_HALF).volume}.items():
         volume = np.mean([run(case) for case in cases], axis=0)
@@ -82,7 +86,7 @@ def detail(bench: Bench, report: Report) -> None:
 
 def water(bench: Bench, report: Report) -> None:
     """Structure in plain water: what stands out further than the noise in the data could explain."""
-    case = _draws(bench, "water", [])[0]
+    case = draws_in_water(bench, "water", [])[0]
     inside = minimum_filter(case.truth[0] > 0.999 * case.water[0], 11)
     inside[:2] = inside[-2:] = False
     figures = {}
@@ -99,10 +103,10 @@ def water(bench: Bench, report: Report) -> None:
 def iodine(bench: Bench, report: Report) -> None:
     """Vials 7 mm wide beside bone, in a beam that hardens, as the material maps of `mars` read them."""
     fillings = [{"iodine": 5}, {"bone": 400}, {"iodine": 10}, {"bone": 900}, {"iodine": 20}]
-    places, rows = ring(len(fillings), 0.2 * _width(bench)), []
+    places, rows = ring(len(fillings), 0.2 * width_mm(bench)), []
 
     def make(protocol: Protocol) -> Exposure:
-        fine, radius = oversampled(protocol.object_grid, OVERSAMPLE), 0.4 * _width(bench)
+        fine, radius = oversampled(protocol.object_grid, OVERSAMPLE), 0.4 * width_mm(bench)
         maps = {name: np.zeros(fine.shape, np.float32) for name in ("water", "bone", "iodine")}
         maps["water"] += 1000 * Cylinder((0, 0, 0), (math.inf, radius, radius), [1]).coverage(fine, 1)
         for at, filling in zip(places, fillings, strict=True):
@@ -130,16 +134,16 @@ def iodine(bench: Bench, report: Report) -> None:
         report.claim(close, f"at {photons:,.0f} photons each is within 1 mg/mL or 10%")
 
 
-def _width(bench: Bench) -> float:
+def width_mm(bench: Bench) -> float:
     return bench.protocol.size * bench.protocol.voxel_mm
 
 
-def _draws(bench: Bench, name: str, inserts: Sequence[Shape], **changes: object) -> list[Case]:
+def draws_in_water(bench: Bench, name: str, inserts: Sequence[Shape], **changes: object) -> list[Case]:
     changes |= {"slices": min(_SLICES, bench.protocol.slices)}
     return [bench.case(name, lambda p: in_water(p, inserts), draw, **changes) for draw in range(bench.draws)]
 
 
-def _contrast(
+def contrast_of(
     grid: Grid, shapes: Sequence[Shape], reach: tuple[float, float, float]
 ) -> Callable[[np.ndarray], np.ndarray]:
     """Each bin's mean in the shapes, less its mean around them, from half of `reach` further out to all of it."""

@@ -23,14 +23,26 @@ def train(
     network: Annotated[str, Argument(help="vsr, rfcan, uconnect or soul.")],
     out: Annotated[Path | None, Option(metavar="FILE", help="Default: NETWORK.safetensors.")] = None,
     install: Annotated[str | None, Option(metavar="NAME", help="Install the weights under this name instead.")] = None,
-    steps: Annotated[int | None, Option(min=1, help="Default: as many as the shipped weights had.")] = None,
+    steps: Annotated[
+        int | None, Option(min=1, help="Default: enough to train from nothing, or to fine-tune on --volumes.")
+    ] = None,
     seed: Annotated[int, Option(min=0)] = 0,
     settings: Annotated[list[str] | None, Option("--set", metavar="KEY=VALUE", help="The network's size.")] = None,
+    start: Annotated[
+        str | None, Option("--from", metavar="WEIGHTS", help="Fine-tune these weights: a name or a path.")
+    ] = None,
     ours: Annotated[
         list[Path] | None, Option(metavar="RESULT", help="rfcan: our result with tuning=false; repeatable.")
     ] = None,
     vendor: Annotated[
         list[Path] | None, Option(metavar="VOLUME", help="The vendor's volume for each --ours: OME-Zarr or .npy.")
+    ] = None,
+    volumes: Annotated[
+        list[Path] | None, Option(metavar="RESULT", help="vsr: fine-tune on this result of your own; repeatable.")
+    ] = None,
+    scan: Annotated[
+        list[Path] | None,
+        Option("--scan", metavar="SCAN", help="The geometry and dose: for each --volumes, or once for all."),
     ] = None,
     device: Annotated[str | None, Option(help="cpu or cuda:N. Default: a GPU if there is one.")] = None,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace weights that exist.")] = False,
@@ -39,6 +51,10 @@ def train(
     target = _target(network, out, install, overwrite)
     if len(ours or ()) != len(vendor or ()):
         raise InputError("give one --vendor for each --ours")
+    volumes, scans = volumes or [], scan or []
+    scans = scans * len(volumes) if len(scans) == 1 and volumes else scans
+    if len(scans) != len(volumes):
+        raise InputError("give one --scan for each --volumes, or one for all: a result does not hold its scanner")
     limit_threads()
     from polytomo.projection.devices import choose_device
     from polytomo.training import recipes
@@ -51,7 +67,9 @@ def train(
             steps=steps,
             seed=seed,
             size=size,
+            start=start,
             pairs=pairs,
+            volumes=list(zip(volumes, scans, strict=True)),
             device=choose_device(device),
             monitor=Callback(show),
         )

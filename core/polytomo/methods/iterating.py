@@ -10,7 +10,7 @@ from polytomo.monitor import Monitor
 
 
 class Iteration:
-    """`state` holds all that one pass of the loop hands to the next. `start` makes it, unless a checkpoint does."""
+    """`state` holds all that one iteration hands to the next. `start` makes it, unless a checkpoint does."""
 
     def __init__(self, monitor: Monitor, device: torch.device, start: Callable[[], Mapping[str, Tensor]]) -> None:
         self._monitor, saved = monitor, dict(monitor.load() or {})

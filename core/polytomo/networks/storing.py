@@ -10,7 +10,6 @@ import torch
 from torch import nn
 
 from polytomo.errors import InputError
-from polytomo.networks.precision import for_speed as for_speed
 from polytomo.networks.weights import FORMAT_VERSION, Weights, tensor_checksum
 
 Network = TypeVar("Network", bound=nn.Module)
@@ -32,7 +31,7 @@ def save_network(
 
 
 def load_network(build: Callable[..., Network], weights: Weights, device: torch.device | str = "cpu") -> Network:
-    """Ready for inference, in float32, and in the size that the weights state."""
+    """Return the network in float32 and in the size that the weights state, ready for inference."""
     try:
         module = build(**weights.size)
         module.load_state_dict(safetensors.torch.load_file(weights.path))

@@ -14,29 +14,37 @@ STRIDE = 4  # voxels in a cell of the coarsest level
 
 
 class VsrNet(nn.Module):
-    def __init__(self, width: int = 48, outer_blocks: int = 1, inner_blocks: int = 3, groups: int = 2) -> None:
+    def __init__(
+        self, width: int = 48, outer_blocks: int = 1, inner_blocks: int = 3, groups: int = 2, aliasing: bool = False
+    ) -> None:
+        """Without `aliasing`, the network has no weights for that input and ignores it."""
         super().__init__()
         self.head, self.tail = _convolution(2 * PAIR * 8, width), _convolution(width, PAIR * 8)
         self.noise = nn.Parameter(torch.randn(2, width, 1, 1, 1) / 2)
+        self.aliasing = nn.Parameter(torch.zeros(1, width, 1, 1, 1)) if aliasing else None
         self.encode, self.decode = (nn.Sequential(*(_Block(width, 1) for _ in range(outer_blocks))) for _ in range(2))
         self.down, self.up = _convolution(8 * width, 2 * width, size=1), _convolution(2 * width, 8 * width, size=1)
         self.middle = nn.Sequential(*(_Block(2 * width, groups) for _ in range(inner_blocks)))
         nn.init.zeros_(self.tail.weight)
 
-    def forward(self, noisy: Tensor, estimate: Tensor, noise: Tensor) -> Tensor:
-        """A better estimate from the last and a `noisy` volume, all (batch, 2, z, y, x), of any size.
+    def forward(
+        self, noisy: Tensor, estimate: Tensor, noise: Tensor, first: Tensor | bool = False, aliasing: Tensor | float = 0
+    ) -> Tensor:
+        """Return a better estimate from the last and a `noisy` volume, all (batch, 2, z, y, x), of any size.
 
-        `noise`, (batch, 1, z, y, x), is the standard deviation to expect. It is negative to say that the estimate is
-        no more than the noisy volume smoothed, as in the first round.
+        `noise`, (batch, 1, z, y, x), is the standard deviation to expect. `first` says that the estimate is only the
+        noisy volume smoothed, and `aliasing` how far missing views outweigh the noise. Those two are each one value,
+        or (batch, 1, 1, 1, 1).
         """
-        dtype = self.head.weight.dtype
-        cells = unshuffle(torch.cat([estimate.to(dtype), (noisy - estimate).to(dtype)], dim=1))
-        first = conv3d(cells, self._head_filters(), padding=1)
-        level, later = noise[..., ::2, ::2, ::2].abs().to(first.dtype), noise[..., :1, :1, :1] > 0
-        first = first.addcmul_(torch.where(later, self.noise[1], self.noise[0]).to(first.dtype), level)
-        fine = self.encode(first)
+        cells = unshuffle(torch.cat([part.to(self.head.weight.dtype) for part in (estimate, noisy - estimate)], dim=1))
+        features = conv3d(cells, self._head_filters(), padding=1)
+        told = self.noise[1] + (self.noise[0] - self.noise[1]) * first
+        if self.aliasing is not None:
+            told = told + self.aliasing * aliasing
+        features = features.addcmul_(told.to(features.dtype), noise[..., ::2, ::2, ::2].to(features.dtype))
+        fine = self.encode(features)
         fine = shuffle(self.up(self.middle(self.down(unshuffle(fine)))), fine.shape).add_(fine)
-        return estimate + shuffle(self.tail(self.decode(fine) + first), estimate.shape)
+        return estimate + shuffle(self.tail(self.decode(fine) + features), estimate.shape)
 
     def _head_filters(self) -> Tensor:
         """With their answer to a cell's mean estimate damped, which dwarfs all else and would slow the learning."""

@@ -30,7 +30,7 @@ class Weights:
 
 
 def installed_folder() -> Path:
-    """Where the operator's own weights lie, a folder a network."""
+    """Where the operator's own weights lie, in a folder per network."""
     data = Path(os.environ.get("XDG_DATA_HOME") or Path.home() / ".local/share")
     return Path(os.environ.get("POLYTOMO_WEIGHTS_DIR") or data / "polytomo/weights")
 
@@ -41,7 +41,7 @@ def installed(network: str) -> dict[str, Path]:
 
 
 def find_weights(network: str, name: str = DEFAULT) -> Weights:
-    """By an installed name or by a path. Weights that are missing, damaged or another network's are an error."""
+    """Find weights by name or path. It is an error if they are missing, damaged or another network's."""
     if not is_path(name) and name not in installed(network):
         raise InputError(unknown(f"{network} weights", name, installed(network)))
     weights = read_weights(Path(name) if is_path(name) else installed(network)[name])

@@ -17,7 +17,7 @@ CACHED_VALUES = 2**18
 
 
 class CosineFilter:
-    """`gain(fy, fx)` takes a column and a row of frequencies, in cycles a voxel."""
+    """`gain(fy, fx)` takes a column and a row of frequencies, in cycles per voxel."""
 
     def __init__(self, ny: int, nx: int, gain: Callable[[Tensor, Tensor], Tensor], device: torch.device) -> None:
         self._shape, self._by_matrix = (ny, nx), ny * nx <= LARGEST_BY_MATRIX
@@ -26,7 +26,7 @@ class CosineFilter:
         self._rows, self._columns = ((_matrix if self._by_matrix else _turns)(count).to(device) for count in (ny, nx))
 
     def __call__(self, x: Tensor) -> Tensor:
-        """In place, on a dense (..., y, x)."""
+        """Filter in place a dense (..., y, x)."""
         rows, columns, (ny, nx) = self._rows, self._columns, self._shape
         for block in x.view(-1, ny, nx).split(max(1, CACHED_VALUES // (ny * nx))):
             if self._by_matrix:
@@ -56,7 +56,7 @@ def _modes(count: int) -> Tensor:
 
 
 def _analysed(x: Tensor, turns: Tensor) -> Tensor:
-    """Along the last axis."""
+    """Return the cosine modes along the last axis."""
     folded, half = x.new_empty(x.shape), (x.shape[-1] + 1) // 2
     folded[..., :half], folded[..., half:] = x[..., ::2], x[..., 1::2].flip(-1)
     return torch.view_as_real(torch.fft.rfft(folded).mul_(turns)).flatten(-2)

@@ -3,7 +3,7 @@
     argmin f(x) + ½‖x − target‖²_μ.
 
 The step is a heavy-ball descent, preconditioned twice: by the mean weight of the rays through a voxel, since few
-photons in bone would slow it there, and by the inverse of AᵀA's in-plane spectrum, which makes the number of passes
+photons in bone would slow it there, and by the inverse of AᵀA's in-plane spectrum, which makes the number of iterations
 independent of the grid's size. Step lengths are constants, so that all segments of a job take the same path. Only a
 step that would raise the objective is cut short.
 """
@@ -37,16 +37,16 @@ class DataTerm:
         self.sampling, self._voxel = sampling, float(np.sqrt(np.prod(projector.volume.voxel_mm[1:])))
 
     def curvature(self, bins: slice = slice(None)) -> Tensor:
-        """(bin, z, y, x): how firmly the data hold detail of about three voxels. It is the unit of `stiffness`."""
+        """Return f's curvature (bin, z, y, x) for detail of about three voxels. It is the unit of `stiffness`."""
         return self._refined(self._maps[0][bins] * (self.sampling.rays * self._voxel**2))
 
     def noise(self, scales: Tensor) -> Tensor:
-        """(z, y, x): the standard deviation of a filtered back-projection's bins, each over its entry of `scales`."""
+        """Return the noise (z, y, x) of a filtered back-projection: the median over the bins, each over its scale."""
         variance = FBP_VARIANCE / (self._maps[1] * self._voxel * scales.view(-1, 1, 1, 1) ** 2)
         return self._refined(variance.median(dim=0, keepdim=True).values.sqrt())[0]
 
     def groups(self, bins: slice = slice(None)) -> list[slice]:
-        """Runs of bins that are small enough to be worked on together."""
+        """Return runs of bins that are small enough to be worked on together."""
         together = bins_together(4 * max(self.projector.volume.size, self.values[0].numel()))
         start, stop, _ = bins.indices(len(self.values))
         return [slice(first, min(stop, first + together)) for first in range(start, stop, together)]
@@ -54,7 +54,7 @@ class DataTerm:
     def proximal(
         self, target: Tensor, stiffness: float, passes: int, start: Tensor | None = None, bins: slice = slice(None)
     ) -> Tensor:
-        """The step with μ = `stiffness` · `curvature()`, for these `bins` of the data.
+        """Take the proximal step with μ = `stiffness` · `curvature()`, in `passes` iterations, for these `bins`.
 
         It begins at `start`, or else at `target`, and overwrites that.
         """
@@ -67,31 +67,33 @@ class DataTerm:
     def _descend(self, bins: slice, x: Tensor, apart: Tensor | None, stiffness: float, passes: int) -> None:
         weights, curvature = self.weights[bins], self.curvature(bins)
         scale, penalty = curvature.rsqrt(), curvature.mul_(stiffness)
-        pull = None if apart is None else apart.mul_(penalty)
+        restraint = None if apart is None else apart.mul_(penalty)  # the quadratic penalty's gradient
         misfit = self.projector.forward(x).sub_(self.values[bins]).mul_(weights)
         step = None
         for _ in range(passes):
             gradient = self.projector.adjoint(misfit)
-            gradient = gradient if pull is None else gradient.add_(pull)
+            gradient = gradient if restraint is None else gradient.add_(restraint)
             direction = self._precondition(gradient.mul_(scale), stiffness).mul_(scale)
             step = direction if step is None else direction.add_(step, alpha=MOMENTUM)
-            seen, pulled = self.projector.forward(step), step * penalty
+            projected, penalised = self.projector.forward(step), step * penalty
             # The slope comes from the rays, so that it is exact even with a back-projector that is not matched.
-            slope = _dot(seen, misfit) if pull is None else _dot(seen, misfit) + _dot(step, pull)
-            weighted = seen * weights
-            length = (1.9 * slope / (_dot(seen, weighted) + _dot(step, pulled))).nan_to_num_(0).clamp_(0, 1)
+            slope = _dot(projected, misfit) if restraint is None else _dot(projected, misfit) + _dot(step, restraint)
+            weighted = projected * weights
+            length = (1.9 * slope / (_dot(projected, weighted) + _dot(step, penalised))).nan_to_num_(0).clamp_(0, 1)
             x.sub_(step.mul_(length))
             misfit.addcmul_(weighted, length, value=-1)
-            pull = pulled.mul_(-length) if pull is None else pull.addcmul_(pulled, length, value=-1)
-            del seen, weighted, pulled  # before the next pass makes its own
+            restraint = (
+                penalised.mul_(-length) if restraint is None else restraint.addcmul_(penalised, length, value=-1)
+            )
+            del projected, weighted, penalised  # before the next iteration makes its own
 
     def _precondition(self, gradient: Tensor, stiffness: float) -> Tensor:
-        """In place."""
+        """Filter the gradient, in place, with the inverse of the objective's spectrum."""
         ny, nx = self.projector.volume.shape[1:]
         return CosineFilter(ny, nx, lambda fy, fx: 1 / (self._spectrum(fy, fx) + stiffness), gradient.device)(gradient)
 
     def _spectrum(self, fy: Tensor, fx: Tensor) -> Tensor:
-        """An upper envelope of AᵀA's spectrum, over `curvature`.
+        """Return an upper envelope of AᵀA's spectrum, over `curvature`.
 
         It falls as 1/f while the views overlap, and then stays at what one direction alone gives.
         """

@@ -14,17 +14,17 @@ DAMPING = 0.1
 
 class Descent(DataTerm):
     def descend(self, x: Tensor, length: Tensor) -> Tensor:
-        """One step, where a `length` of 1 about undoes the misfit.
+        """Take one step, where a `length` of 1 about undoes the misfit.
 
         One that would raise it is cut short. Training saves that projection: no scanner of its own needs it.
         """
         misfit = (self.projector.forward(x) - self.values).mul_(self.weights)
         direction = _Symmetric.apply(self.projector.adjoint(misfit), self._direction)
         if not length.requires_grad:
-            seen = self.projector.forward(direction)
-            slope = misfit.mul_(seen).sum(dim=(1, 2, 3), keepdim=True)
-            bend = seen.square_().mul_(self.weights).sum(dim=(1, 2, 3), keepdim=True)
-            length = torch.minimum(length, (1.9 * slope / bend).nan_to_num_(0).clamp_(min=0))
+            projected = self.projector.forward(direction)
+            slope = misfit.mul_(projected).sum(dim=(1, 2, 3), keepdim=True)
+            curvature = projected.square_().mul_(self.weights).sum(dim=(1, 2, 3), keepdim=True)
+            length = torch.minimum(length, (1.9 * slope / curvature).nan_to_num_(0).clamp_(min=0))
         return torch.addcmul(x, length, direction, value=-1)
 
     def _direction(self, gradient: Tensor) -> Tensor:

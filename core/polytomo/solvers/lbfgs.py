@@ -8,12 +8,12 @@ from torch import Tensor
 _HISTORY, _BACKTRACKS = 6, 3
 
 
-def lbfgs(objective: Callable[[Tensor], Tensor], x: Tensor, ease: Tensor, steps: int) -> Tensor:
-    """Lowers `objective` from `x`. `ease` is about the inverse of its curvature in each entry."""
+def lbfgs(objective: Callable[[Tensor], Tensor], x: Tensor, scale: Tensor, steps: int) -> Tensor:
+    """Lowers `objective` from `x`. `scale` is about the inverse of its curvature in each entry."""
     value, gradient = _evaluate(objective, x)
     pairs: list[tuple[Tensor, Tensor]] = []
     for _ in range(steps):
-        move = -_direction(gradient, pairs[-_HISTORY:], ease)
+        move = -_direction(gradient, pairs[-_HISTORY:], scale)
         for _ in range(_BACKTRACKS + 1):
             lower, slope = _evaluate(objective, x + move)
             if lower <= value:
@@ -27,16 +27,16 @@ def lbfgs(objective: Callable[[Tensor], Tensor], x: Tensor, ease: Tensor, steps:
     return x
 
 
-def _direction(gradient: Tensor, pairs: list[tuple[Tensor, Tensor]], ease: Tensor) -> Tensor:
+def _direction(gradient: Tensor, pairs: list[tuple[Tensor, Tensor]], scale: Tensor) -> Tensor:
     """Nocedal's two loops."""
     shares = []
     for move, change in reversed(pairs):
         shares.append(_dot(move, gradient) / _dot(move, change))
         gradient = gradient - shares[-1] * change
-    direction = gradient * ease
+    direction = gradient * scale
     if pairs:
         move, change = pairs[-1]
-        direction *= _dot(move, change) / _dot(change, change * ease)
+        direction *= _dot(move, change) / _dot(change, change * scale)
     for move, change in pairs:
         direction += (shares.pop() - _dot(change, direction) / _dot(move, change)) * move
     return direction

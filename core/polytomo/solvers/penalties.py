@@ -16,6 +16,7 @@ from polytomo.geometry import Grid
 Offset = tuple[int, int, int]
 _AXES: list[Offset] = [(1, 0, 0), (0, 1, 0), (0, 0, 1)]
 _DIAGONALS: list[Offset] = [(0, 1, 1), (0, 1, -1)]
+_VOXELS_AT_ONCE_ON_CPU, _VOXELS_AT_ONCE_ON_GPU = 2**14, 2**17  # the nuclear norm's matrices take 600 bytes per voxel
 
 
 class TotalVariation:
@@ -64,8 +65,9 @@ class NuclearVariation(TotalVariation):
     """Σ over voxels of the singular values of the bins' gradients: edges that run the same way are cheap."""
 
     def project(self, dual: Tensor, step: Tensor | float) -> None:
-        """Caps the singular values at 1, as f(P Pᵀ) P with f(λ) = min(1, λ^−½), a slice at a time."""
-        for plane in dual.unbind(2):
+        """Caps the singular values at 1, as f(P Pᵀ) P with f(λ) = min(1, λ^−½), a band of a slice at a time."""
+        rows = max(1, (_VOXELS_AT_ONCE_ON_CPU if dual.is_cpu else _VOXELS_AT_ONCE_ON_GPU) // dual.shape[-1])
+        for plane in (band for whole in dual.unbind(2) for band in whole.split(rows, dim=2)):
             gram = torch.stack([torch.stack([_dot(a, b) for b in plane]) for a in plane])
             cap = _capping_matrix(gram.double()).float()
             plane.copy_(torch.stack([_dot(row[:, None], plane) for row in cap]))

@@ -8,7 +8,7 @@ from torch.nn.functional import interpolate
 
 
 def smoothed(x: Tensor, axes: Sequence[int] = (1, 2, 3)) -> Tensor:
-    """Under the weights ¼, ½, ¼ along these axes. The edges hold."""
+    """Smooth with the weights ¼, ½, ¼ along these axes. The edges hold."""
     x = x if any(x.shape[axis] > 1 for axis in axes) else x.clone()
     for axis in axes:
         if (count := x.shape[axis]) > 1:
@@ -22,7 +22,7 @@ def smoothed(x: Tensor, axes: Sequence[int] = (1, 2, 3)) -> Tensor:
 
 
 def halved(x: Tensor, axes: Sequence[int] = (1, 2, 3)) -> Tensor:
-    """Means of pairs along these axes. A last voxel without a partner stands alone."""
+    """Return the means of pairs along these axes. A last voxel without a partner stands alone."""
     for axis in axes:
         if x.shape[axis] % 2:
             x = torch.cat([x, x.narrow(axis, -1, 1)], dim=axis)
@@ -32,7 +32,7 @@ def halved(x: Tensor, axes: Sequence[int] = (1, 2, 3)) -> Tensor:
 
 
 def doubled(x: Tensor, shape: Sequence[int]) -> Tensor:
-    """Linear interpolation back to the (z, y, x) `shape` that was halved; z is left alone if it is as long already."""
+    """Interpolate linearly back to the (z, y, x) `shape` that was halved. z stays if it is as long already."""
     x = interpolate(x, scale_factor=2, mode="bilinear")[..., : shape[1], : shape[2]]
     if x.shape[1] == shape[0]:
         return x

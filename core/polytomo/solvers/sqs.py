@@ -18,7 +18,7 @@ class Sqs:
         self._diagonal = data.projector.adjoint(data.weights * lengths)
 
     def iterate(self, x: Tensor, target: Tensor, stiffness: float, steps: int) -> Tensor:
-        """In place, with μ = `stiffness` times the data term's curvature."""
+        """Take so many steps in place, with μ = `stiffness` times the data term's curvature."""
         data, penalty = self._data, self._data.curvature().mul_(stiffness)
         for _ in range(steps):
             gradient = data.projector.adjoint(data.projector.forward(x).sub_(data.values).mul_(data.weights))

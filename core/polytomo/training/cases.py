@@ -3,7 +3,8 @@
 They are free of beam hardening, or a network would learn to change values that it should only denoise.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -13,19 +14,23 @@ from torch import Tensor
 from polytomo.geometry import Geometry, Grid
 from polytomo.methods.problem import Problem
 from polytomo.physics import Energies
+from polytomo.physics.response import Response
+from polytomo.physics.tube import tube_spectrum
 from polytomo.projection.projector import Projector
 from polytomo.scan import Measurement
 from polytomo.simulation.acquisition import split_pixels
-from polytomo.simulation.phantoms import limb_phantom, texture_phantom
+from polytomo.simulation.phantoms import Phantom, limb_phantom, oversampled, texture_phantom
 from polytomo.simulation.protocol import Protocol
 from polytomo.solvers.resampling import smoothed
+from polytomo.training.specimens import specimen_phantom
 
 RANGES: dict[str, list[float]] = {
-    "photons": [200, 2e6],
-    "views_per_turn": [24, 400],
+    "photons": [300, 1e7],
+    "views_per_turn": [15, 400],
     "bins": [1, 8],
     "pixel_over_voxel": [0.7, 1.7],
 }
+FINE = 2  # objects are simulated on voxels so many times finer than those that are solved
 LEAST_COUNTS = 3.0  # in four fifths of a bin's rays
 SLICE_RANGES = {"photons": [500, 1e7], "views_over_width": [0.15, 1.6], "pixel_over_voxel": [0.42, 1.5]}
 
@@ -37,26 +42,33 @@ class Case:
 
 
 def random_case(seed: int, device: str = "cpu") -> Case:
+    """Return a scan of a random object. Half are at a clinical low dose, and half at any dose and of fewer views."""
     rng = np.random.default_rng([seed, 7])
-    photons = _log_uniform(rng, 700, 10_000) if rng.random() < 0.65 else _log_uniform(rng, *RANGES["photons"])
-    single_slice = rng.random() < 0.25
-    fine = 2 if photons > 50_000 or single_slice else 1  # at low doses the noise hides the voxels' own error
-    size = 8 * int(rng.integers(20, 49) if single_slice else rng.integers(12, 21) if fine == 1 else rng.integers(9, 14))
-    geometry, grid, margin = _scanner(rng, size, single_slice)
+    low_dose, single_slice = rng.random() < 0.5, rng.random() < 0.3
+    photons = _log_uniform(rng, 700, 6000) if low_dose else _log_uniform(rng, *RANGES["photons"])
+    size = 8 * int(rng.integers(18, 37) if single_slice else rng.integers(9, 15))
+    density = _log_uniform(rng, 0.18, 0.9) if low_dose else _log_uniform(rng, 0.1, 0.5 if rng.random() < 0.85 else 3)
+    geometry, grid, margin = _scanner(rng, size, single_slice, np.clip(density * size, *RANGES["views_per_turn"]))
     energies = _energies(rng)
-    make = limb_phantom if rng.random() < 0.45 else texture_phantom
-    phantom = make(grid, seed, oversample=fine)
-    attenuation = torch.from_numpy(phantom.attenuation(energies)).clamp_(max=1.5)
-    _add_strangers(attenuation, energies.attenuation("water"), fine, rng)
-    split = attenuation.shape[1] // grid.shape[0], 2
-    values = Projector(split_pixels(geometry, *split), phantom.grid).forward(attenuation)
+    makers: list[Callable[..., Phantom]] = [limb_phantom, texture_phantom, specimen_phantom]
+    make = makers[rng.choice(3, p=[0.42, 0.52, 0.06] if low_dose else [0.2, 0.42, 0.38])]
+    attenuation = torch.from_numpy(make(grid, seed, oversample=FINE).attenuation(energies)).clamp_(max=1.5)
+    _add_strangers(attenuation, energies.attenuation("water"), FINE, rng)
+    split = attenuation.shape[1] // grid.shape[0], FINE
+    values = Projector(split_pixels(geometry, *split), oversampled(grid, FINE)).forward(attenuation)
     values = torch.nn.functional.avg_pool2d(values, split)
-    truth = torch.nn.functional.avg_pool3d(attenuation, (split[0], fine, fine))
-    # A bin that no photon passes cannot show its truth, and a network would learn to make it up.
+    truth = torch.nn.functional.avg_pool3d(attenuation, (split[0], FINE, FINE))
+    measurement, focus = counted(values, photons * energies.flux(), rng), slice(margin, grid.shape[0] - margin)
+    return Case(Problem.of(measurement, geometry, grid, focus=focus, device=device), truth.to(device))
+
+
+def counted(values: Tensor, open_beam: np.ndarray, rng: np.random.Generator) -> Measurement:
+    """Measure line integrals with at least `open_beam` photons per bin.
+
+    A bin that no photon passes cannot show its truth, and a network would learn to make it up. So it gets more.
+    """
     least = LEAST_COUNTS * np.exp(np.quantile(values[:, ::3].flatten(1).numpy(), 0.8, axis=1).clip(max=12))
-    readings = _measure(values, np.maximum(photons * energies.flux(), least), rng)
-    focus = slice(margin, grid.shape[0] - margin)
-    return Case(Problem.of(readings, geometry, grid, focus=focus, device=device), truth.to(device))
+    return _measure(values, np.maximum(open_beam, least), rng)
 
 
 def slice_case(seed: int, sides: tuple[int, int], device: str = "cpu", energies: Energies | None = None) -> Case:
@@ -85,19 +97,18 @@ def _log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
     return float(np.exp(rng.uniform(np.log(low), np.log(high))))
 
 
-def _scanner(rng: np.random.Generator, size: int, single_slice: bool) -> tuple[Geometry, Grid, int]:
+def _scanner(rng: np.random.Generator, size: int, single_slice: bool, views: float) -> tuple[Geometry, Grid, int]:
     """The geometry, the grid that its rays cross, and the slices at each end of it that are not fully seen."""
-    voxel, slices = _log_uniform(rng, 35, 110) / size, 1 if single_slice else 32
+    voxel, slices = _log_uniform(rng, 35, 110) / size, 1 if single_slice else 20
     pixel = 1.0 if rng.random() < 0.6 else _log_uniform(rng, *RANGES["pixel_over_voxel"])
-    views = _log_uniform(rng, 40, 130) if rng.random() < 0.6 else _log_uniform(rng, *RANGES["views_per_turn"])
     beam = rng.choice(["fan", "fan", "parallel"]) if single_slice else rng.choice(["cone"] * 7 + ["parallel"])
     protocol = Protocol(
         size=round(size / pixel),
         slices=max(1, round(slices / pixel)),
         voxel_mm=voxel * pixel,
         beam=str(beam),
-        helix=bool(beam == "cone" and rng.random() < 0.65),
-        rows=round(rng.integers(10, 15) / pixel),
+        helix=bool(beam == "cone" and rng.random() < 0.45),
+        rows=round(rng.integers(7, 11) / pixel),
         detector=str(rng.choice(["flat", "tiled", "flat" if beam == "parallel" else "arc"])),
         chips=int(rng.integers(2, 6)),
         views=round(views),
@@ -109,12 +120,18 @@ def _scanner(rng: np.random.Generator, size: int, single_slice: bool) -> tuple[G
 
 
 def _energies(rng: np.random.Generator) -> Energies:
+    """Return random bins. A third of them overlap as those of a real sensor do."""
     bins = int(rng.choice([1, 1, 2, 3, 3, 4, 5, 5, 5, 5, 5, 6, 8]))
     low = rng.uniform(20, 32)
     edges = low * (95 / low) ** np.r_[0, np.cumsum(rng.dirichlet(np.full(bins, 25)))]
     edges[-1] = 118
     filters = {"Al": rng.uniform(1, 4), "Cu": rng.uniform(0.01, 0.4)}
-    return Energies(list(pairwise(edges)), spectrum={"kvp": 118, "filters_mm": filters})
+    ideal = Energies(list(pairwise(edges)), spectrum={"kvp": 118, "filters_mm": filters})
+    if rng.random() < 2 / 3:
+        return ideal
+    kev, emitted = tube_spectrum(118, filters)
+    spectra = -np.diff(Response().above(edges, kev), axis=0) * emitted
+    return replace(ideal, calibrated={"kev": kev.tolist(), "spectra": spectra.tolist()})
 
 
 def _add_strangers(attenuation: Tensor, water: np.ndarray, fine: int, rng: np.random.Generator) -> None:

@@ -22,6 +22,7 @@ class Example:
     volumes: Sequence[Tensor]
     level: float  # the usual tissue's value in the truth's first channel
     weight: float = 1.0  # how often it is drawn
+    conditions: Sequence[float] = ()  # what else the network is told of it
 
     def patch(self, shape: Sequence[int], rng: np.random.Generator) -> list[Tensor]:
         """A random one, flipped and turned; of two, the one with more in it."""
@@ -69,4 +70,4 @@ def batch(examples: Sequence[Example], shape: Sequence[int], rng: np.random.Gene
 
 def error_unit(noise: Tensor, level: float) -> float:
     """The error to expect after denoising. It grows more slowly than the noise, and missing views add to it."""
-    return 0.3 * float(np.sqrt(noise.abs().median().item() * level / 4))
+    return 0.3 * float(np.sqrt(noise.median().item() * level / 4))

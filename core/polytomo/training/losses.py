@@ -6,8 +6,10 @@ and size count alike.
 
 import torch
 from torch import Tensor
+from torch.nn.functional import avg_pool2d
 
 RELATIVE, SPECTRUM = 0.5, 0.5
+REGION = 4  # voxels across the squares whose means count once more: L1 alone would shrink a faint region's contrast
 # A patch with a larger loss, as one with metal has, counts for less, or it would be all that its batch teaches.
 USUAL = 3.0
 
@@ -20,6 +22,9 @@ def value_loss(output: Tensor, truth: Tensor, level: Tensor) -> Tensor:
     error = output - truth
     relative = error * (2 * level / (truth[:, :1].abs().clamp(max=2 * level) + level))
     losses = (error.abs() + RELATIVE * relative.square()).sum(dim=1).flatten(1).mean(dim=1)
+    losses = (
+        losses + avg_pool2d(error.flatten(1, -3), REGION, ceil_mode=True).abs().mean(dim=(1, 2, 3)) * error.shape[1]
+    )
     ratio = USUAL / losses.detach()
     return (losses * torch.minimum(ratio.sqrt(), 3 * ratio).clamp(max=1)).mean()
 

@@ -7,6 +7,7 @@ from typing import Any
 
 from polytomo.errors import InputError, unknown
 from polytomo.monitor import SILENT, Monitor
+from polytomo.networks.weights import DEFAULT, find_weights
 from polytomo.training.run import Run
 
 NETWORKS = ("vsr", "rfcan", "uconnect", "soul")
@@ -19,18 +20,28 @@ def train(
     steps: int | None = None,
     seed: int = 0,
     size: dict[str, Any] | None = None,
+    start: str | None = None,
     pairs: Sequence[tuple[Path, Path]] = (),
+    volumes: Sequence[tuple[Path, Path]] = (),
     device: str = "cpu",
     monitor: Monitor = SILENT,
 ) -> None:
-    """Trains on the project's phantoms, or on a site's `pairs`, and writes `out`. After a stop, it goes on."""
+    """Train and write `out`. After a stop, the same call goes on from its checkpoint.
+
+    It learns from the project's phantoms, from a site's `pairs` of our result and the vendor's, or from a site's
+    `volumes`, each with its scan. `start` names weights to fine-tune; with `volumes` those are the shipped ones.
+    """
     if network not in NETWORKS:
         raise InputError(unknown("network", network, NETWORKS))
     if pairs and network != "rfcan":
         raise InputError(f"only rfcan learns from pairs, not {network}")
-    recipe = import_module(f"polytomo.training.{'site' if pairs else network}")
-    run = Run(network, out, steps or recipe.STEPS, seed, sized(recipe.SIZE, size or {}), device, monitor)
-    recipe.train(run, pairs) if pairs else recipe.train(run)
+    if volumes and network != "vsr":
+        raise InputError(f"only vsr learns from volumes, not {network}")
+    recipe = import_module(f"polytomo.training.{'site' if pairs else 'volumes' if volumes else network}")
+    weights = find_weights(network, start or DEFAULT) if start or volumes else None
+    size, own = sized(recipe.SIZE | (weights.size if weights else {}), size or {}), pairs or volumes
+    run = Run(network, out, steps or recipe.STEPS, seed, size, device, monitor, weights, own)
+    recipe.train(run, own) if own else recipe.train(run)
 
 
 def sized(default: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:

@@ -6,12 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from polytomo.methods.mars.prior import Summed
-from polytomo.methods.mars.refinement import Refinement
-from polytomo.methods.mars.tuning import GROUP, INPUTS, features, groups
-from polytomo.monitor import SILENT
+from polytomo.methods.mars.settings import Settings
+from polytomo.methods.mars.tuning import INPUTS, features
 from polytomo.networks.precision import for_speed, mixed_precision
 from polytomo.networks.rfcan import Rfcan
+from polytomo.networks.slices import GROUP, groups
 from polytomo.networks.storing import load_network
 from polytomo.networks.vsr import VsrNet
 from polytomo.networks.weights import find_weights
@@ -19,10 +18,11 @@ from polytomo.training.cases import RANGES, Case, random_case
 from polytomo.training.examples import Example, Stock, batch, draw, error_unit
 from polytomo.training.losses import texture_loss
 from polytomo.training.run import Run
+from polytomo.training.vsr import DATA, started
 
 STEPS, SIZE = 15_000, {"inputs": INPUTS, "outputs": GROUP, "width": 48, "blocks": 3}
 RATE, DECAY = 3e-4, 0.4
-STEPS_PER_CASE, CASES_IN_STOCK = 80, 100
+STEPS_PER_CASE, CASES_IN_STOCK = 60, 100
 FIRST_CASE = 500_000  # so that it sees VSR-Net's errors on scans that VSR-Net never saw
 
 
@@ -32,7 +32,8 @@ def train(run: Run) -> None:
     network = run.build(Rfcan)
 
     def examples(seed: int) -> Iterator[Example]:
-        return _examples(random_case((seed + FIRST_CASE) % (2 * FIRST_CASE), run.device), refiner, seed)
+        case = random_case((seed + FIRST_CASE) % (2 * FIRST_CASE), run.device)
+        return _examples(case, refiner, Settings.of(vsr.record), seed)
 
     stock = Stock(examples, run.seed, STEPS_PER_CASE, CASES_IN_STOCK)
 
@@ -45,7 +46,7 @@ def train(run: Run) -> None:
         present = inputs[:, GROUP : 2 * GROUP].flatten(2).any(dim=2)[..., None, None]
         return texture_loss(estimate + change * present, truth, level[..., 0])
 
-    record = {"data": "simulated limb and texture phantoms", "ranges": RANGES, "after_vsr": vsr.checksum}
+    record = {"data": DATA, "ranges": RANGES, "after_vsr": vsr.checksum}
     run.train(network, loss_at, RATE, record, DECAY)
 
 
@@ -57,12 +58,13 @@ def _flipped(volumes: list[Tensor], rng: np.random.Generator) -> list[Tensor]:
     return [inputs * torch.cat([sign, sign, sign[:, :1], sign[:, :1]], dim=1), estimate * sign, truth * sign]
 
 
-def _examples(case: Case, refiner: Callable[..., Tensor], seed: int) -> Iterator[Example]:
-    summed = Summed(case.problem)
-    refinement = Refinement(case.problem, refiner, *summed.starts(summed.reconstruct(SILENT)))
-    for index in range(refinement.trained_rounds):
-        refinement.round(index, seed)
-    noisy, estimate, noise = refinement.network_inputs()
+def _examples(case: Case, refiner: Callable[..., Tensor], settings: Settings, seed: int) -> Iterator[Example]:
+    refinement, steps = started(case.problem, refiner, settings, seed)
+    refinement.run(refinement.schedule.iterations, steps)
+    noisy, estimate = (
+        refinement.components.of(steps.state[name][:, case.problem.focus]) for name in ("noisy", "estimate")
+    )
+    noise = refinement.noise
     truth = refinement.components.of(case.truth[:, case.problem.focus])
     level = refinement.components.tissue
     unit = error_unit(noise, level)

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -15,7 +15,10 @@ import polytomo
 from polytomo.errors import InputError
 from polytomo.monitor import SILENT, Monitor
 from polytomo.networks.fitting import fit
-from polytomo.networks.storing import save_network
+from polytomo.networks.storing import load_network, save_network
+from polytomo.networks.weights import Weights
+
+FINE_TUNING = 0.5  # of the learning rate, where a run starts from trained weights
 
 
 @dataclass(frozen=True)
@@ -27,24 +30,34 @@ class Run:
     size: Mapping[str, Any] = field(default_factory=dict)  # the arguments of the network's class
     device: str = "cpu"
     monitor: Monitor = SILENT
+    start: Weights | None = None  # the weights to fine-tune
+    sources: Sequence[tuple[Path, Path]] = ()  # a site's own data
 
     @property
     def command(self) -> str:
         """What makes these weights again."""
         sizes = "".join(f" --set {key}={json.dumps(value)}" for key, value in self.size.items())
-        return f"polytomo train {self.network} --steps {self.steps} --seed {self.seed}{sizes}"
+        start = f" --from {self.start.path.name}" if self.start else ""
+        return f"polytomo train {self.network} --steps {self.steps} --seed {self.seed}{sizes}{start}"
 
     @property
     def checkpoint(self) -> Path:
         """Beside the weights, and named after the settings, so that only the same run goes on from it."""
-        return self.out.with_name(f"{self.out.stem}.{hashlib.sha256(self.command.encode()).hexdigest()[:8]}.checkpoint")
+        settings = self.command + (self.start.checksum if self.start else "")
+        settings += "".join(str(path.resolve()) for pair in self.sources for path in pair)
+        return self.out.with_name(f"{self.out.stem}.{hashlib.sha256(settings.encode()).hexdigest()[:8]}.checkpoint")
 
     def build(self, network: Callable[..., nn.Module]) -> nn.Module:
+        """Return a new network. It takes all the weights that `start` has, and any others are new."""
         torch.manual_seed(self.seed)
         try:
-            return network(**self.size).to(self.device)
-        except ValueError as error:
-            raise InputError(f"there is no {self.network} network of the size {dict(self.size)}: {error}") from None
+            module = network(**self.size)
+            if self.start:
+                module.load_state_dict(module.state_dict() | load_network(network, self.start).state_dict())
+        except (ValueError, RuntimeError) as error:
+            cause = str(error)[:200]
+            raise InputError(f"there is no {self.network} network of the size {dict(self.size)}: {cause}") from None
+        return module.to(self.device)
 
     def train(
         self,
@@ -56,9 +69,16 @@ class Run:
     ) -> None:
         """Trains, writes the weights, and only then lets go of the checkpoint."""
         self.out.parent.mkdir(parents=True, exist_ok=True)
+        rate *= FINE_TUNING if self.start else 1
         losses = fit(network, loss_at, self.steps, rate, self.monitor, self.checkpoint, decay)
-        made = {"command": self.command, "polytomo": polytomo.__version__, "torch": str(torch.__version__)}
+        made: dict[str, Any] = {
+            "command": self.command,
+            "polytomo": polytomo.__version__,
+            "torch": str(torch.__version__),
+        }
         tenths = [round(float(np.mean(part)), 5) for part in np.array_split(losses, min(10, len(losses)))]
         progress = {"steps": self.steps, "seed": self.seed, "rate": rate, "decay": decay, "losses": tenths}
+        if self.start:
+            made["start"] = {"checksum": self.start.checksum, "command": self.start.record.get("command")}
         save_network(network, self.out, self.network, self.size, {**made, **progress, **record})
         self.checkpoint.unlink(missing_ok=True)

@@ -16,6 +16,7 @@ FOR_MARS = [
     "gap on the axis",
     "fast helix",
     "shifted poses",
+    "free poses",
     "short scan",
     "displaced detector",
     "thick slices",

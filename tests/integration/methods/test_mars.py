@@ -1,5 +1,6 @@
 """MARS on objects that its networks never saw: exact shapes, held-out phantoms and measured scans."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -7,11 +8,20 @@ import pytest
 import torch
 import zarr
 from scipy.ndimage import binary_erosion, gaussian_filter, mean
+from zarr.storage import MemoryStore
 
 import polytomo
 from benchmarks.quality.bench import mirrored_poisson
-from benchmarks.quality.objects import in_water
+from benchmarks.quality.objects import in_water, ring
+from benchmarks.quality.trust import contrast_of
 from polytomo.methods.mars.denoiser import skipping_air
+from polytomo.methods.registry import parse_params
+from polytomo.monitor import Monitor
+from polytomo.options import JobOptions
+from polytomo.pipeline.piece import VOLUME, Piece
+from polytomo.pipeline.plan import Resources
+from polytomo.pipeline.prepare import prepare
+from polytomo.pipeline.solve import solve
 from polytomo.simulation.acquisition import expose
 from polytomo.simulation.exact import WATER, Cylinder, Ellipsoid, ExactPhantom, asymmetric_phantom
 from polytomo.simulation.phantoms import HELD_OUT_SEEDS
@@ -26,6 +36,7 @@ def rms(error):
     return float(np.sqrt(np.mean(np.square(error))))
 
 
+@pytest.mark.slow
 def test_each_stage_improves_on_the_one_before(tmp_path):
     exposure = expose(Protocol(size=64, slices=12, rows=8, voxel_mm=0.7, detector="tiled"), "wrist", HELD_OUT_SEEDS + 5)
     exposure.write(tmp_path / "scan", seed=1)
@@ -40,6 +51,7 @@ def test_each_stage_improves_on_the_one_before(tmp_path):
     assert errors[-1] < 0.5 * errors[0]
 
 
+@pytest.mark.slow
 def test_half_the_views_of_a_noisy_helix_give_right_values(tmp_path):
     scanner, shapes = SCANNERS["helix of chips"], scans.phantom(5)
     volume = polytomo.reconstruct(scans.write(tmp_path / "scan", scanner, 5, 1500), view_step=2).volume
@@ -50,6 +62,7 @@ def test_half_the_views_of_a_noisy_helix_give_right_values(tmp_path):
 
 
 @pytest.mark.parametrize("bins", [1, 2, 7, 128])
+@pytest.mark.slow
 def test_any_number_of_bins_beats_back_projection(tmp_path, bins):
     path, truth = scans.write(tmp_path / "scan", SLICE, bins, 500 * bins), scans.phantom(bins).voxelize(SLICE.grid)
     ours, plain = (polytomo.reconstruct(path, method).volume - truth for method in ("mars", "fbp"))
@@ -85,7 +98,8 @@ def test_the_seed_decides_the_turns_and_nothing_else_is_random(tmp_path):
     assert 0 < rms(first - other) < 0.1 * WATER
 
 
-def test_many_more_rounds_than_were_trained_do_no_harm(tmp_path):
+@pytest.mark.slow
+def test_many_more_iterations_than_were_trained_do_no_harm(tmp_path):
     path, truth = scans.write(tmp_path / "scan", SLICE, 2, 2000), scans.phantom(2).voxelize(SLICE.grid)
     usual, many = (polytomo.reconstruct(path, params=params).volume for params in ({}, {"iterations": 40}))
     assert rms(usual - many) > 0
@@ -104,6 +118,7 @@ def test_a_bin_that_no_photon_passes_spoils_no_other_and_gets_a_warning(tmp_path
 
 
 @pytest.mark.parametrize("contrast", [0.5, 1.5])
+@pytest.mark.slow
 def test_a_small_ball_that_one_bin_alone_shows_is_kept_and_does_not_leak(tmp_path, contrast):
     scanner, water = SCANNERS["cone"], WATER * np.linspace(1.2, 0.9, 5)
     ball = Ellipsoid((0.5, 7, -9), (3.5, 3.5, 3.5), contrast * WATER * (np.arange(5) == 2))
@@ -113,6 +128,7 @@ def test_a_small_ball_that_one_bin_alone_shows_is_kept_and_does_not_leak(tmp_pat
     np.testing.assert_allclose(kept, [0, 0, 1, 0, 0], atol=0.15)
 
 
+@pytest.mark.slow
 def test_the_middle_of_a_vial_is_right_on_both_sides_of_its_k_edge(tmp_path):
     protocol = Protocol(size=80, slices=8, rows=8)
     water, gadolinium = protocol.energies.attenuation("water"), 15 * protocol.energies.mass_attenuation("gadolinium")
@@ -125,17 +141,99 @@ def test_the_middle_of_a_vial_is_right_on_both_sides_of_its_k_edge(tmp_path):
     np.testing.assert_allclose(np.mean(volumes, axis=0)[:, middle].mean(axis=1), water + gadolinium, rtol=0.025)
 
 
-def test_a_bin_of_one_or_two_counts_a_ray_keeps_its_mean(tmp_path):
+@pytest.mark.parametrize(("method", "corrections"), [("mars", []), ("mars", ["rings"]), ("fbp", ["rings"])])
+@pytest.mark.slow
+def test_a_bin_of_one_or_two_counts_per_ray_keeps_its_mean(tmp_path, method, corrections):
     scanner, water = SCANNERS["cone"], WATER * np.array([2.5, 1, 0.9])
     shapes, flat = ExactPhantom([Cylinder((0, 0, 0), (np.inf, 25, 25), water)]), np.reshape([10.0, 700, 700], (3, 1, 1))
     counts = np.random.default_rng(0).poisson(flat[:, None] * np.exp(-shapes.project(scanner.geometry)))
     flat = flat * np.ones(counts.shape[2:])
     polytomo.write_scan(tmp_path / "scan", counts, signal="counts", flat=flat, **scanner.description())
+    logarithms = np.log(flat[:, None] / (counts + 0.5))
+    polytomo.write_scan(tmp_path / "plain", logarithms, signal="line_integrals", **scanner.description())
     ours, plain = (
-        polytomo.reconstruct(tmp_path / "scan", m).volume[0, :, 22:42, 22:42].mean() for m in ("mars", "fbp")
+        polytomo.reconstruct(tmp_path / name, m, corrections=c).volume[0, :, 22:42, 22:42].mean()
+        for name, m, c in (("scan", method, corrections), ("plain", "fbp", []))
     )
     assert plain < 0.9 * water[0]
     assert ours == pytest.approx(water[0], rel=0.05)
+
+
+def test_few_views_of_a_bright_scan_start_from_total_variation_and_beat_it(tmp_path):
+    protocol = Protocol(size=96, slices=1, beam="fan", voxel_mm=0.6, views=20, bins=2, photons=1e6)
+    exposure = expose(protocol, "trunk", HELD_OUT_SEEDS + 7)
+    exposure.write(tmp_path / "scan", seed=1)
+    result = polytomo.reconstruct(tmp_path / "scan", params={"keep_stages": True})
+    fbp, tv = (rms(polytomo.reconstruct(tmp_path / "scan", m).volume - exposure.reference) for m in ("fbp", "tv"))
+    assert rms(result.image("prior").volume - exposure.reference) < 0.5 * fbp
+    assert rms(result.volume - exposure.reference) < tv
+
+
+@pytest.mark.slow
+def test_the_natural_look_keeps_faint_rods_and_little_noise(tmp_path):
+    protocol = Protocol(size=64, slices=8, helix=False, views=90, bins=2)
+    water = protocol.energies.attenuation("water")
+    rods = [Cylinder(at, (np.inf, 1.5, 1.5), 0.025 * water) for at in ring(5, 6.5)]
+    exposure, contrast = in_water(protocol, rods), contrast_of(protocol.grid, rods, (2, 2, 2))
+    for draw in range(2):
+        exposure.write_drawn(tmp_path / f"{draw}.zarr", mirrored_poisson(draw), 1500)
+    natural = [polytomo.reconstruct(tmp_path / f"{d}.zarr", params={"look": "natural"}).volume for d in range(2)]
+    fbp = [polytomo.reconstruct(tmp_path / f"{d}.zarr", "fbp").volume for d in range(2)]
+    assert contrast(np.mean(natural, axis=0)).sum() / contrast(exposure.reference).sum() == pytest.approx(1, abs=0.15)
+    assert 0.05 < rms(np.subtract(*natural)[..., 16:48, 16:48]) / rms(np.subtract(*fbp)[..., 16:48, 16:48]) < 0.16
+    with pytest.raises(polytomo.InputError, match="does not go with preset=paper"):
+        parse_params("mars", {"look": "natural", "preset": "paper"})
+
+
+def test_negative_inserts_of_a_difference_image_are_right_or_warned_of(tmp_path):
+    inserts = ExactPhantom([Cylinder((0, 3, 12 * sign), (np.inf, 7, 7), [sign * WATER]) for sign in (1, -1)])
+    values = inserts.project(SLICE.geometry) + np.random.default_rng(0).normal(0, 0.02, (1, *SLICE.geometry.shape))
+    polytomo.write_scan(tmp_path / "scan", values, signal="line_integrals", **SLICE.description())
+    results = {method: polytomo.reconstruct(tmp_path / "scan", method) for method in ("mars", "tv", "fbp")}
+    means = [results["mars"].volume[0, inserts.region(SLICE.grid, index, 1)].mean() for index in (0, 1)]
+    np.testing.assert_allclose(means, [WATER, -WATER], rtol=0.05)
+    warned = [any("both signs" in text for text in result.metrics["warnings"]) for result in results.values()]
+    assert warned == [True, True, False]
+
+
+class Keeping(Monitor):
+    def __init__(self, kept=None):
+        self.kept, self.offered, self.fractions, self.stage = kept, [], [], ""
+
+    def progress(self, fraction, stage):
+        self.fractions.append(fraction)
+        self.stage = stage
+
+    def save(self, state):
+        self.offered.append((self.stage, {name: array.copy() for name, array in state().items()}))
+
+    def load(self):
+        return self.kept
+
+
+@pytest.mark.parametrize(
+    ("views", "photons", "params"),
+    [
+        (90, 2000, {"iterations": 4, "keep_stages": True}),
+        (12, 1e6, {}),
+        (12, 1e4, {"preset": "paper", "iterations": 2}),
+    ],
+)
+@pytest.mark.slow
+def test_every_stage_offers_checkpoints_that_resume_to_the_same_volume(tmp_path, views, photons, params):
+    path = scans.write(tmp_path / "scan", replace(SLICE, angles=np.arange(views) * 360 / views), 3, photons)
+    with polytomo.open_scan(path) as scan:
+        prepared = prepare(scan, JobOptions(params=params), Resources())
+
+        def volume(monitor):
+            solve(scan, prepared, 0, store := MemoryStore(), monitor)
+            return next(iter(Piece(store).blocks(VOLUME)))
+
+        whole = volume(first := Keeping())
+        assert {"prior", "refinement", "tuning"} <= {stage for stage, _ in first.offered}
+        assert np.diff(first.fractions).min() > -1e-9
+        for index in np.linspace(0, len(first.offered) - 1, 9).astype(int):
+            np.testing.assert_array_equal(volume(Keeping(first.offered[index][1])), whole)
 
 
 def test_only_patches_of_air_skip_the_network():
@@ -146,6 +244,7 @@ def test_only_patches_of_air_skip_the_network():
     assert run(air + 1, speck, air[:, :1]).equal(air + 1)
 
 
+@pytest.mark.slow
 def test_the_papers_preset_runs_its_counts_and_is_right(tmp_path):
     path, shapes = scans.write(tmp_path / "scan", SLICE, 2, 6000), scans.phantom(2)
     result, truth = polytomo.reconstruct(path, params={"preset": "paper"}), shapes.voxelize(SLICE.grid)
@@ -167,6 +266,7 @@ def measured(shared):
 
 
 @pytest.mark.parametrize(("name", "step"), [("quail", 4), ("tooth", 1), ("rods", 1)])
+@pytest.mark.slow
 def test_measured_scans_keep_their_values_and_lose_noise(measured, name, step):
     ours, plain = measured(name, "mars", step), measured(name, "fbp", 1)
     for found, expected in zip(ours.volume[:, 0], plain.volume[:, 0], strict=True):
@@ -180,6 +280,7 @@ def test_measured_scans_keep_their_values_and_lose_noise(measured, name, step):
     assert all(a["noise"] < 0.7 * b["noise"] for a, b in zip(ours.metrics["bins"], plain.metrics["bins"], strict=True))
 
 
+@pytest.mark.slow
 def test_a_quarter_of_the_quails_views_is_nearer_to_all_of_them_than_fbp_is(measured):
     full = measured("quail", "fbp", 1).volume
     ours, plain = (rms(measured("quail", method, 4).volume - full) for method in ("mars", "fbp"))

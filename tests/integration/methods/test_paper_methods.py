@@ -22,6 +22,7 @@ from polytomo.simulation.exact import WATER, Cylinder, ExactPhantom, asymmetric_
 from tests.support import scans
 from tests.support.scanners import SCANNERS, Scanner, helix, posed
 
+pytestmark = pytest.mark.slow
 METHODS = ["uconnect", "soul", "low2high", "s2s"]
 SLICE = SCANNERS["one slice"]
 SMALL = Scanner("fan", Detector(1, 36, (2, 3)), np.arange(45) * 8.0, grid=Grid((1, 32, 32), (2, 2, 2)))
@@ -82,7 +83,7 @@ def test_segments_of_a_helix_show_no_seam(method, scan_of):
     assert scans.worst_slice((two - one)[0], scans.phantom().region(HELIX.grid, margin=0)) < 0.01
 
 
-@pytest.mark.parametrize("name", ["gap on the axis", "small volume"])
+@pytest.mark.parametrize("name", ["gap on the axis", "free poses", "short scan", "displaced detector", "small volume"])
 @pytest.mark.parametrize("method", METHODS)
 def test_values_are_right_in_awkward_scanners_without_noise(method, name, scan_of):
     grid = SCANNERS[name].grid

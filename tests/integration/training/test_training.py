@@ -12,8 +12,10 @@ from polytomo.networks.weights import find_weights, installed_folder, read_weigh
 from polytomo.options import JobOptions
 from polytomo.training import recipes
 from polytomo.training.pairs import Pair, aligned_slices
+from polytomo.training.volumes import SiteVolume
 from tests.support import scans
 from tests.support.scanners import SCANNERS
+from tests.support.shell import polytomo_status
 
 
 class Stopped(Exception):
@@ -45,6 +47,7 @@ def test_a_stopped_run_ends_with_the_weights_of_a_calm_one(tmp_path, monkeypatch
     assert losses[-1] < 0.8 * losses[0]
 
 
+@pytest.mark.slow
 def test_trained_weights_of_another_size_run_in_mars(tmp_path):
     sizes = {"vsr": {"width": 8, "inner_blocks": 1}, "rfcan": {"width": 8, "blocks": 1}}
     stages = set()
@@ -62,6 +65,28 @@ def test_trained_weights_of_another_size_run_in_mars(tmp_path):
     assert stages == {"training"}
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["one slice", "fast helix"])
+def test_a_site_fine_tunes_on_simulated_scans_of_its_own_volumes(tmp_path, name):
+    scan = scans.write(tmp_path / "scan", SCANNERS[name], 2, 200_000)
+    ours = polytomo.reconstruct(scan, "fbp", out=tmp_path / "ours")
+    site = SiteVolume.open(tmp_path / "ours", scan)
+    np.testing.assert_allclose(site.photons, 100_000, rtol=0.5)
+    problem, truth = (case := site.case(np.random.default_rng(1), "cpu")).problem, case.truth
+    assert problem.geometry.detector == SCANNERS[name].geometry.detector
+    assert float(problem.fbp()[:, problem.focus].mean()) == pytest.approx(
+        float(truth[:, problem.focus].mean()), rel=0.05
+    )
+    if ours.grid.shape[0] == 1:
+        words = "--volumes", tmp_path / "ours", "--steps", "2", "--out", tmp_path / "own.safetensors"
+        assert polytomo_status("train", "vsr", *words) != 0
+        assert polytomo_status("train", "vsr", *words, "--scan", scan) == 0
+        own = read_weights(tmp_path / "own.safetensors")
+        assert own.record["start"]["checksum"] == find_weights("vsr").checksum != own.checksum
+        result = polytomo.reconstruct(scan, params={"vsr_weights": str(own.path)})
+        assert result.metrics["bins"][0]["psnr_db"] > ours.metrics["bins"][0]["psnr_db"]
+
+
 @pytest.fixture
 def site(tmp_path):
     """Ours, and a vendor's that is softer, reads bin 1 high, and has slices 2 and 5 out of place."""
@@ -74,6 +99,7 @@ def site(tmp_path):
     return scan, ours, look
 
 
+@pytest.mark.slow
 def test_a_site_teaches_rfcan_its_vendors_look(site, tmp_path, monkeypatch):
     monkeypatch.setenv("POLYTOMO_WEIGHTS_DIR", str(tmp_path / "installed"))
     (scan, ours, look), paths = site, (tmp_path / "ours", tmp_path / "theirs.npy")
@@ -87,6 +113,7 @@ def test_a_site_teaches_rfcan_its_vendors_look(site, tmp_path, monkeypatch):
         parse_params("mars", {"rfcan_weights": "ward-7"}).check(3, None, None)
 
 
+@pytest.mark.slow
 def test_a_vendors_volume_in_other_units_is_refused(site, tmp_path):
     np.save(tmp_path / "theirs.npy", 10 * site[2])
     with pytest.raises(InputError, match="1/mm"):

@@ -3,6 +3,7 @@ import torch
 
 from polytomo import InputError
 from polytomo.networks.patches import TURNS, in_patches, turned, turned_back
+from polytomo.networks.precision import for_speed, use_precision
 from polytomo.networks.rfcan import Rfcan
 from polytomo.networks.storing import load_network, save_network
 from polytomo.networks.vsr import STRIDE, VsrNet, shuffle, unshuffle
@@ -41,7 +42,7 @@ def test_the_shipped_networks_know_no_units(vsr):
 
 def test_patches_give_what_the_whole_volume_gives(vsr):
     noisy = random(2, 8, 80, 72) + torch.tensor([5.0, 0]).view(2, 1, 1, 1)
-    inputs = [noisy, smoothed(noisy), -torch.ones(1, 8, 80, 72)]
+    inputs = [noisy, smoothed(noisy), torch.ones(1, 8, 80, 72)]
     whole = vsr(*(x[None] for x in inputs))[0]
     assert (in_patches(vsr, inputs, (8, 32, 32), (12, 12, 12), STRIDE) - whole).std() < 0.01  # of the noise
 
@@ -81,3 +82,13 @@ def test_shipped_weights_are_small_and_say_how_they_were_made():
     for weights in map(read_weights, paths):
         assert weights.record["command"].startswith(f"polytomo train {weights.network} --steps")
     assert find_weights("rfcan").record["after_vsr"] == find_weights("vsr").checksum
+
+
+def test_a_pinned_precision_overrules_the_hardware():
+    inputs, outputs = (random(1, 2, 4, 16, 16), random(1, 2, 4, 16, 16).flip(2), torch.ones(1, 1, 4, 16, 16)), []
+    for name in ("bfloat16", "float32"):
+        with use_precision(name):
+            network = for_speed(load_network(VsrNet, find_weights("vsr")))
+        assert network.head.weight.dtype == getattr(torch, name)
+        outputs.append(network(*inputs))
+    assert 0 < (outputs[0] - outputs[1]).std() < 0.05

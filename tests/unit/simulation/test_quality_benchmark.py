@@ -47,3 +47,15 @@ def test_a_clinical_volume_keeps_its_hounsfield_units(hu, tmp_path):
     protocol = PROTOCOL.model_copy(update={"edges_kev": (69.5, 70.5)})
     middle = objects.clinical(tmp_path / "even.npz", protocol).reference[0, :, 12, 12]
     assert 1000 * (middle / Energies(effective_kev=[70]).attenuation("water") - 1) == pytest.approx(hu, abs=2)
+
+
+def test_the_cache_holds_nothing_of_other_code_or_of_another_chest(tmp_path, monkeypatch):
+    def mean(hu):
+        np.savez(tmp_path / "chest.npz", hu=np.full((12, 16, 16), hu, np.int16), voxel_mm=[2.5, 1.4, 1.4])
+        case = Bench(tmp_path, PROTOCOL, [], tmp_path / "chest.npz").anatomy("chest")
+        return case.path, case.truth.mean()
+
+    (path, water), (_, lung) = mean(0), mean(-800)
+    assert lung == pytest.approx(0.2 * water, rel=0.2)
+    monkeypatch.setattr("benchmarks.quality.bench.code_digest", lambda: "later")
+    assert mean(0)[0] != path

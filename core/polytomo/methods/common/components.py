@@ -27,5 +27,9 @@ class Components:
     def of(self, bins: Tensor) -> Tensor:
         return torch.tensordot(self._to, bins, dims=1)
 
+    def structure(self, bins: Tensor) -> Tensor:
+        """Return the first component alone."""
+        return torch.tensordot(self._to[:1], bins, dims=1)
+
     def bins(self, components: Tensor) -> Tensor:
         return torch.tensordot(self._from, components, dims=1)

@@ -1,4 +1,4 @@
-"""Keeping regions' means where the data put them, whatever a network has done to the detail."""
+"""Data consistency: keeping regions' means where the data put them, whatever a network has done to the detail."""
 
 import torch
 from torch import Tensor
@@ -8,20 +8,21 @@ from polytomo.methods.problem import Problem
 from polytomo.networks.slices import box
 
 RADIUS, EDGE = 4, 0.2  # voxels, and the least step that counts as an edge, over the usual tissue
-STIFFNESS, PASSES, ROUNDS = 1.0, 2, 2
+STIFFNESS, PASSES = 1.0, 2  # of each data step: enough for the coarse detail that the filter keeps
+ITERATIONS = 2  # one leaves a third of a small region's error
 
 
-def anchored(problem: Problem, x: Tensor) -> Tensor:
-    """Adds what the data say that `x` lacks, but only what is smooth between its edges. It overwrites `x`."""
+def with_measured_means(problem: Problem, x: Tensor) -> Tensor:
+    """Add to `x`, in place, the part of a data step that is smooth between its edges."""
     mixture = Mixture(problem)
     guide, epsilon = mixture.of(x.mul_(problem.support()) * mixture.scales), 1 + (EDGE * mixture.snr) ** 2
-    for _ in range(ROUNDS):
+    for _ in range(ITERATIONS):
         x.add_(guided(problem.data.proximal(x.clone(), STIFFNESS, PASSES).sub_(x), guide, RADIUS, epsilon))
     return x.clamp_(min=0).mul_(problem.support())
 
 
 def guided(x: Tensor, guide: Tensor, radius: int, epsilon: float) -> Tensor:
-    """`x` (channel, z, y, x) as a locally linear function of `guide` (1, z, y, x), a slice at a time.
+    """Return `x` (channel, z, y, x) as a locally linear function of `guide` (1, z, y, x), a slice at a time.
 
     This is the filter of He, Sun and Tang, "Guided Image Filtering". It keeps each region's mean, and the edges that
     the guide has where its variance is above `epsilon`.

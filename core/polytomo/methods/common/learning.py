@@ -1,4 +1,4 @@
-"""Learning from the scan itself, once a job: the slices to learn from, and handing the network to all tasks."""
+"""Learning from the scan itself, once per job: the slices to learn from, and handing the network to all tasks."""
 
 from collections.abc import Iterator
 from itertools import product
@@ -19,7 +19,7 @@ _PREFIX = "network."
 
 
 def samples(overview: Overview, monitor: Monitor, slices: int = 1) -> Iterator[tuple[Problem, Monitor]]:
-    """So many slices at each of a few heights, one problem at a time, each with its share of the progress."""
+    """Yield problems of so many slices at a few heights, each with a monitor for its share of the progress."""
     count = int(np.clip(overview.grid.shape[0] // 16, 1, 3))
     for index in range(count):
         part = monitor.part(index / count, (index + 1) / count)
@@ -28,7 +28,7 @@ def samples(overview: Overview, monitor: Monitor, slices: int = 1) -> Iterator[t
 
 
 def fullest_tiles(volume: Tensor) -> list[Tensor]:
-    """Copies (channel, y, x) of the parts of (channel, z, y, x) whose first channel holds the most."""
+    """Return copies (channel, y, x) of the parts of (channel, z, y, x) whose first channel holds the most."""
     rows, columns = (np.linspace(0, max(0, n - TILE), -(-n // TILE)).astype(int) for n in volume.shape[2:])
     tiles = [volume[:, z, y : y + TILE, x : x + TILE] for z, y, x in product(range(volume.shape[1]), rows, columns)]
     tiles.sort(key=lambda tile: -float(tile[0].sum()))
@@ -36,7 +36,7 @@ def fullest_tiles(volume: Tensor) -> list[Tensor]:
 
 
 def patch(tiles: list[Tensor], channels: list[int], side: int, rng: np.random.Generator) -> Tensor:
-    """A random square of these channels, flipped and turned; of two, the one with more in it."""
+    """Return a random square of these channels, flipped and turned. Of two tries it takes the one with less air."""
 
     def one() -> Tensor:
         tile = tiles[rng.integers(len(tiles))]
@@ -48,7 +48,7 @@ def patch(tiles: list[Tensor], channels: list[int], side: int, rng: np.random.Ge
 
 
 def new_network(params: Learning, channels: int, device: torch.device) -> UNet:
-    """It follows from the seed, and leaves the caller's random numbers alone."""
+    """Return a network that follows from the seed alone, and leave the caller's random numbers as they are."""
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(params.seed)
         return UNet(channels, channels, params.width, params.levels, params.cell).to(device)

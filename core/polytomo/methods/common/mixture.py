@@ -10,7 +10,7 @@ from polytomo.methods.common.strength import RULES, Channels, voxel_noise
 from polytomo.methods.problem import Problem
 from polytomo.monitor import Callback, Monitor
 
-SCOUT_PASSES = 24
+SCOUT_ITERATIONS = 24  # fewer than `huber` takes, since it is only a start
 
 
 class Mixture:
@@ -30,12 +30,12 @@ class Mixture:
         return float(RULES["huber"].weight(self._channel().conditions(self._problem, joint=False)).item())
 
     def of(self, scaled: Tensor) -> Tensor:
-        """(1, z, y, x) from bins that have been scaled."""
+        """Return the mixture (1, z, y, x) of bins that have been scaled."""
         return (self.gamma.view(1, -1) @ scaled.flatten(1)).view(1, *scaled.shape[1:])
 
     def scout(self, strength: float, monitor: Monitor) -> Tensor:
-        """Reconstructed as by `huber`. It is quick to redo, so it takes no checkpoints."""
-        return minimise(self._problem, self._channel(), "huber", SCOUT_PASSES, strength, Callback(monitor.progress))
+        """Reconstruct the mixture as `huber` would. That is quick to redo, so it takes no checkpoints."""
+        return minimise(self._problem, self._channel(), "huber", SCOUT_ITERATIONS, strength, Callback(monitor.progress))
 
     def _channel(self) -> Channels:
         share = self._gamma / self._problem.noise_model.level

@@ -11,7 +11,7 @@ from polytomo.methods.iterating import Iteration
 from polytomo.methods.problem import Problem
 from polytomo.monitor import Callback, Monitor
 from polytomo.solvers import penalties
-from polytomo.solvers.primal_dual import PrimalDual, primal_reach, voxel_steps
+from polytomo.solvers.primal_dual import PrimalDual, primal_reach, steps_per_voxel
 
 HUBER_DELTA = 0.05  # in units of the noise: differences under it count quadratically
 DTV_EPSILON = 0.05  # in units of the noise: the guide's gradients under it are no edges
@@ -28,7 +28,7 @@ def minimise(
     beta = max(strength, 1e-6) * rule.weight(found)
     reach = primal_reach(10 * found.snr * (found.channels if rule.joint else 1), found.density)
     penalty, root = _penalty(problem, channels, name, monitor), channels.weights.sqrt()
-    steps = problem.per_bin(beta), problem.per_bin((reach / beta).clip(max=10)), _ease(problem)
+    steps = problem.per_bin(beta), problem.per_bin((reach / beta).clip(max=10)), _voxel_steps(problem)
     solver = PrimalDual(problem.projector, problem.sampling, root * unit, root.mul_(channels.values), penalty, *steps)
 
     def start() -> dict[str, Tensor]:
@@ -52,6 +52,6 @@ def _penalty(problem: Problem, channels: Channels, name: str, monitor: Monitor) 
     return plain[name](problem.grid)
 
 
-def _ease(problem: Problem) -> Tensor:
+def _voxel_steps(problem: Problem) -> Tensor:
     unit = voxel_noise(problem, problem.noise_model.sigma)
-    return voxel_steps(problem.data.curvature().mul_(problem.per_bin(unit**2)), problem.support())
+    return steps_per_voxel(problem.data.curvature().mul_(problem.per_bin(unit**2)), problem.support())

@@ -59,7 +59,7 @@ class Channels:
         return cls(problem.values, problem.weights, problem.noise_model.sigma, problem.noise_model.level, excess)
 
     def summed(self, share: np.ndarray) -> "Channels":
-        """One channel with the noise of all counts together. A bin's unusable rays count as very noisy ones."""
+        """Return one channel with the noise of all counts together. A bin's unusable rays count as very noisy ones."""
         values, variance = (torch.zeros_like(self.values[:1]) for _ in range(2))
         for part, bin_values, weights, sigma in zip(share, self.values, self.weights, self.sigma, strict=True):
             values.add_(bin_values, alpha=part)
@@ -69,7 +69,7 @@ class Channels:
         return Channels(values, weights, *np.array(figures)[:, None])
 
     def conditions(self, problem: Problem, joint: bool) -> Conditions:
-        """The same for all channels if `joint`. They stop a little beyond the range that the rules were fitted on."""
+        """Return the conditions, within the range that the rules were fitted on. All channels share them if `joint`."""
         snr, excess = self.level / voxel_noise(problem, self.sigma) / 10, self.excess
         if joint:
             snr, excess = (np.full_like(v, np.sqrt(np.mean(v**2))) for v in (snr, excess))

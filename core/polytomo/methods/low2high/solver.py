@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from polytomo.methods.common.data_consistency import anchored
+from polytomo.methods.common.data_consistency import with_measured_means
 from polytomo.methods.common.learning import fullest_tiles, new_network, patch, samples, share, shared_network
 from polytomo.methods.iterating import ticks
 from polytomo.methods.low2high import Low2High
@@ -21,6 +21,7 @@ from polytomo.networks.fitting import fit
 from polytomo.networks.precision import mixed_precision
 from polytomo.networks.slices import by_tiles
 from polytomo.networks.unet import UNet
+from polytomo.noise.robust import MAD_TO_SIGMA
 
 NEIGHBOURS = 4
 RATE, BATCH, SIDE = 3e-3, 4, 64
@@ -60,11 +61,11 @@ def solve(problem: Problem, params: Low2High, shared: Shared, monitor: Monitor) 
         chosen, tick = slice(first, first + channels), ticks(monitor.part(0, 0.7), done, len(firsts), "low2high")
         out[chosen] = by_tiles(restore, [smooth[chosen]], tick=tick)
     del smooth
-    return Solution(anchored(problem, out.mul_(problem.per_bin(problem.noise_model.level))))
+    return Solution(with_measured_means(problem, out.mul_(problem.per_bin(problem.noise_model.level))))
 
 
 def nuclear_variation(x: Tensor) -> Tensor:
-    """The mean, over the voxels of (batch, bin, y, x), of the sum of the two singular values of the bins' gradients."""
+    """Return the mean over (batch, bin, y, x) of the sum of the two singular values of the bins' gradients."""
     down, across = x.diff(dim=2)[..., :-1], x.diff(dim=3)[:, :, :-1]
     a, b, c = ((p * q).sum(dim=1) for p, q in ((down, down), (across, across), (down, across)))
     return torch.sqrt(a + b + 2 * torch.sqrt((a * b - c * c).clamp(min=0) + 1e-4 * (a + b) ** 2 + 1e-8)).mean()
@@ -84,12 +85,12 @@ def _normalised(problem: Problem, x: Tensor) -> Tensor:
 
 
 def _noise(sharp: Tensor) -> float:
-    """The usual bin's noise and streaks, over the usual tissue: from the median difference between neighbours."""
+    """Return the usual bin's noise and streaks, from the median difference between neighbouring voxels."""
     steps = sharp.diff(dim=3).abs_().flatten(1)
     medians = [row[row > 0].median().nan_to_num() for row in steps]
-    return max(float(torch.stack(medians).median()) / 0.954, 1e-3)
+    return max(float(torch.stack(medians).median()) * MAD_TO_SIGMA / 2**0.5, 1e-3)
 
 
 def _cutoff(noise: float) -> float:
-    """The paper's 0.2 on a scan as poor as the paper's. On a better one it would throw away detail that is sound."""
+    """Return the paper's cutoff on a scan as noisy as the paper's, and a higher one that keeps detail on others."""
     return round(float(np.clip(PAPER_CUTOFF * (PAPER_NOISE / noise) ** 0.67, PAPER_CUTOFF, 1)), 2)

@@ -2,24 +2,25 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
 
 import torch
 from torch import Tensor
 
-from polytomo.networks.patches import in_patches
+from polytomo.methods.steps import Steps
+from polytomo.networks.patches import in_patches, runs
 from polytomo.networks.vsr import STRIDE
 from polytomo.solvers.resampling import doubled, halved
 
-SIDES, THIN_SIDES, OVERLAP = (64, 112, 112), (8, 320, 320), (12, 12, 12)  # a patch holds at most 1.6 million voxels
-ALIGNMENT = 2 * STRIDE  # slices; a volume must start at a multiple of it for the cells to lie alike in all segments
-AIR = 0.1  # of the usual tissue's value
-THIN = 8  # slices; a thinner volume is not halved along z
+# Patches bound the memory, at 1.6 million voxels each. The overlap covers nearly all of the network's receptive field.
+SIDES, THIN_SIDES, OVERLAP = (64, 112, 112), (8, 320, 320), 12
+THIN = 2 * STRIDE  # slices; a thinner volume would not fill the network's coarsest cell if it were halved along z
+AIR = 0.1  # of the object's usual value: a patch that holds no more is not worth the network's time
+STAGE = "refinement"
 
 
 @dataclass(frozen=True)
 class Pair:
-    """One input of the network."""
+    """One input of the network: the structure and the spectral `component`, each (2, z, y, x), and their noise."""
 
     component: int
     halved: bool
@@ -29,14 +30,13 @@ class Pair:
 
 
 def pairs(noisy: Tensor, estimate: Tensor, noise: Tensor, fine: int) -> Iterator[Pair]:
-    """The first `fine` components at full resolution and the rest at half; a lone one has an empty partner."""
-    if len(noisy) == 1:
-        yield Pair(0, False, with_partner(noisy, 0), with_partner(estimate, 0), noise[None])
-    for component in range(1, min(fine, len(noisy))):
+    """Yield the first `fine` components at full resolution and the rest at half. A lone one has an empty partner."""
+    for component in range(min(1, len(noisy) - 1), min(fine, len(noisy))):
         yield Pair(component, False, with_partner(noisy, component), with_partner(estimate, component), noise[None])
     if len(noisy) > fine:
-        # Halving leaves less of a back-projection's noise than it would of white noise, since that is mostly fine.
-        coarse_noise = half_size(noise[None]) / (4 if len(noise) >= THIN else 2.8)
+        # Back-projection's noise power grows with frequency, so halving both axes of a slice leaves an eighth of its
+        # variance. Slices are independent, so halving z leaves a half of that.
+        coarse_noise = half_size(noise[None]) / (16 if len(noise) >= THIN else 8) ** 0.5
         structure = half_size(noisy[:1]), half_size(estimate[:1])
     for component in range(fine, len(noisy)):
         both = (
@@ -46,6 +46,7 @@ def pairs(noisy: Tensor, estimate: Tensor, noise: Tensor, fine: int) -> Iterator
 
 
 def with_partner(components: Tensor, component: int) -> Tensor:
+    """Return the structure and this component."""
     if component == 1:
         return components[:2]
     return torch.stack([components[0], components[component] if component else torch.zeros_like(components[0])])
@@ -56,36 +57,34 @@ def half_size(x: Tensor) -> Tensor:
 
 
 def skipping_air(network: Callable[..., Tensor], tissue: float) -> Callable[..., Tensor]:
-    """A patch in which the network has already found nothing but air keeps its estimate."""
+    """Return a network that leaves a patch alone if its estimate holds nothing but air."""
 
     def run(noisy: Tensor, estimate: Tensor, noise: Tensor) -> Tensor:
-        empty = estimate.is_cpu and float(estimate[:, 0].abs().max()) < AIR * tissue  # asking a card would stall it
+        empty = estimate[:, 0].abs().amax() < AIR * tissue
+        if not estimate.is_cpu:  # asking a GPU for the answer would stall it
+            return torch.where(empty, estimate, network(noisy, estimate, noise))
         return estimate if empty else network(noisy, estimate, noise)
 
     return run
 
 
-def denoise(
-    network: Callable[..., Tensor],
-    noisy: Tensor,
-    estimate: Tensor,
-    noise: Tensor,
-    fine: int,
-    turn: int,
-    tick: Callable[[float], None],
-) -> Tensor:
-    """Components (component, z, y, x) to better ones. `noise` is (z, y, x)."""
+def denoise(network: Callable[..., Tensor], pair: Pair, turn: int, steps: Steps) -> None:
+    """Put the pair through the network under one flip or turn, and into the components `denoised` of the state.
 
-    def report(done: int, share: float) -> None:
-        tick((done + share) / max(1, len(noisy) - 1))
-
-    out = torch.empty_like(noisy)
-    for done, pair in enumerate(pairs(noisy, estimate, noise, fine)):
-        inputs = pair.noisy, pair.estimate, pair.noise
-        sides = SIDES if pair.noisy.shape[1] >= THIN else THIN_SIDES
-        result = in_patches(network, inputs, sides, OVERLAP, STRIDE, turn, partial(report, done))
+    Each row of patches is a step.
+    """
+    state, (depth, height, width) = steps.state, pair.noisy.shape[1:]
+    sides = SIDES if depth >= THIN else THIN_SIDES
+    for seen, kept, within in steps.each(runs(height, sides[1], OVERLAP, STRIDE), STAGE):
+        band = [x[:, :, seen] for x in (pair.noisy, pair.estimate, pair.noise)]
+        result = in_patches(network, band, (sides[0], band[0].shape[2], sides[2]), (OVERLAP,) * 3, STRIDE, turn)
         if pair.component <= 1:
-            out[0] = result[0]
-        if pair.component:
-            out[pair.component] = doubled(result[1:], noisy.shape[1:])[0] if pair.halved else result[1]
-    return out
+            state["denoised"][0, :, kept] = result[0, :, within]
+        if pair.halved:
+            if kept.start == 0:
+                state["coarse"] = result.new_empty(1, depth, height, width)
+            state["coarse"][0, :, kept] = result[1, :, within]
+        elif pair.component:
+            state["denoised"][pair.component, :, kept] = result[1, :, within]
+    if pair.halved and steps.due(STAGE, 1):
+        state["denoised"][pair.component] = doubled(state.pop("coarse"), state["denoised"].shape[1:])[0]

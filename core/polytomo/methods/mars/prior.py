@@ -1,72 +1,84 @@
-"""The structural prior: the counts of all bins summed, and reconstructed coarse to fine."""
+"""The structural prior, from the counts of all bins together, and each bin's start from it.
+
+Where noise limits the picture, the prior s is a filtered back-projection fitted to the data. Where views limit it, s is
+
+    argmin over s ≥ 0 of  ½‖As − y‖²_W + β·TV(s),
+
+which fills in the missing directions and so takes out the streaks that a denoiser would take for structure.
+"""
+
+from functools import cached_property
 
 import numpy as np
 import torch
-from torch import Tensor
 
+from polytomo.methods.mars.settings import Schedule, Settings
 from polytomo.methods.problem import Problem
-from polytomo.monitor import Monitor
-from polytomo.noise.sampling import Sampling
-from polytomo.projection.projector import Projector
+from polytomo.methods.steps import Steps
+from polytomo.noise.voxel import isolated_noise
 from polytomo.solvers.data_term import DataTerm
-from polytomo.solvers.resampling import doubled, smoothed
-from polytomo.solvers.sirt import Sirt
+from polytomo.solvers.penalties import TotalVariation
+from polytomo.solvers.primal_dual import PrimalDual, primal_reach, steps_per_voxel
 
-COARSE_PASSES, FINE_PASSES = 3, 2
-STIFFNESS = 1.0
-HALF = (1, 2, 2)
+STAGE = "prior"
 
 
 class Summed:
-    """The data of the one bin that an integrating detector would have given."""
+    """The one bin that the mean of all bins gives, when each is weighted by its share of the photons."""
 
     def __init__(self, problem: Problem) -> None:
-        noise_model, self._problem = problem.noise_model, problem
-        passed = torch.zeros_like(problem.values[:1])
-        for share, values in zip(noise_model.share.tolist(), problem.values, strict=True):
-            passed.add_(values.clamp(-30, 60).neg_().exp_(), alpha=share)
-        self.values = problem.values if len(problem.values) == 1 else passed.log_().neg_()
-        self.weights = problem.weights.sum(dim=0, keepdim=True)
-        # Each bin's attenuation over the sum's, as far as one number can say it.
-        self.ratios = problem.per_bin(noise_model.level / np.dot(noise_model.share, noise_model.level))
+        self._problem, model = problem, problem.noise_model
+        self.level = float(model.share @ model.level)
+        self.ratios = problem.per_bin(model.level / self.level)  # each bin's usual attenuation over the sum's
+        self.unit = float(isolated_noise(np.linalg.norm(model.share * model.sigma), problem.grid, problem.sampling))
 
-    def reconstruct(self, monitor: Monitor) -> Tensor:
-        """A filtered start, corrected on voxels of twice the width, where passes are cheap, and then on the grid."""
+    @cached_property
+    def data(self) -> DataTerm:
         problem = self._problem
-        fine = DataTerm(problem.projector, self.values, self.weights, problem.sampling)
-        x = problem.fbp(self.values)
-        monitor.progress(0.2, "prior")
-        grid, sampling = problem.grid.coarsened(HALF), problem.sampling
-        sampling = Sampling(2 * sampling.rays, sampling.directions, sampling.crowding, sampling.width_mm)
-        left = self.values - problem.projector.forward(x)
-        coarse = DataTerm(Projector(problem.geometry, grid), left, self.weights, sampling)
-        passes = COARSE_PASSES if problem.orbit.regular and not len(problem.orbit.gaps) else 4 * COARSE_PASSES
-        correction = coarse.proximal(x.new_zeros(1, *grid.shape), STIFFNESS, passes)
-        monitor.progress(0.6, "prior")
-        x.add_(doubled(correction, problem.grid.shape))
-        return fine.proximal(x, STIFFNESS, FINE_PASSES).mul_(problem.support())
+        values = torch.tensordot(problem.per_bin(problem.noise_model.share).view(1, -1), problem.values, dims=1)
+        return DataTerm(problem.projector, values, problem.weights.sum(dim=0, keepdim=True), problem.sampling)
 
-    def reconstruct_by_sirt(self, iterations: int, monitor: Monitor) -> Tensor:
-        """As in the paper: so many iterations from nothing at half the scale, and as many at the full one."""
-        problem, x = self._problem, None
-        for level, grid in enumerate((problem.grid.coarsened(HALF), problem.grid)):
-            sirt = Sirt(Projector(problem.geometry, grid), self.values, self.weights > 0, problem.support(grid))
-            x = self.values.new_zeros(1, *grid.shape) if x is None else doubled(x, grid.shape) * problem.support()
-            for iteration in range(iterations):
-                monitor.progress((level + iteration / iterations) / 2, "prior")
-                sirt.iterate(x)
-        assert x is not None
-        return x
+    def tv_solver(self, weight: float) -> PrimalDual:
+        """Return the solver of the equation above, for s in this bin's `unit`."""
+        problem, root = self._problem, self.data.weights.sqrt()
+        penalty = TotalVariation(problem.grid)
+        beta = np.array(weight / penalty.norm_squared)
+        reach = primal_reach(np.array(self.level / self.unit), problem.sampling.density(problem.grid))
+        voxel_steps = steps_per_voxel(self.data.curvature().mul_(self.unit**2), problem.support())
+        steps = problem.per_bin(beta), problem.per_bin(reach / beta), voxel_steps
+        gains, targets = root * self.unit, root.mul_(self.data.values)
+        return PrimalDual(problem.projector, problem.sampling, gains, targets, penalty, *steps)
 
-    def starts(self, prior: Tensor) -> tuple[Tensor, Tensor]:
-        """Each bin's noisy start, and that smoothed.
 
-        It is the prior at the bin's scale, and the back-projection of what sets the bin's own rays apart.
-        """
-        problem = self._problem
-        if len(problem.values) == 1:
-            return prior.clone(), smoothed(prior)
-        noisy = problem.fbp(torch.addcmul(problem.values, self.ratios, self.values, value=-1)).addcmul_(
-            self.ratios, prior
-        )
-        return noisy, smoothed(noisy)
+def start_from_prior(problem: Problem, settings: Settings, schedule: Schedule, steps: Steps) -> None:
+    """Leave the prior s, (1, z, y, x), and each bin's start x in the state, as `prior` and `noisy`."""
+    summed, state = Summed(problem), steps.state
+    if steps.due(STAGE):
+        state["prior"] = problem.fbp(summed.data.values, "hann").clamp_(min=0)
+    if schedule.tv_iterations:
+        _remove_streaks(summed, settings.tv_weight, schedule.tv_iterations, steps.part(0.05, 0.8))
+        if steps.due(STAGE, 0.8):
+            state["noisy"] = summed.ratios * state["prior"]
+        for bins in steps.part(0.8, 1).each(problem.data.groups(), STAGE):
+            problem.data.proximal(state["noisy"][bins], settings.start_rho, settings.passes, bins=bins)
+        return
+    if steps.due(STAGE, 0.15):
+        summed.data.proximal(state["prior"], settings.start_rho, settings.passes).mul_(problem.support())
+        state["noisy"] = summed.ratios * state["prior"]
+    # x = r·s + FBP(y − r·y_sum) takes a fifth of the work of a data step on every bin.
+    for bins in steps.part(0.6, 1).each(problem.data.groups() if len(problem.values) > 1 else [], STAGE):
+        apart = torch.addcmul(problem.values[bins], summed.ratios[bins], summed.data.values, value=-1)
+        state["noisy"][bins] += problem.fbp(apart)
+
+
+def _remove_streaks(summed: Summed, weight: float, iterations: int, steps: Steps) -> None:
+    solver, state = None, steps.state
+    for iteration in steps.each(range(iterations), STAGE):
+        solver = solver or summed.tv_solver(weight)
+        if iteration == 0:
+            state.update(solver.start(state.pop("prior").div_(summed.unit)))
+        solver.iterate(state)
+    if steps.due(STAGE, 1):
+        prior = state["u"].clamp_(min=0).mul_(summed.unit)
+        state.clear()
+        state["prior"] = prior

@@ -1,104 +1,122 @@
 """Deep iterative refinement: ADMM on ½‖Ax − y‖²_W + R(z) with x = z, where VSR-Net is R's proximal step.
 
-    x ← argmin ½‖Ax − y‖²_W + ½‖x − (z − u)‖²_μ
-    z ← γ·VSR-Net(x + u) + (1 − γ)·(x + u)
+    x ← argmin ½‖Ax − y‖²_W + ½‖x − (z − u)‖²_ρ
+    z ← max(0, γ·VSR-Net(x + u) + (1 − γ)·(x + u))
     u ← u + x − z
 
-The network sees its last z as well, and it was trained on this loop's own iterates, so that two rounds do.
+The network also sees its last z, and it was trained on this loop's own iterates, so that two to four iterations do.
+The state holds x + u as `noisy` and z as `estimate`, both as bins. Their difference is u.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from polytomo.methods.common.components import Components
-from polytomo.methods.mars.denoiser import denoise, skipping_air
+from polytomo.methods.mars.denoiser import STAGE, Pair, denoise, pairs, skipping_air
+from polytomo.methods.mars.settings import Schedule, Settings
 from polytomo.methods.problem import Problem
+from polytomo.methods.steps import Steps
 from polytomo.networks.patches import turn_for
 from polytomo.runtime import release_memory
 from polytomo.solvers.resampling import smoothed
 
-STIFFNESS, PASSES = 1.5, 2
-
-
-def rounds_for(contrast: float) -> int:
-    """Where noise limits the picture, two rounds reach it. Where missing views do, each further round adds to it."""
-    return int(np.clip(np.round(np.log2(max(contrast, 1e-9)) + 0.5), 2, 4))
-
 
 @dataclass
 class Refinement:
-    """`noisy` is x + u and `estimate` is z, both as bins; u is their difference."""
-
     problem: Problem
     network: Callable[..., Tensor]
-    noisy: Tensor
-    estimate: Tensor
+    settings: Settings
+    schedule: Schedule
     strength: float = 1.0
     gamma: float = 1.0
-    components: Components = field(init=False)
-    noise: Tensor = field(init=False)
-
-    def __post_init__(self) -> None:
-        self.components = Components(self.problem)
-        self.noise = self.problem.data.noise(self.components.scales)[self.problem.focus] * self.strength
+    seed: int = 0
 
     @property
-    def fine(self) -> int:
-        return max(2, int(np.max(np.flatnonzero(self.components.snr > 1.5), initial=0)) + 1)
+    def nonnegative(self) -> bool:
+        """Whether z is kept at or over zero. It is not where the data show that the object is negative."""
+        return not self.problem.noise_model.both_signs
 
-    @property
-    def trained_rounds(self) -> int:
-        return rounds_for(self.components.snr[0])
+    @cached_property
+    def components(self) -> Components:
+        return Components(self.problem)
 
-    def fit_data(self) -> None:
-        """In place, and a bin at a time if they are large, so that no third volume is needed."""
-        data = self.problem.data
-        for bins in data.groups():
-            dual = self.noisy[bins].sub_(self.estimate[bins])
-            dual.add_(data.proximal(self.estimate[bins] - dual, STIFFNESS, PASSES, bins=bins))
+    @cached_property
+    def noise(self) -> Tensor:
+        """The noise (z, y, x) of a filtered back-projection in the focus. It is the same in each component."""
+        return self.problem.data.noise(self.components.scales)[self.problem.focus].clone()
 
-    def network_inputs(self, first: bool = False) -> tuple[Tensor, Tensor, Tensor]:
-        focus = self.problem.focus
-        return (
-            self.components.of(self.noisy[:, focus]),
-            self.components.of(self.estimate[:, focus]),
-            -self.noise if first else self.noise,
-        )
+    def run(self, iterations: int, steps: Steps) -> None:
+        """Refine the state's `noisy`, which has been fitted to the data, into its `estimate`.
 
-    def round(self, index: int, seed: int, tick: Callable[[float], None] = lambda share: None) -> None:
-        """The first finds x fitted to the data already."""
-        if index:
-            self.fit_data()
-        self.denoise(index == 0, turn_for(seed, index), tick)
-
-    def repeat(self, before: Tensor, index: int, seed: int, tick: Callable[[float], None]) -> None:
-        """A round past those that were trained, in which ADMM would drift: the last again, from the estimate `before`.
-
-        It takes another flip or turn, and the estimate becomes the mean of all such.
+        ADMM would drift after the iterations that were trained. So further ones repeat the last z step under other
+        flips and turns, and the estimate is their mean: a geometric self-ensemble.
         """
-        mean, self.estimate = self.estimate, before.clone()
-        self.denoise(False, turn_for(seed, index), tick)
-        self.estimate = mean.lerp_(self.estimate, 1 / (index - self.trained_rounds + 2))
+        state, trained = steps.state, self.schedule.iterations if self.strength else iterations
+        self.begin(steps.part(0, 0))
+        for index in range(iterations):
+            part = steps.part(index / iterations, (index + 1) / iterations)
+            if 0 < index < trained:
+                self.x_step(part.part(0, 0.4))
+            if index + 1 == trained < iterations and part.due(STAGE, 0.4):
+                state["before"] = state["estimate"].clone()
+            if index >= trained and part.due(STAGE):
+                state["mean"], state["estimate"] = state["estimate"], state["before"].clone()
+            self.z_step(index, part.part(0.4, 1))
+            if index >= trained and part.due(STAGE, 1):
+                state["estimate"] = state.pop("mean").lerp_(state["estimate"], 1 / (index - trained + 2))
 
-    def denoise(self, first: bool, turn: int, tick: Callable[[float], None] = lambda share: None) -> None:
-        """Slices outside the focus only complete the rays, so smoothing does for them."""
-        focus, count = self.problem.focus, self.noisy.shape[1]
-        if self.strength == 0:
-            self.estimate.copy_(self.noisy)
+    def begin(self, steps: Steps) -> None:
+        """Take the start, smoothed, as the first estimate."""
+        if steps.due(STAGE):
+            steps.state["estimate"] = smoothed(steps.state["noisy"])
+
+    def x_step(self, steps: Steps) -> None:
+        """Update u and x, a few bins at a time, so that no third volume is needed."""
+        data, state = self.problem.data, steps.state
+        for bins in steps.each(data.groups(), STAGE):
+            z = state["estimate"][bins]
+            u = state["noisy"][bins].sub_(z)
+            u.add_(data.proximal(z - u, self.settings.rho, self.settings.passes, bins=bins))
+
+    def z_step(self, index: int, steps: Steps) -> None:
+        """Update z, in the iteration of this `index`."""
+        state, focus = steps.state, self.problem.focus
+        if not self.strength:
+            if steps.due(STAGE):
+                state["estimate"].copy_(state["noisy"])
             return
-        release_memory()  # or what the network leaves in the heap and what the passes leave would add up
+        if steps.due(STAGE):
+            release_memory()  # or what the projector left in the heap and what the network needs would add up
+            state["denoised"] = torch.empty_like(state["estimate"][:, focus])
+        network: Callable[..., Tensor] = partial(self.network, first=index == 0, aliasing=self.schedule.aliasing)
+        network = skipping_air(network, self.components.tissue) if index else network
+        count = max(1, len(state["noisy"]) - 1)
         with torch.no_grad():
-            network = self.network if first else skipping_air(self.network, self.components.tissue)
-            denoised = denoise(network, *self.network_inputs(first), self.fine, turn, tick)
-        self.estimate[:, focus] = self.components.bins(denoised)
-        del denoised
-        release_memory()
-        for rest in (slice(0, focus.start), slice(focus.stop, count)):
-            self.estimate[:, rest] = smoothed(smoothed(self.noisy[:, rest]), (2, 3))
+            for done, pair in enumerate(self.network_inputs(state)):
+                denoise(network, pair, turn_for(self.seed, index), steps.part(done / count, (done + 1) / count))
+        del pair
+        if steps.due(STAGE, 1):
+            self._accept(state["estimate"], state["noisy"], state.pop("denoised"))
+            release_memory()
+
+    def network_inputs(self, state: dict[str, Tensor]) -> Iterator[Pair]:
+        noisy, estimate = (self.components.of(state[name][:, self.problem.focus]) for name in ("noisy", "estimate"))
+        clear = np.flatnonzero(self.components.snr > self.settings.full_resolution_snr)
+        return pairs(noisy, estimate, self.noise * self.strength, fine=int(np.max(clear, initial=1)) + 1)
+
+    def _accept(self, z: Tensor, noisy: Tensor, denoised: Tensor) -> None:
+        """Overwrite z. Slices outside the focus only complete the rays, so smoothing does for them."""
+        focus = self.problem.focus
+        z[:, focus] = self.components.bins(denoised)
+        for rest in (slice(0, focus.start), slice(focus.stop, None)):
+            z[:, rest] = smoothed(smoothed(noisy[:, rest]), (2, 3))
         if self.gamma < 1:
-            self.estimate.lerp_(self.noisy, 1 - self.gamma)
-        self.estimate.mul_(self.problem.support())
+            z.lerp_(noisy, 1 - self.gamma)
+        if self.nonnegative:
+            z.clamp_(min=0)
+        z.mul_(self.problem.support())

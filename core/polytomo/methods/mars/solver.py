@@ -1,114 +1,85 @@
-"""The MARS pipeline: a structural prior, deep iterative refinement from it, and tuning."""
+"""MARS in its four stages: the prior, the refinement with VSR-Net, the tuning with RFCAN, and data consistency."""
 
-from collections.abc import Callable
-
-import torch
 from torch import Tensor
 
-from polytomo.methods.iterating import Iteration
-from polytomo.methods.mars import Mars, paper, tuning
-from polytomo.methods.mars.finishing import as_voxel_means, without_negatives
-from polytomo.methods.mars.limits import outside_training
-from polytomo.methods.mars.prior import Summed
-from polytomo.methods.mars.refinement import Refinement, rounds_for, turn_for
-from polytomo.methods.mars.restoring import restore
+from polytomo.methods.mars import Mars, paper, prior, tuning
+from polytomo.methods.mars.consistency import make_consistent
+from polytomo.methods.mars.limits import warnings_for
+from polytomo.methods.mars.refinement import Refinement
+from polytomo.methods.mars.settings import Schedule, Settings
 from polytomo.methods.preparation import Overview, Preparation
 from polytomo.methods.problem import Problem, Shared, Solution
+from polytomo.methods.steps import Steps
 from polytomo.monitor import Monitor
 from polytomo.networks.precision import for_speed
-from polytomo.networks.rfcan import Rfcan
 from polytomo.networks.storing import load_network
 from polytomo.networks.vsr import VsrNet
-from polytomo.noise.voxel import voxel_snr
-from polytomo.runtime import release_memory
-from polytomo.solvers.resampling import smoothed
-from polytomo.solvers.sirt import Sirt
 
-PRIOR_ENDS, REFINEMENT_ENDS = 0.2, 0.8  # shares of the work
-STACK_CONTRAST = 6  # a stack of slices needs so many times a single one's contrast to gain from a further round
+PRIOR_ENDS, REFINEMENT_ENDS, TUNING_ENDS = 0.2, 0.8, 0.9  # shares of the work, for the progress
 
 
 def prepare(overview: Overview, params: Mars, monitor: Monitor) -> Preparation:
-    contrast = float(voxel_snr(overview.noise_model, overview.grid, overview.sampling)[0])
-    rounds = rounds_for(contrast if overview.grid.shape[0] == 1 else contrast / STACK_CONTRAST)
-    usual = {"iterations": rounds, "gamma": 1.0, "mix": 0.0 if _has_own_look(params) else 1.0}
+    """Fill in the parameters that were left to the preset or to the scan."""
+    settings = Settings.of(params.weights()["vsr"].record)
+    schedule = Schedule.of(settings, overview.noise_model, overview.sampling, overview.orbit, overview.grid)
+    keeps_vendors_values = params.harmonises() and params.look == "smooth"
+    usual = {"iterations": schedule.iterations, "gamma": 1.0, "mix": 0.0 if keeps_vendors_values else 1.0}
     preset = paper.DEFAULTS if params.preset == "paper" else usual
     chosen = {name: value for name, value in preset.items() if getattr(params, name) is None}
-    warnings = outside_training(overview, params.weights()["vsr"], contrast)
-    return Preparation(params.model_copy(update=chosen), warnings=list(warnings))
+    return Preparation(params.model_copy(update=chosen), schedule.to_shared(), list(warnings_for(overview, params)))
 
 
 def solve(problem: Problem, params: Mars, shared: Shared, monitor: Monitor) -> Solution:
-    assert params.iterations is not None and params.gamma is not None
-    device, as_paper = problem.values.device, params.preset == "paper"
-    refining = monitor.part(PRIOR_ENDS, REFINEMENT_ENDS)
-    loop = Iteration(refining, device, lambda: _start(problem, params, monitor.part(0, PRIOR_ENDS)))
-    network = for_speed(load_network(VsrNet, params.weights()["vsr"], device))
-    refinement = Refinement(
-        problem, network, loop.state["noisy"], loop.state["estimate"], params.strength, params.gamma
-    )
-    sirt = Sirt(problem.projector, problem.values, problem.usable, problem.support()) if as_paper else None
-    for index in loop.until(params.iterations, "refinement"):
-        tick = _ticker(refining.part(index / params.iterations, (index + 1) / params.iterations), "refinement")
-        if sirt:
-            paper.refine_each_bin(refinement, sirt, loop.state["x"], turn_for(params.seed, index), tick)
-        elif index < refinement.trained_rounds or not params.strength:
-            if index + 1 == refinement.trained_rounds < params.iterations:
-                loop.state["before"] = refinement.estimate.clone()
-            refinement.round(index, params.seed, tick)
-        else:
-            refinement.repeat(loop.state["before"], index, params.seed, tick)
-    rounds = 0 if as_paper else min(params.iterations, refinement.trained_rounds)
-    stages = {}
-    if params.keep_stages:
-        refined = without_negatives(as_voxel_means(refinement.estimate.clone(), problem, rounds), problem, False)
-        stages = {"prior": loop.state["prior"], "refined": refined}
-    if _has_own_look(params):  # it learned from published volumes
-        as_voxel_means(refinement.estimate, problem, rounds)
-        rounds = 0
+    assert params.iterations is not None and params.gamma is not None and params.mix is not None
+    steps, refinement = Steps(monitor, problem.values.device), _refinement(problem, params, shared)
+    state, as_paper = steps.state, params.preset == "paper"
+
+    _start(refinement, params, steps.part(0, PRIOR_ENDS))
+    refine = paper.refine if as_paper else Refinement.run
+    refine(refinement, params.iterations, steps.part(PRIOR_ENDS, REFINEMENT_ENDS))
+    if params.keep_stages and steps.part(REFINEMENT_ENDS, 1).due(tuning.STAGE):
+        state["refined"] = _clipped(state["estimate"].clone(), problem, refinement.nonnegative)
+
+    natural, last = params.look == "natural", steps.part(TUNING_ENDS, 1)
     if params.tuning:
-        _tune(refinement, params, sirt, monitor.part(REFINEMENT_ENDS, 1))
-    restored = bool(params.tuning and params.mix and not as_paper)
-    return Solution(without_negatives(as_voxel_means(refinement.estimate, problem, rounds), problem, restored), stages)
+        tuning.tune(refinement, params.weights()["rfcan"], steps.part(REFINEMENT_ENDS, TUNING_ENDS))
+    if params.mix and params.tuning and as_paper:
+        paper.mix_with_sirt(problem, params.mix, last)
+    elif params.mix and (params.tuning or natural):
+        make_consistent(refinement, params.mix, natural, last)
+
+    stages = {name: state[name] for name in ("prior", "refined") if params.keep_stages}
+    return Solution(_clipped(state["estimate"], problem, refinement.nonnegative and not natural), stages)
 
 
-def _has_own_look(params: Mars) -> bool:
-    """Whether RFCAN's weights are a site's, which change the values on purpose."""
-    return params.tuning and "bins" in params.weights()["rfcan"].record
+def _refinement(problem: Problem, params: Mars, shared: Shared) -> Refinement:
+    assert params.gamma is not None
+    weights, model = params.weights()["vsr"], problem.noise_model
+    network, settings = for_speed(load_network(VsrNet, weights, problem.values.device)), Settings.of(weights.record)
+    # A job that an earlier version prepared has no schedule.
+    schedule = (
+        Schedule.from_shared(shared)
+        if shared
+        else Schedule.of(settings, model, problem.sampling, problem.orbit, problem.grid)
+    )
+    return Refinement(problem, network, settings, schedule, params.strength, params.gamma, params.seed)
 
 
-def _start(problem: Problem, params: Mars, monitor: Monitor) -> dict[str, Tensor]:
-    monitor.progress(0, "prior")
-    if not params.prior:
-        noisy = problem.fbp()
-        estimate, prior = smoothed(noisy), noisy.clone()
-    else:
-        summed, as_paper = Summed(problem), params.preset == "paper"
-        structure = (
-            summed.reconstruct_by_sirt(paper.PRIOR_ITERATIONS, monitor) if as_paper else summed.reconstruct(monitor)
-        )
-        monitor.progress(0.8, "prior")
-        noisy, estimate = (summed.ratios * structure,) * 2 if as_paper else summed.starts(structure)
-        prior = summed.ratios * structure if params.keep_stages else structure
-    state = {"noisy": noisy, "estimate": estimate} | ({"prior": prior} if params.keep_stages else {})
-    return state | ({"x": noisy.clone(), "estimate": noisy.clone()} if params.preset == "paper" else {})
+def _start(refinement: Refinement, params: Mars, steps: Steps) -> None:
+    """Leave each bin's start in the state as `noisy`, and the `prior` at each bin's scale if it is to be published."""
+    problem, state = refinement.problem, steps.state
+    if params.prior and params.preset == "paper":
+        paper.start_from_prior(problem, steps)
+    elif params.prior:
+        prior.start_from_prior(problem, refinement.settings, refinement.schedule, steps)
+    elif steps.due(prior.STAGE):
+        state["noisy"] = problem.fbp()
+    if steps.due(prior.STAGE, 1):
+        structure = state.pop("prior", None)
+        if params.keep_stages:
+            state["prior"] = state["noisy"].clone() if structure is None else prior.Summed(problem).ratios * structure
 
 
-def _tune(refinement: Refinement, params: Mars, sirt: Sirt | None, monitor: Monitor) -> None:
-    weights, tuned = params.weights()["rfcan"], refinement.estimate
-    network = load_network(Rfcan, weights, tuned.device)
-    with torch.no_grad():
-        if _has_own_look(params):
-            tuning.tune_bins(refinement, network, _ticker(monitor.part(0, 0.5), "tuning"))
-        else:
-            tuning.tune_components(refinement, for_speed(network), _ticker(monitor.part(0, 0.5), "tuning"))
-    release_memory()
-    monitor.progress(0.5, "tuning")
-    if params.mix and sirt:
-        tuned.lerp_(paper.more_sirt(sirt, refinement.noisy.copy_(tuned), monitor.part(0.5, 1)), params.mix)
-    elif params.mix:
-        restore(refinement, params.mix)
-
-
-def _ticker(monitor: Monitor, stage: str) -> Callable[[float], None]:
-    return lambda share: monitor.progress(share, stage)
+def _clipped(x: Tensor, problem: Problem, nonnegative: bool) -> Tensor:
+    """Set x to zero outside the field of view, and where it is negative if it must not be."""
+    return (x.clamp_(min=0) if nonnegative else x).mul_(problem.support())

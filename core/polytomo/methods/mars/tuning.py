@@ -4,39 +4,58 @@ The shipped RFCAN sees spectral components, the structure and up to four more at
 site's own sees the bins themselves, since it also maps their values to those of that site's vendor.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from polytomo.methods.mars.refinement import Refinement
+from polytomo.methods.steps import Steps
 from polytomo.networks.patches import in_patches
-from polytomo.networks.rfcan import STRIDE
+from polytomo.networks.precision import for_speed
+from polytomo.networks.rfcan import STRIDE, Rfcan
+from polytomo.networks.slices import GROUP, groups, slices_at_once
+from polytomo.networks.storing import load_network
+from polytomo.networks.weights import Weights
+from polytomo.runtime import release_memory
 from polytomo.solvers.resampling import smoothed
 
-GROUP = 5  # components that the shipped network sees at once
 INPUTS = 2 * GROUP + 2
-SIDE, OVERLAP, PIXELS_AT_ONCE = 256, 12, 2**17
-Tick = Callable[[float], None]
+SIDE, OVERLAP = 256, 12  # voxels: patches bound the memory, and the overlap covers most of the receptive field
+STRUCTURE_SCALE, DETAIL_SCALE = 0.2, 3  # bring those inputs to the size of the others; the weights depend on them
+STAGE = "tuning"
 
 
-def groups(count: int) -> Iterator[list[int]]:
-    for start in range(1, max(2, count), GROUP - 1):
-        yield [0, *range(start, min(count, start + GROUP - 1))]
+@torch.no_grad()
+def tune(refinement: Refinement, weights: Weights, steps: Steps) -> None:
+    """Add RFCAN's correction to the state's estimate, a batch of slices at a time."""
+    problem, state = refinement.problem, steps.state
+    network = load_network(Rfcan, weights, problem.values.device)
+    depth = slices_at_once(state["estimate"], SIDE + 2 * OVERLAP)
+    for start in steps.each(range(0, len(refinement.noise), depth), STAGE):
+        block = slice(start, start + depth)
+        noisy, estimate = (state[name][:, problem.focus][:, block] for name in ("noisy", "estimate"))
+        if "bins" in weights.record:
+            estimate += slice_by_slice(network, estimate)
+        else:
+            components = refinement.components
+            inputs = components.of(noisy), components.of(estimate), refinement.noise[block] * refinement.strength
+            estimate += components.bins(_correction(for_speed(network), *inputs))
+    release_memory()
 
 
 def features(noisy: Tensor, estimate: Tensor, noise: Tensor, group: list[int]) -> Tensor:
-    """(INPUTS, z, y, x): the estimates, what the data add to them, the noise, and the structure's detail."""
+    """Return the network's inputs: the estimates, what the data add to them, the noise, and the structure's detail."""
     stack = estimate.new_zeros(INPUTS, *noise.shape)
     for slot, component in enumerate(group):
-        torch.mul(estimate[component], 1 if slot else 0.2, out=stack[slot])
+        torch.mul(estimate[component], 1 if slot else STRUCTURE_SCALE, out=stack[slot])
         torch.sub(noisy[component], estimate[component], out=stack[GROUP + slot])
-    stack[-2], stack[-1] = noise, 3 * (estimate[0] - smoothed(estimate[:1], (2, 3))[0])
+    stack[-2], stack[-1] = noise, DETAIL_SCALE * (estimate[0] - smoothed(estimate[:1], (2, 3))[0])
     return stack
 
 
 def slice_by_slice(network: Callable[[Tensor], Tensor], stack: Tensor) -> Tensor:
-    """(channel, z, y, x) through a 2-D network, in patches where slices are large."""
+    """Put (channel, z, y, x) through a 2-D network, in patches where slices are large."""
 
     def on_slices(patch: Tensor) -> Tensor:
         return network(patch[0].transpose(0, 1)).transpose(0, 1)[None]
@@ -44,31 +63,9 @@ def slice_by_slice(network: Callable[[Tensor], Tensor], stack: Tensor) -> Tensor
     return in_patches(on_slices, [stack], (stack.shape[1], SIDE, SIDE), (0, OVERLAP, OVERLAP), STRIDE)
 
 
-def _blocks(refinement: Refinement, tick: Tick) -> Iterator[slice]:
-    """Of the focus's slices, counted from its start."""
-    count, ny, nx = refinement.noise.shape
-    step = max(1, PIXELS_AT_ONCE // (ny * nx))
-    for start in range(0, count, step):
-        tick(start / count)
-        yield slice(start, start + step)
-
-
-def tune_components(refinement: Refinement, network: Callable[[Tensor], Tensor], tick: Tick) -> None:
-    """Improves the refinement's estimate, in place."""
-    components, focus = refinement.components, refinement.problem.focus
-    for block in _blocks(refinement, tick):
-        bins = refinement.estimate[:, focus][:, block]
-        noisy, estimate = components.of(refinement.noisy[:, focus][:, block]), components.of(bins)
-        change = torch.empty_like(estimate)
-        for group in groups(len(estimate)):
-            found = slice_by_slice(network, features(noisy, estimate, refinement.noise[block], group))
-            skip = int(group[-1] >= GROUP)  # the structure takes its change from the first group alone
-            change[group[-1] + 1 + skip - len(group) : group[-1] + 1] = found[skip : len(group)]
-        bins.add_(components.bins(change))
-
-
-def tune_bins(refinement: Refinement, network: Callable[[Tensor], Tensor], tick: Tick) -> None:
-    """Gives the estimate a site's look, in place."""
-    for block in _blocks(refinement, tick):
-        bins = refinement.estimate[:, refinement.problem.focus][:, block]
-        bins.add_(slice_by_slice(network, bins))
+def _correction(network: Callable[[Tensor], Tensor], noisy: Tensor, estimate: Tensor, noise: Tensor) -> Tensor:
+    """Return what to add to each component. The structure takes its correction from the first group alone."""
+    found = [
+        slice_by_slice(network, features(noisy, estimate, noise, group))[: len(group)] for group in groups(len(noisy))
+    ]
+    return torch.cat([found[0], *(part[1:] for part in found[1:])])

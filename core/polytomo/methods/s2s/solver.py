@@ -1,9 +1,9 @@
-"""Spectral2Spectral of Guo et al.: SIRT takes turns with a U-Net f that learns from the scan's own noise.
+"""Spectral2Spectral of Guo et al.: SIRT alternates with a U-Net f that learns from the scan's own noise.
 
     X ← SIRT(X + η (f(X) − X))
 
 f learns to foresee one voxel of each 2 × 2 block from its neighbour, while that goes on over a sample of the scan.
-It works on whitened spectral components. All tasks then take the same turns with the finished network.
+It works on whitened spectral components. All tasks then alternate in the same way with the finished network.
 """
 
 from functools import partial
@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from polytomo.methods.common.components import Components
-from polytomo.methods.common.data_consistency import anchored
+from polytomo.methods.common.data_consistency import with_measured_means
 from polytomo.methods.common.learning import fullest_tiles, new_network, patch, samples, share, shared_network
 from polytomo.methods.common.mixture import Mixture
 from polytomo.methods.common.strength import excess_variance
@@ -31,18 +31,18 @@ from polytomo.networks.unet import UNet
 from polytomo.solvers.sirt import Sirt, ordered_subsets, subsets_for
 
 RATE, BATCH, SIDE = 3e-3, 4, 64
-PULL = 0.2  # η
-TURNS_IN_TRAINING = 6
+ETA = 0.2  # the network's share in each iteration
+ITERATIONS_IN_TRAINING = 6
 SIMILARITY = 8.0  # its weight at the end of the training
-SPECTRAL_PULL = 0.1
+SPECTRAL_GRADIENT = 0.1  # the share of the SSIM term's gradient that reaches the spectral components
 FINAL_TURNS = (0, 3, 5, 6)  # the result is the network's mean answer under these flips and turns
 
 
 def prepare(overview: Overview, params: S2s, monitor: Monitor) -> Preparation:
     problem = max((p for p, _ in samples(overview, monitor.part(0, 0.05), 4)), key=lambda p: float(p.values.mean()))
     network = new_network(params, GROUP, problem.values.device)
-    lesson = _Lesson(problem, network, params, monitor.part(0.05, 0.1))
-    fit(network, lesson.loss_at, params.steps, RATE, monitor.part(0.1, 1))
+    training = _Training(problem, network, params, monitor.part(0.05, 0.1))
+    fit(network, training.loss_at, params.steps, RATE, monitor.part(0.1, 1))
     return Preparation(params, share(network))
 
 
@@ -58,22 +58,22 @@ def solve(problem: Problem, params: S2s, shared: Shared, monitor: Monitor) -> So
     for done, turn in enumerate(FINAL_TURNS):
         out += alternation.denoised(x, turn, ticks(monitor.part(0.7, 0.9), done, len(FINAL_TURNS), "s2s"))
     del alternation
-    return Solution(anchored(problem, x.lerp_(out / len(FINAL_TURNS), min(1, params.strength))))
+    return Solution(with_measured_means(problem, x.lerp_(out / len(FINAL_TURNS), min(1, params.strength))))
 
 
 class _Alternation:
     def __init__(self, problem: Problem, network: UNet, strength: float) -> None:
         subsets = ordered_subsets(problem.orbit.order, subsets_for(problem.orbit))
         self._sirt = Sirt(problem.projector, problem.values, problem.usable, problem.support(), subsets)
-        self._components, self._pull = Components(problem), min(1, PULL * strength)
+        self._components, self._eta = Components(problem), min(1, ETA * strength)
         self._noise, self.denoise = self._components.usual_noise, partial(_denoise, network)
 
     def of(self, bins: Tensor) -> Tensor:
-        """Components, in units of a back-projection's noise."""
+        """Return the components, in units of a back-projection's noise."""
         return self._components.of(bins).div_(self._noise)
 
     def advance(self, x: Tensor, turn: int, tick: Tick = lambda share: None) -> None:
-        self._sirt.iterate(x.lerp_(self.denoised(x, turn, tick), self._pull))
+        self._sirt.iterate(x.lerp_(self.denoised(x, turn, tick), self._eta))
 
     @torch.no_grad()
     def denoised(self, x: Tensor, turn: int, tick: Tick) -> Tensor:
@@ -81,7 +81,7 @@ class _Alternation:
         return self._components.bins(components.mul_(self._noise))
 
 
-class _Lesson:
+class _Training:
     """The loss, on a sample that the alternation improves while the network learns."""
 
     def __init__(self, problem: Problem, network: UNet, params: S2s, monitor: Monitor) -> None:
@@ -108,10 +108,10 @@ class _Lesson:
         """What sets a bin apart takes little of the gradient, or likeness to the full spectrum would erase it."""
         parts = components[:, : len(group)] * self._to_bins[rng.integers(len(self._to_bins)), group].view(-1, 1, 1)
         apart = parts[:, 1:].sum(dim=1, keepdim=True)
-        return parts[:, :1] + torch.lerp(apart.detach(), apart, SPECTRAL_PULL)
+        return parts[:, :1] + torch.lerp(apart.detach(), apart, SPECTRAL_GRADIENT)
 
     def _renew(self, step: int) -> None:
-        done, into = divmod(step, -(-self._params.steps // (TURNS_IN_TRAINING + 2)))
+        done, into = divmod(step, -(-self._params.steps // (ITERATIONS_IN_TRAINING + 2)))
         if into == 0:
             if done > 1:
                 self._alternation.advance(self._x, turn_for(self._params.seed, done))
@@ -119,7 +119,7 @@ class _Lesson:
 
 
 def _correlation(problem: Problem) -> float:
-    """Between the noise of neighbouring voxels, as a back-projection of white noise shows it."""
+    """Return the correlation of neighbouring voxels' noise, from a back-projection of white noise."""
     white = np.random.default_rng(0).standard_normal(problem.values[:1].shape, np.float32)
     noise = problem.fbp(torch.from_numpy(white).to(problem.values.device))[:, problem.focus]
     return min(0.7, float((noise[..., 1:] * noise[..., :-1]).sum() / (noise.square().sum() + 1e-30)))

@@ -8,7 +8,9 @@ from polytomo.networks.weights import DEFAULT, Weights, find_weights
 
 
 class Soul(Parameters):
-    iterations: Iterations | None = Field(None, description="Blocks. Default: 10, and 30 on a scan with little noise")
+    iterations: Iterations | None = Field(
+        None, description="Blocks. Default: 10, or 3 after jtv where there is little noise"
+    )
     strength: Strength = 1.0
     soul_weights: WeightsName = DEFAULT
 
@@ -16,7 +18,7 @@ class Soul(Parameters):
         return Needs(
             halo=4,
             volumes=14,
-            sinograms=4,
+            sinograms=9.5,
             lone_volumes=4,
             lone_sinograms=3,
             fixed_mb=150,

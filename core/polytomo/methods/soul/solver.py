@@ -16,11 +16,13 @@ import torch
 from torch import Tensor
 
 from polytomo.methods.common.components import Components
+from polytomo.methods.common.penalised import minimise
+from polytomo.methods.common.strength import Channels, excess_variance, voxel_noise
 from polytomo.methods.iterating import Iteration, ticks
 from polytomo.methods.preparation import Overview, Preparation
 from polytomo.methods.problem import Problem, Shared, Solution
 from polytomo.methods.soul import Soul
-from polytomo.monitor import Monitor
+from polytomo.monitor import Callback, Monitor
 from polytomo.networks.low_rank import thresholded
 from polytomo.networks.patches import turn_for
 from polytomo.networks.slices import Tick, by_groups, by_tiles
@@ -30,17 +32,19 @@ from polytomo.noise.voxel import voxel_snr
 from polytomo.solvers.descent import Descent
 
 STREAKS = 0.04  # of a component's signal: the error that a start has without any noise, with a view for each voxel
-FEW_BLOCKS, MANY_BLOCKS, CLEAN = 10, 30, 25.0  # the latter where a voxel's signal is so many times its noise
+BLOCKS = 10  # as many as were trained
+CLEAN = 25.0  # a voxel's SNR from which missing views limit the picture, and noise does not
+JTV_ITERATIONS, BLOCKS_AFTER_JTV = 30, 3  # further blocks add more of the network's own error than they take out
 FORGETTING = 0.25  # of the running mean
 STIFFNESS, LIMITED_BY_VIEWS = 4.0, 100.0  # of the last step, and the signal over noise under which it fades
 
 
 def prepare(overview: Overview, params: Soul, monitor: Monitor) -> Preparation:
-    """Where missing views limit the picture and noise does not, further blocks add to it."""
+    """Decide whether to start from joint total variation. The blocks alone leave streaks that it takes out."""
     clean = voxel_snr(overview.noise_model, overview.grid, overview.sampling)[0] > CLEAN
-    return Preparation(
-        params.model_copy(update={"iterations": params.iterations or (MANY_BLOCKS if clean else FEW_BLOCKS)})
-    )
+    blocks = params.iterations or (BLOCKS_AFTER_JTV if clean else BLOCKS)
+    shared = {"excess": excess_variance(overview.sample(0.5, 1))} if clean else {}
+    return Preparation(params.model_copy(update={"iterations": blocks}), shared)
 
 
 def solve(problem: Problem, params: Soul, shared: Shared, monitor: Monitor) -> Solution:
@@ -49,14 +53,23 @@ def solve(problem: Problem, params: Soul, shared: Shared, monitor: Monitor) -> S
     device, count = problem.values.device, params.iterations
     network = load_network(SoulNet, params.weights()["soul"], device)
     unrolled = Unrolled(problem, network, params.strength)
-    loop = Iteration(monitor, device, unrolled.start)
+    clean = "excess" in shared
+    starting, blocks = monitor.part(0, 0.6 * clean), monitor.part(0.6 * clean, 1)
+    loop = Iteration(blocks, device, lambda: unrolled.start(_jtv(problem, shared, starting) if clean else None))
     for block in loop.until(count, "soul"):
-        state = unrolled.block(loop.state, block, turn_for(0, block), ticks(monitor, block, count, "soul"))
+        index = network.blocks - 1 if clean else block  # the last block was trained on nearly finished pictures
+        state = unrolled.block(loop.state, index, turn_for(0, block), ticks(blocks, block, count, "soul"))
         mean = state["x"] if block < network.blocks else loop.state["mean"].lerp(state["x"], FORGETTING)
         loop.state = state | {"mean": mean}
     stiffness = STIFFNESS * max(1, LIMITED_BY_VIEWS / (unrolled.components.snr[0] + 1e-3)) ** 2
     x = problem.data.proximal(loop.state["mean"], stiffness * max(1, params.strength), 3)
     return Solution(x.clamp_(min=0).mul_(problem.support()))
+
+
+def _jtv(problem: Problem, shared: Shared, monitor: Monitor) -> Tensor:
+    channels = Channels.bins(problem, shared["excess"])
+    u = minimise(problem, channels, "jtv", JTV_ITERATIONS, 1, Callback(monitor.progress))
+    return u.mul_(problem.per_bin(voxel_noise(problem, channels.sigma)))
 
 
 class Unrolled:
@@ -71,8 +84,8 @@ class Unrolled:
         errors = self.components.usual_noise * np.hypot(1, streaks * self.components.snr)
         self.units = problem.per_bin(errors)  # the CNN sees each component over the error to expect of it
 
-    def start(self) -> dict[str, Tensor]:
-        x = self.problem.fbp(window="hann")
+    def start(self, x: Tensor | None = None) -> dict[str, Tensor]:
+        x = self.problem.fbp(window="hann") if x is None else x
         return {"x": x, "multiplier": torch.zeros_like(x), "change": torch.zeros_like(x)}
 
     def block(

@@ -1,4 +1,4 @@
-"""Uconnect's two steps, which take turns:
+"""Uconnect's two steps, which alternate:
 
     z ← argmin ½ Σ γ ‖f(z) + r − s x‖²_μ + α Huber(z)       by L-BFGS
     x ← argmin ½‖Ax − y‖²_W + ½‖x − (f(z) + r)/s‖²_μ        by SQS
@@ -34,8 +34,8 @@ class Alternation:
     def __init__(self, problem: Problem, network: nn.Module, excess: np.ndarray, strength: float) -> None:
         self.problem, self.mixture, self._network = problem, Mixture(problem, excess), network
         self._strength = HUBER_SHARE * strength
-        firmness = problem.data.curvature().div_(self.mixture.scales**2).sum(dim=0, keepdim=True)
-        self.noise = firmness.clamp_(min=0.02).rsqrt_()
+        curvature = problem.data.curvature().div_(self.mixture.scales**2).sum(dim=0, keepdim=True)
+        self.noise = curvature.clamp_(min=0.02).rsqrt_()
 
     def scout(self, monitor: Monitor) -> State:
         """A first latent image, and bins that are noisy but owe it little."""

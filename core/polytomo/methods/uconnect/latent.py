@@ -52,14 +52,14 @@ class LatentFit:
         return by_tiles(search, (latent, beside, wanted, noise), tick=tick, batched=False).clamp_(min=0)
 
     def _search(self, z: Tensor, beside: Tensor, wanted: Tensor, noise: Tensor, stiffness: float, steps: int) -> Tensor:
-        firmness, gamma = stiffness / noise**2, self.gamma.view(1, -1, 1, 1)
+        curvature, gamma = stiffness / noise**2, self.gamma.view(1, -1, 1, 1)
 
         def objective(z: Tensor) -> Tensor:
             misfit = torch.einsum("bh,nhyx->nbyx", self.links, heads(self.network, z, noise)) - wanted
-            fit = (misfit.square() * gamma).sum(dim=1, keepdim=True) * firmness / 2
+            fit = (misfit.square() * gamma).sum(dim=1, keepdim=True) * curvature / 2
             return fit.sum(dtype=torch.float64) + self.alpha * self._huber(z, beside)
 
-        return lbfgs(objective, z, 1 / (firmness + 2 * self.alpha / HUBER_DELTA), steps)
+        return lbfgs(objective, z, 1 / (curvature + 2 * self.alpha / HUBER_DELTA), steps)
 
     def _huber(self, z: Tensor, beside: Tensor) -> Tensor:
         """The penalty works in place, so autograd is handed its gradient in the plane."""

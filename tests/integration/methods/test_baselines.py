@@ -44,7 +44,7 @@ def slice_scan(tmp_path_factory):
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_each_yardstick_quiets_a_slice_and_keeps_its_values(method, slice_scan):
+def test_each_baseline_quiets_a_slice_and_keeps_its_values(method, slice_scan):
     volume, plain = (polytomo.reconstruct(slice_scan, name).volume for name in (method, "fbp"))
     assert plain_error(volume, SLICE.grid) < 0.4 * plain_error(plain, SLICE.grid)
     for index in (0, 1):

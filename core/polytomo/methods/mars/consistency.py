@@ -1,0 +1,101 @@
+"""The last step: data consistency, with a filtered update.
+
+    x ← x + H d,   d = FBP(y − Ax)
+
+A denoiser shrinks what it has seldom seen, and shifts the means of small regions. The back-projected residual d holds
+all of that without bias, but under the noise of a filtered back-projection. H keeps what is more error than noise:
+
+    H d = m + v / (v + σ²) · smoothed(d − m).
+
+m is the local linear regression of d on the picture's structure. It restores the mean of every region, and holds
+little noise. The rest gets a Wiener gain. σ is its noise, and v the variance to expect of the networks' error: that
+grows with how far a voxel's spectrum is from the usual one, and with any residual that stands clear of the noise.
+
+The natural look takes a gain of 1 and a little of d itself, so what it restores does not depend on the contrast.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from polytomo.methods.mars.denoiser import half_size
+from polytomo.methods.mars.refinement import Refinement
+from polytomo.methods.mars.tuning import STAGE
+from polytomo.methods.steps import Steps
+from polytomo.networks.slices import box
+from polytomo.noise.robust import MAD_TO_SIGMA
+from polytomo.solvers.resampling import doubled, smoothed
+
+RADIUS = 3  # of the regression's window, in voxels of twice the size: about the width of a small vial
+EDGE = 0.035  # of the usual tissue: the least step in the structure that parts two regions
+SPECTRAL_ERROR = 5.0  # the root of v / σ², where a voxel's spectral components are as large as a voxel's noise
+CLEAR = 3.5  # standard deviations, which noise alone passes in one place in 2,000
+NATURAL_TEXTURE = 0.08  # the share of d that the natural look keeps at the finest scale
+
+
+def make_consistent(refinement: Refinement, share: float, natural: bool, steps: Steps) -> None:
+    """Add `share` of the update to the state's estimate. The residual d takes the place of the state's `noisy`."""
+    problem, state = refinement.problem, steps.state
+    for bins in steps.each(problem.data.groups(), STAGE):
+        state["noisy"][bins] = _residual(refinement, state["estimate"][bins], bins)
+    if not steps.due(STAGE, 1):
+        return
+    x, d = (state[name][:, problem.focus] for name in ("estimate", "noisy"))
+    regression = _Regression.on(refinement.components.structure(x) / refinement.components.tissue)
+    expected = None if natural else _spectral_error(refinement, x)
+    for x_b, d_b in zip(x.split(1), d.split(1), strict=True):
+        m = regression(d_b)
+        rest = smoothed(half_size(d_b.sub_(m)))
+        if expected is None:
+            m.add_(d_b, alpha=NATURAL_TEXTURE)
+            rest *= 1 - NATURAL_TEXTURE
+        else:
+            ratio = expected + _clear_of_noise(rest / half_size(refinement.noise[None]))
+            rest *= ratio / (1 + ratio)
+        x_b.add_(m.add_(doubled(rest, m.shape[1:])), alpha=share)
+
+
+def _residual(refinement: Refinement, x: Tensor, bins: slice) -> Tensor:
+    """Return d. Where views are too few or too irregular for filtered back-projection, a data step stands in for it."""
+    problem, settings = refinement.problem, refinement.settings
+    if refinement.schedule.aliasing:
+        return problem.data.proximal(x.clone(), settings.start_rho, settings.passes, bins=bins).sub_(x)
+    return problem.fbp(problem.projector.forward(x).sub_(problem.values[bins]).mul_(problem.usable[bins]).neg_())
+
+
+def _spectral_error(refinement: Refinement, x: Tensor) -> Tensor:
+    """Return v / σ² at half the resolution, as far as the picture's own spectra foretell it."""
+    spectral = refinement.components.of(torch.cat([half_size(x_b) for x_b in x.split(1)]))[1:]
+    return (SPECTRAL_ERROR / half_size(refinement.noise[None])).square_() * spectral.square_().sum(dim=0)
+
+
+def _clear_of_noise(rest: Tensor) -> Tensor:
+    """Return v / σ² as far as the residual shows it. σ is measured per slice, so it is the same in any segment."""
+    sizes = smoothed(rest).abs_()
+    sigma = MAD_TO_SIGMA * sizes.where(sizes > 0, torch.nan).flatten(2).nanmedian(dim=2).values[..., None, None]
+    return smoothed(((sizes / sigma).nan_to_num_(0).square_() - CLEAR**2).clamp_(min=0))
+
+
+@dataclass(frozen=True)
+class _Regression:
+    """The guided filter of He, Sun and Tang, "Guided Image Filtering", with its coefficients at half the resolution."""
+
+    guide: Tensor
+    mean: Tensor
+    variance: Tensor
+
+    @classmethod
+    def on(cls, guide: Tensor) -> "_Regression":
+        mean = _local_mean(guide)
+        return cls(guide, mean, (_local_mean(guide.square()) - mean.square()).clamp_(min=0) + EDGE**2)
+
+    def __call__(self, d: Tensor) -> Tensor:
+        mean = _local_mean(d)
+        slope = (_local_mean(d * self.guide) - mean * self.mean) / self.variance
+        slope, offset = (doubled(box(part, RADIUS), d.shape[1:]) for part in (slope, mean - slope * self.mean))
+        return offset.addcmul_(slope, self.guide)
+
+
+def _local_mean(x: Tensor) -> Tensor:
+    return smoothed(box(half_size(x), RADIUS), (1,))
