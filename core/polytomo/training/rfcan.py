@@ -46,7 +46,7 @@ def train(run: Run) -> None:
         present = inputs[:, GROUP : 2 * GROUP].flatten(2).any(dim=2)[..., None, None]
         return texture_loss(estimate + change * present, truth, level[..., 0])
 
-    record = {"data": DATA, "ranges": RANGES, "after_vsr": vsr.checksum}
+    record = {"data": DATA, "ranges": RANGES, "after_vsr": vsr.checksum, "view_limited_scans": True}
     run.train(network, loss_at, RATE, record, DECAY)
 
 

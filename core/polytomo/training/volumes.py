@@ -49,7 +49,8 @@ class SiteVolume:
         if Orbit.of(geometry).radius_mm < 2 * max(result.grid.voxel_mm[1:]):
             raise InputError(f"the scanner of {scan_path} sees too little of {volume}")
         flat = 1.0 if sample.open_beam is None else np.median(sample.open_beam, axis=(1, 2, 3))
-        photons = flat / np.maximum(NoiseModel.of(sample, geometry, result.grid).gain, 1e-30)
+        model = NoiseModel.of(sample, geometry, result.grid)
+        photons = flat / np.maximum(model.gain, 1e-30) * model.excess_variance(sample.values, sample.valid).clip(min=1)
         return cls(result.array, result.grid, geometry, np.minimum(photons, RANGES["photons"][1]))
 
     def case(self, rng: np.random.Generator, device: str) -> Case:

@@ -5,7 +5,7 @@ from scipy.ndimage import uniform_filter
 from skimage.metrics import structural_similarity
 
 from polytomo.errors import InputError
-from polytomo.methods.low2high import nuclear_variation
+from polytomo.methods.low2high.solver import nuclear_variation
 from polytomo.networks import slices
 from polytomo.networks.neighbours import similarity, sub_sampled
 from polytomo.networks.unet import UNet

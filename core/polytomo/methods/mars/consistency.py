@@ -1,6 +1,6 @@
 """The last step: data consistency, with a filtered update.
 
-    x ← x + H d,   d = FBP(y − Ax)
+    x ← x + H d,   d ≈ FBP(y − Ax)
 
 A denoiser shrinks what it has seldom seen, and shifts the means of small regions. The back-projected residual d holds
 all of that without bias, but under the noise of a filtered back-projection. H keeps what is more error than noise:
@@ -9,7 +9,8 @@ all of that without bias, but under the noise of a filtered back-projection. H k
 
 m is the local linear regression of d on the picture's structure. It restores the mean of every region, and holds
 little noise. The rest gets a Wiener gain. σ is its noise, and v the variance to expect of the networks' error: that
-grows with how far a voxel's spectrum is from the usual one, and with any residual that stands clear of the noise.
+grows with how far a voxel's spectrum is from the usual one. Where the residual itself stands clear of the noise, its
+excess is v, and it is smoothed less.
 
 The natural look takes a gain of 1 and a little of d itself, so what it restores does not depend on the contrast.
 """
@@ -25,43 +26,57 @@ from polytomo.methods.mars.tuning import STAGE
 from polytomo.methods.steps import Steps
 from polytomo.networks.slices import box
 from polytomo.noise.robust import MAD_TO_SIGMA
+from polytomo.solvers.data_term import DataTerm
 from polytomo.solvers.resampling import doubled, smoothed
 
 RADIUS = 3  # of the regression's window, in voxels of twice the size: about the width of a small vial
 EDGE = 0.035  # of the usual tissue: the least step in the structure that parts two regions
-SPECTRAL_ERROR = 5.0  # the root of v / σ², where a voxel's spectral components are as large as a voxel's noise
-CLEAR = 3.5  # standard deviations, which noise alone passes in one place in 2,000
-NATURAL_TEXTURE = 0.08  # the share of d that the natural look keeps at the finest scale
+SPECTRAL_ERROR = 2.0  # the root of v / σ², where a voxel's spectral components are as large as a voxel's noise
+CLEAR = 3.3  # standard deviations, which noise alone passes in one place in 1,000
+NATURAL_REFITS = 3  # smoothing what the smoothing left flattens its pass band, where faint small things lie
+NATURAL_TEXTURE = 0.04  # the share of d that the natural look keeps at the finest scale
 
 
 def make_consistent(refinement: Refinement, share: float, natural: bool, steps: Steps) -> None:
     """Add `share` of the update to the state's estimate. The residual d takes the place of the state's `noisy`."""
     problem, state = refinement.problem, steps.state
     for bins in steps.each(problem.data.groups(), STAGE):
-        state["noisy"][bins] = _residual(refinement, state["estimate"][bins], bins)
+        state["noisy"][bins] = _residual(refinement, state["estimate"][bins], bins, natural)
     if not steps.due(STAGE, 1):
         return
     x, d = (state[name][:, problem.focus] for name in ("estimate", "noisy"))
     regression = _Regression.on(refinement.components.structure(x) / refinement.components.tissue)
-    expected = None if natural else _spectral_error(refinement, x)
+    expected = None if natural else _wiener(_spectral_error(refinement, x))
     for x_b, d_b in zip(x.split(1), d.split(1), strict=True):
         m = regression(d_b)
-        rest = smoothed(half_size(d_b.sub_(m)))
+        rest = d_b.sub_(m)
+        coarse = smoothed(half_size(rest))
         if expected is None:
-            m.add_(d_b, alpha=NATURAL_TEXTURE)
-            rest *= 1 - NATURAL_TEXTURE
+            for _ in range(NATURAL_REFITS):
+                coarse += smoothed(half_size(rest - doubled(coarse, m.shape[1:])))
+            m.add_(doubled(coarse, m.shape[1:]).lerp_(rest, NATURAL_TEXTURE))
         else:
-            ratio = expected + _clear_of_noise(rest / half_size(refinement.noise[None]))
-            rest *= ratio / (1 + ratio)
-        x_b.add_(m.add_(doubled(rest, m.shape[1:])), alpha=share)
+            clear = _wiener(_clear_of_noise(coarse / half_size(refinement.noise[None])))
+            m.add_(doubled(coarse * expected, m.shape[1:]).lerp_(smoothed(rest), doubled(clear, m.shape[1:])))
+        x_b.add_(m, alpha=share)
 
 
-def _residual(refinement: Refinement, x: Tensor, bins: slice) -> Tensor:
-    """Return d. Where views are too few or too irregular for filtered back-projection, a data step stands in for it."""
+def _wiener(ratio: Tensor) -> Tensor:
+    """Return the gain v / (v + σ²), from v / σ²."""
+    return ratio / (1 + ratio)
+
+
+def _residual(refinement: Refinement, x: Tensor, bins: slice, natural: bool) -> Tensor:
+    """Return d: what a data step adds to x, or for the natural look of a well sampled scan, FBP(y − Ax).
+
+    Rays count by the root of their weight. Under the full weight, data that disagree with each other, as hardened ones
+    do, give other means than filtered back-projection.
+    """
     problem, settings = refinement.problem, refinement.settings
-    if refinement.schedule.aliasing:
-        return problem.data.proximal(x.clone(), settings.start_rho, settings.passes, bins=bins).sub_(x)
-    return problem.fbp(problem.projector.forward(x).sub_(problem.values[bins]).mul_(problem.usable[bins]).neg_())
+    if natural and not refinement.schedule.aliasing:
+        return problem.fbp(problem.projector.forward(x).sub_(problem.values[bins]).mul_(problem.usable[bins]).neg_())
+    data = DataTerm(problem.projector, problem.values[bins], problem.weights[bins].sqrt(), problem.sampling)
+    return data.proximal(x.clone(), settings.start_rho, settings.passes).sub_(x)
 
 
 def _spectral_error(refinement: Refinement, x: Tensor) -> Tensor:

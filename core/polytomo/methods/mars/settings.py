@@ -20,6 +20,7 @@ class Settings:
 
     # Of `Schedule.aliasing`. Under it, total variation adds at most 0.2 dB to the result, and is not worth its time.
     view_limited_from: float = 1.8
+    sparse_density: float = 0.125  # of `Sampling.density`: under it, views limit the picture however noisy it is
     # Where there is that much aliasing or more, the prior gets all its iterations. Less gets fewer, in proportion.
     severe_aliasing: float = 5.0
     tv_iterations: int = 40  # as many as the method `tv` needs to converge
@@ -52,6 +53,8 @@ class Schedule:
     def of(cls, settings: Settings, noise: NoiseModel, sampling: Sampling, orbit: Orbit, grid: Grid) -> "Schedule":
         """Weigh the streaks against the noise. They count for more where more of the directions are missing."""
         aliasing = aliasing_to_noise(noise.detail, sampling) / np.sqrt(min(sampling.density(grid), 1))
+        if sampling.density(grid) < settings.sparse_density:  # noise can hide the detail that the estimate needs
+            aliasing = max(aliasing, settings.view_limited_from)
         if not orbit.regular or len(orbit.gaps):  # filtered back-projection is no start for these
             aliasing = settings.severe_aliasing
         view_limited = bool(aliasing >= settings.view_limited_from)

@@ -40,7 +40,8 @@ def solve(problem: Problem, params: Mars, shared: Shared, monitor: Monitor) -> S
     if params.keep_stages and steps.part(REFINEMENT_ENDS, 1).due(tuning.STAGE):
         state["refined"] = _clipped(state["estimate"].clone(), problem, refinement.nonnegative)
 
-    natural, last = params.look == "natural", steps.part(TUNING_ENDS, 1)
+    # The networks never saw a negative object, so such a scan gets the look that relies on them the least.
+    natural, last = params.look == "natural" or not refinement.nonnegative, steps.part(TUNING_ENDS, 1)
     if params.tuning:
         tuning.tune(refinement, params.weights()["rfcan"], steps.part(REFINEMENT_ENDS, TUNING_ENDS))
     if params.mix and params.tuning and as_paper:

@@ -40,7 +40,10 @@ def tune(refinement: Refinement, weights: Weights, steps: Steps) -> None:
         else:
             components = refinement.components
             inputs = components.of(noisy), components.of(estimate), refinement.noise[block] * refinement.strength
-            estimate += components.bins(_correction(for_speed(network), *inputs))
+            correction = _correction(for_speed(network), *inputs)
+            if refinement.schedule.aliasing and not weights.record.get("view_limited_scans"):
+                correction[0] = 0  # weights that never saw a start from total variation would blur the structure
+            estimate += components.bins(correction)
     release_memory()
 
 

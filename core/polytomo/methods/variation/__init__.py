@@ -16,7 +16,14 @@ class Tv(Parameters):
     def needs(self, bins: int) -> Needs:
         volumes = 14.5 if self.penalty == "huber" else 10.5
         lone = 14 if self.penalty == "dtv" else 4
-        return Needs(halo=4, volumes=volumes, sinograms=8.5, lone_volumes=lone, fixed_mb=80 if self.penalty == "tnv" else 0, passes=3 * self.iterations)
+        return Needs(
+            halo=4,
+            volumes=volumes,
+            sinograms=8.5,
+            lone_volumes=lone,
+            fixed_mb=80 if self.penalty == "tnv" else 0,
+            passes=3 * self.iterations,
+        )
 
     def clips_negatives(self) -> bool:
         return True
