@@ -63,7 +63,7 @@ class NoiseModel:
         starved = 0.0 if sample.open_beam is None else float(_mean(1 / shape < STARVED_COUNTS, shadow).max())
         few = sample.whole and bool(_mean(1 / shape < AMPLE_COUNTS, shadow).max() > _FEW_COUNTS_SHARE)
         structure = np.tensordot(basis[0] / sigma, values, axes=1)
-        detail = detail_spectrum(structure, valid.all(axis=0), geometry.pixel_at_axis_mm[1])
+        detail = detail_spectrum(structure, np.asarray(valid.all(axis=0)), geometry.pixel_at_axis_mm[1])
         findings = starved, few, detail, _has_both_signs(smooth, valid, sigma)
         return cls(gain, power, floor, sigma, level, share / share.sum(), basis, contrast, *findings)
 

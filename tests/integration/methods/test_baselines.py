@@ -55,6 +55,7 @@ def test_each_baseline_quiets_a_slice_and_keeps_its_values(method, slice_scan):
 
 
 @pytest.mark.parametrize("method", ["tv", "tnv", "dtv"])
+@pytest.mark.slow
 def test_segments_of_a_helix_agree(method, tmp_path):
     scan = write(tmp_path / "scan.zarr", HELIX)
     one, two = (polytomo.reconstruct(scan, method, segments=count).volume for count in (1, 2))

@@ -41,7 +41,9 @@ def centroid(volume, mask):
 
 @pytest.mark.parametrize(
     ("method", "name"),
-    [(method, name) for name in SCANNERS for method in ("fbp", "sirt")] + [("mars", name) for name in FOR_MARS],
+    [("fbp", name) for name in SCANNERS]
+    + [pytest.param("sirt", name, marks=pytest.mark.slow) for name in SCANNERS]
+    + [pytest.param("mars", name, marks=pytest.mark.slow) for name in FOR_MARS],
 )
 def test_values_and_positions_are_right(scan_of, method, name):
     grid = SCANNERS[name].grid

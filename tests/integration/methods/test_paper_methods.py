@@ -150,7 +150,7 @@ def test_all_iterations_run_and_a_checkpoint_resumes_to_the_same_volume(method, 
         solve(scan, prepared, 0, whole := MemoryStore(), first := Listening())
         solve(scan, prepared, 0, resumed := MemoryStore(), second := Listening(first.offered[1]))
     np.testing.assert_array_equal(*(next(iter(Piece(store).blocks(VOLUME))) for store in (whole, resumed)))
-    assert (len(first.offered), len(second.offered)) == (3, 1)
+    assert (len(first.offered), len(second.offered)) == (4, 2)  # one per iteration, and the pipeline's after the method
     assert np.diff(first.fractions).min() > -1e-9
 
 
