@@ -61,7 +61,7 @@ def _figures(case: Case, volumes: np.ndarray, large: list[Cylinder], faint: list
     """Measure volumes (draw, bin, z, y, x). Mirrored draws cancel most of the noise in their mean."""
     grid = case.scan.volume
     hu, truth = (
-        1000 * (np.einsum("...bzyx,b", v, 1 / case.water) / len(case.water) - 1) for v in (volumes, case.truth)
+        1000 * (np.einsum("...bzyx,b->...zyx", v, 1 / case.water) / len(case.water) - 1) for v in (volumes, case.truth)
     )
     contrast = contrast_of(grid, faint, (2, 2, 2))
     low, bone = (task_transfer_function(hu, grid, Disc(rod.center_mm[1:], rod.radii_mm[1])) for rod in large)
