@@ -48,7 +48,8 @@ def random_case(seed: int, device: str = "cpu") -> Case:
     photons = _log_uniform(rng, 700, 6000) if low_dose else _log_uniform(rng, *RANGES["photons"])
     size = 8 * int(rng.integers(18, 37) if single_slice else rng.integers(9, 15))
     density = _log_uniform(rng, 0.18, 0.9) if low_dose else _log_uniform(rng, 0.1, 0.5 if rng.random() < 0.85 else 3)
-    geometry, grid, margin = _scanner(rng, size, single_slice, np.clip(density * size, *RANGES["views_per_turn"]))
+    fewest, most = RANGES["views_per_turn"]
+    geometry, grid, margin = _scanner(rng, size, single_slice, min(max(density * size, fewest), most))
     energies = _energies(rng)
     makers: list[Callable[..., Phantom]] = [limb_phantom, texture_phantom, specimen_phantom]
     make = makers[rng.choice(3, p=[0.42, 0.52, 0.06] if low_dose else [0.2, 0.42, 0.38])]

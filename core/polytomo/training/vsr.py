@@ -35,7 +35,7 @@ def train(run: Run) -> None:
 def learn(run: Run, case: Callable[[int], Case], record: dict[str, object]) -> None:
     """Train on the scans that `case` makes from seeds."""
     network = run.build(VsrNet).to(memory_format=torch.channels_last_3d)  # type: ignore[call-overload]
-    settings = Settings.of(run.start.record if run.start else {})
+    settings = Settings()
 
     def mixed(*inputs: Tensor, **conditions: Tensor | float) -> Tensor:
         with mixed_precision(run.device):

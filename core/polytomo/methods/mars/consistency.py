@@ -1,6 +1,6 @@
 """The last step: data consistency, with a filtered update.
 
-    x ← x + H d,   d ≈ FBP(y − Ax)
+    x ← x + H d,   d ≈ FBP(y − A(x + Dx))
 
 A denoiser shrinks what it has seldom seen, and shifts the means of small regions. The back-projected residual d holds
 all of that without bias, but under the noise of a filtered back-projection. H keeps what is more error than noise:
@@ -20,6 +20,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from polytomo.methods.mars.aperture import overshoot
 from polytomo.methods.mars.denoiser import half_size
 from polytomo.methods.mars.refinement import Refinement
 from polytomo.methods.mars.tuning import STAGE
@@ -73,6 +74,7 @@ def _residual(refinement: Refinement, x: Tensor, bins: slice, natural: bool) -> 
     do, give other means than filtered back-projection.
     """
     problem, settings = refinement.problem, refinement.settings
+    x = overshoot(x, problem).add_(x)
     if natural and not refinement.schedule.aliasing:
         return problem.fbp(problem.projector.forward(x).sub_(problem.values[bins]).mul_(problem.usable[bins]).neg_())
     data = DataTerm(problem.projector, problem.values[bins], problem.weights[bins].sqrt(), problem.sampling)

@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 import torch
 
+from polytomo.methods.mars.aperture import overshoot
 from polytomo.methods.mars.settings import Schedule, Settings
 from polytomo.methods.problem import Problem
 from polytomo.methods.steps import Steps
@@ -19,6 +20,7 @@ from polytomo.noise.voxel import isolated_noise
 from polytomo.solvers.data_term import DataTerm
 from polytomo.solvers.penalties import TotalVariation
 from polytomo.solvers.primal_dual import PrimalDual, primal_reach, steps_per_voxel
+from polytomo.solvers.resampling import smoothed
 
 STAGE = "prior"
 
@@ -30,7 +32,7 @@ class Summed:
         self._problem, model = problem, problem.noise_model
         self.level = float(model.share @ model.level)
         self.ratios = problem.per_bin(model.level / self.level)  # each bin's usual attenuation over the sum's
-        self.unit = float(isolated_noise(np.linalg.norm(model.share * model.sigma), problem.grid, problem.sampling))
+        self.unit = float(np.linalg.norm(model.share * isolated_noise(model.sigma, problem.grid, problem.sampling)))
 
     @cached_property
     def data(self) -> DataTerm:
@@ -57,10 +59,7 @@ def start_from_prior(problem: Problem, settings: Settings, schedule: Schedule, s
         state["prior"] = problem.fbp(summed.data.values, "hann").clamp_(min=0)
     if schedule.tv_iterations:
         _remove_streaks(summed, settings.tv_weight, schedule.tv_iterations, steps.part(0.05, 0.8))
-        if steps.due(STAGE, 0.8):
-            state["noisy"] = summed.ratios * state["prior"]
-        for bins in steps.part(0.8, 1).each(problem.data.groups(), STAGE):
-            problem.data.proximal(state["noisy"][bins], settings.start_rho, settings.passes, bins=bins)
+        _start_from_tv(problem, summed, settings, schedule, steps.part(0.8, 1))
         return
     if steps.due(STAGE, 0.15):
         summed.data.proximal(state["prior"], settings.start_rho, settings.passes).mul_(problem.support())
@@ -69,6 +68,21 @@ def start_from_prior(problem: Problem, settings: Settings, schedule: Schedule, s
     for bins in steps.part(0.6, 1).each(problem.data.groups() if len(problem.values) > 1 else [], STAGE):
         apart = torch.addcmul(problem.values[bins], summed.ratios[bins], summed.data.values, value=-1)
         state["noisy"][bins] += problem.fbp(apart)
+
+
+def _start_from_tv(problem: Problem, summed: Summed, settings: Settings, schedule: Schedule, steps: Steps) -> None:
+    """Fit each bin to its data from the prior. The prior is also the first `estimate`, with each bin's own contrast."""
+    state = steps.state
+    if steps.due(STAGE):
+        state["noisy"] = summed.ratios * state["prior"]
+    for bins in steps.each(problem.data.groups(), STAGE):
+        problem.data.proximal(state["noisy"][bins], *schedule.data_step(settings), bins=bins)
+    if steps.due(STAGE, 1):
+        excess = overshoot(state["prior"], problem)
+        state["noisy"].addcmul_(summed.ratios, excess, value=-1)
+        state["estimate"] = summed.ratios * state["prior"].sub_(excess)
+        for x, z in zip(state["noisy"].split(1), state["estimate"].split(1), strict=True):
+            z.add_(smoothed(x - z))
 
 
 def _remove_streaks(summed: Summed, weight: float, iterations: int, steps: Steps) -> None:

@@ -1,11 +1,11 @@
 """Deep iterative refinement: ADMM on ½‖Ax − y‖²_W + R(z) with x = z, where VSR-Net is R's proximal step.
 
-    x ← argmin ½‖Ax − y‖²_W + ½‖x − (z − u)‖²_ρ
+    x ← argmin ½‖A(x + Dz) − y‖²_W + ½‖x − (z − u)‖²_ρ
     z ← max(0, γ·VSR-Net(x + u) + (1 − γ)·(x + u))
     u ← u + x − z
 
-The network also sees its last z, and it was trained on this loop's own iterates, so that two to four iterations do.
-The state holds x + u as `noisy` and z as `estimate`, both as bins. Their difference is u.
+D is the sharpening of `aperture`. The network also sees its last z, and it was trained on this loop's own iterates,
+so that two to four iterations do. The state holds x + u as `noisy` and z as `estimate`, both as bins.
 """
 
 from collections.abc import Callable, Iterator
@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from polytomo.methods.common.components import Components
+from polytomo.methods.mars.aperture import overshoot
 from polytomo.methods.mars.denoiser import STAGE, Pair, denoise, pairs, skipping_air
 from polytomo.methods.mars.settings import Schedule, Settings
 from polytomo.methods.problem import Problem
@@ -71,17 +72,18 @@ class Refinement:
                 state["estimate"] = state.pop("mean").lerp_(state["estimate"], 1 / (index - trained + 2))
 
     def begin(self, steps: Steps) -> None:
-        """Take the start, smoothed, as the first estimate."""
-        if steps.due(STAGE):
+        """Take the start, smoothed, as the first estimate, unless total variation has given one."""
+        if steps.due(STAGE) and "estimate" not in steps.state:
             steps.state["estimate"] = smoothed(steps.state["noisy"])
 
     def x_step(self, steps: Steps) -> None:
         """Update u and x, a few bins at a time, so that no third volume is needed."""
         data, state = self.problem.data, steps.state
+        rho, passes = self.schedule.data_step(self.settings)
         for bins in steps.each(data.groups(), STAGE):
             z = state["estimate"][bins]
-            u = state["noisy"][bins].sub_(z)
-            u.add_(data.proximal(z - u, self.settings.rho, self.settings.passes, bins=bins))
+            u = state["noisy"][bins].sub_(z).sub_(overshoot(z, self.problem))
+            u.add_(data.proximal(z - u, rho, passes, bins=bins))
 
     def z_step(self, index: int, steps: Steps) -> None:
         """Update z, in the iteration of this `index`."""

@@ -30,7 +30,7 @@ class Settings:
     passes: int = 2  # projection pairs in each data step: the preconditioner leaves little for a third
     # A voxel's SNR from which a spectral component is refined at full resolution. Under it, only blur would be found.
     full_resolution_snr: float = 1.5
-    clear_slice_snr: float = 4.0  # from this SNR, a single slice gains from a further iteration
+    clear_snr: float = 4.0  # a voxel's SNR from which a further iteration finds more detail
 
     @classmethod
     def of(cls, record: Mapping[str, Any]) -> "Settings":
@@ -59,9 +59,15 @@ class Schedule:
             aliasing = settings.severe_aliasing
         view_limited = bool(aliasing >= settings.view_limited_from)
         aliasing = float(min(aliasing, settings.severe_aliasing)) if view_limited else 0.0
-        clear_slice = grid.shape[0] == 1 and bool(voxel_snr(noise, grid, sampling)[0] >= settings.clear_slice_snr)
+        clear = bool(voxel_snr(noise, grid, sampling)[0] >= settings.clear_snr)
         tv_iterations = round(settings.tv_iterations * aliasing / settings.severe_aliasing)
-        return cls(aliasing, tv_iterations, 2 + view_limited + clear_slice)
+        return cls(aliasing, tv_iterations, 3 if view_limited or clear else 2)
+
+    def data_step(self, settings: Settings) -> tuple[float, int]:
+        """Return ρ and the passes. The more the streaks outweigh the noise, the more closely the data are fitted."""
+        if not self.aliasing:
+            return settings.rho, settings.passes
+        return settings.rho * settings.view_limited_from / self.aliasing, 2 * settings.passes
 
     def to_shared(self) -> dict[str, np.ndarray]:
         return {name: np.array([value]) for name, value in asdict(self).items()}
