@@ -10,8 +10,6 @@ from tests.integration.service import servers
 from tests.integration.service.ledgers import Ledger
 from tests.integration.service.specimens import write_specimen
 
-pytest.register_assert_rewrite("tests.integration.service.lab")
-
 
 def pytest_collection_modifyitems(items):
     """A test that is itself marked `pool` shares its module's services, but only the pool's."""
