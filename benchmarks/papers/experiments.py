@@ -39,7 +39,9 @@ def uconnect(settings: Settings, report: Report) -> None:
 
 def soul(settings: Settings, report: Report) -> None:
     runs = [(case, _baselines(case, "tv") | {"soul": _run(case, "soul")}) for case in settings.cases(scans.soul)]
-    _margins(report, _scores(report, "soul", runs), "soul", {"fbp": 12, "tuned tv": 0})
+    _margins(report, _scores(report, "soul", runs), "soul", {"fbp": 12})
+    lead = min(_psnr(found["soul"], case.truth) - _psnr(found["tuned tv"], case.truth) for case, found in runs)
+    report.claim(lead >= 1, f"soul leads tuned tv by 1 dB on every phantom ({lead:+.2f})")
 
 
 def low2high(settings: Settings, report: Report) -> None:
@@ -55,7 +57,7 @@ def s2s(settings: Settings, report: Report) -> None:
     rows = [[label, f"{values.mean():.2f}", f"{errors[label]:.2f}"] for label, values in iodine.items()]
     report.table(f"s2s: a vial of {scans.VIAL_MG_ML:g} mg/mL of iodine", ["Method", "Mean", "RMS error"], rows)
     gain = 1 - errors["s2s"] / errors["tuned tv"]
-    report.claim(gain > 0, f"s2s has less error in the vial than tuned tv ({gain:.0%} less)")
+    report.claim(gain >= 0.18, f"s2s has 18% less error in the vial than tuned tv ({gain:.0%} less)")
 
 
 def quail(settings: Settings, report: Report) -> None:

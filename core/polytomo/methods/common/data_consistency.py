@@ -12,12 +12,12 @@ STIFFNESS, PASSES = 1.0, 2  # of each data step: enough for the coarse detail th
 ITERATIONS = 2  # one leaves a third of a small region's error
 
 
-def with_measured_means(problem: Problem, x: Tensor) -> Tensor:
+def with_measured_means(problem: Problem, x: Tensor, radius: int = RADIUS, edge: float = EDGE) -> Tensor:
     """Add to `x`, in place, the part of a data step that is smooth between its edges."""
     mixture = Mixture(problem)
-    guide, epsilon = mixture.of(x.mul_(problem.support()) * mixture.scales), 1 + (EDGE * mixture.snr) ** 2
+    guide, epsilon = mixture.of(x.mul_(problem.support()) * mixture.scales), 1 + (edge * mixture.snr) ** 2
     for _ in range(ITERATIONS):
-        x.add_(guided(problem.data.proximal(x.clone(), STIFFNESS, PASSES).sub_(x), guide, RADIUS, epsilon))
+        x.add_(guided(problem.data.proximal(x.clone(), STIFFNESS, PASSES).sub_(x), guide, radius, epsilon))
     return x.clamp_(min=0).mul_(problem.support())
 
 

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from polytomo.methods.common.components import Components
-from polytomo.methods.common.data_consistency import with_measured_means
+from polytomo.methods.common.data_consistency import guided, with_measured_means
 from polytomo.methods.common.learning import fullest_tiles, new_network, patch, samples, share, shared_network
 from polytomo.methods.common.mixture import Mixture
 from polytomo.methods.common.strength import excess_variance
@@ -36,6 +36,8 @@ ITERATIONS_IN_TRAINING = 6
 SIMILARITY = 8.0  # its weight at the end of the training
 SPECTRAL_GRADIENT = 0.1  # the share of the SSIM term's gradient that reaches the spectral components
 FINAL_TURNS = (0, 3, 5, 6)  # the result is the network's mean answer under these flips and turns
+EDGE = 0.04  # the least step in the structure that parts two regions, over the usual tissue
+SPECTRA_RADIUS, MEANS_RADIUS = 3, 8  # voxels: the second is wider, or the data would bring back what the first took out
 
 
 def prepare(overview: Overview, params: S2s, monitor: Monitor) -> Preparation:
@@ -58,7 +60,20 @@ def solve(problem: Problem, params: S2s, shared: Shared, monitor: Monitor) -> So
     for done, turn in enumerate(FINAL_TURNS):
         out += alternation.denoised(x, turn, ticks(monitor.part(0.7, 0.9), done, len(FINAL_TURNS), "s2s"))
     del alternation
-    return Solution(with_measured_means(problem, x.lerp_(out / len(FINAL_TURNS), min(1, params.strength))))
+    out = _with_spectra_along_structure(Components(problem), out.div_(len(FINAL_TURNS)))
+    return Solution(with_measured_means(problem, x.lerp_(out, min(1, params.strength)), MEANS_RADIUS, EDGE))
+
+
+def _with_spectra_along_structure(components: Components, x: Tensor) -> Tensor:
+    """Make each spectral component a locally linear function of the structure, in place.
+
+    Neighbouring voxels share their coarse noise, so the network takes it for signal. Material maps amplify it.
+    """
+    for z in range(x.shape[1] if len(x) > 1 else 0):
+        parts = components.of(x[:, z, None])
+        parts[1:] = guided(parts[1:], parts[:1] / components.tissue, SPECTRA_RADIUS, EDGE**2)
+        x[:, z, None] = components.bins(parts)
+    return x
 
 
 class _Alternation:
