@@ -18,7 +18,7 @@ class Mars(Parameters):
     look: Literal["smooth", "natural"] = Field(
         "smooth", description="smooth has the least error; natural keeps low contrast and some noise texture"
     )
-    iterations: Iterations | None = Field(None, description="Of the refinement. Default: 2 to 4, by the scan")
+    iterations: Iterations | None = Field(None, description="Of the refinement. Default: 2 or 3, by the scan")
     strength: Strength = 1.0
     gamma: Share | None = Field(None, description="VSR-Net's share in each iteration. Default: 1, and 0.8 in the paper")
     prior: bool = Field(True, description="false starts each bin from its own back-projection")

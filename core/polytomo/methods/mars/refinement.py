@@ -5,7 +5,7 @@
     u ← u + x − z
 
 D is the sharpening of `aperture`. The network also sees its last z, and it was trained on this loop's own iterates,
-so that two to four iterations do. The state holds x + u as `noisy` and z as `estimate`, both as bins.
+so that two or three iterations do. The state holds x + u as `noisy` and z as `estimate`, both as bins.
 """
 
 from collections.abc import Callable, Iterator
