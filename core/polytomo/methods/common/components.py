@@ -20,6 +20,7 @@ class Components:
         self.scales = problem.per_bin(model.sigma)
         self._to = problem.per_bin(model.basis / model.sigma).view(bins, bins)
         self._from = problem.per_bin(model.basis.T * model.sigma[:, None]).view(bins, bins)
+        self.structure_spectrum = self._from[:, 0].view(-1, 1, 1, 1)  # each bin's value in one unit of the structure
         self.tissue = float(np.linalg.norm(model.level / model.sigma))  # the object's usual value in the structure
         self.usual_noise = float(fbp_noise(np.ones(1), problem.grid, problem.sampling)[0])  # the same in each
         self.snr = voxel_snr(model, problem.grid, problem.sampling)

@@ -34,32 +34,48 @@ RADIUS = 3  # of the regression's window, in voxels of twice the size: about the
 EDGE = 0.035  # of the usual tissue: the least step in the structure that parts two regions
 SPECTRAL_ERROR = 2.0  # the root of v / σ², where a voxel's spectral components are as large as a voxel's noise
 CLEAR = 3.3  # standard deviations, which noise alone passes in one place in 1,000
-NATURAL_REFITS = 3  # smoothing what the smoothing left flattens its pass band, where faint small things lie
-NATURAL_TEXTURE = 0.04  # the share of d that the natural look keeps at the finest scale
+NATURAL_REFITS = 2  # smoothing what the smoothing left flattens its pass band, where faint small things lie
+NATURAL_TEXTURE = 0.03  # the share of d that the natural look keeps at the finest scale
 
 
 def make_consistent(refinement: Refinement, share: float, natural: bool, steps: Steps) -> None:
     """Add `share` of the update to the state's estimate. The residual d takes the place of the state's `noisy`."""
     problem, state = refinement.problem, steps.state
     for bins in steps.each(problem.data.groups(), STAGE):
-        state["noisy"][bins] = _residual(refinement, state["estimate"][bins], bins, natural)
-    if not steps.due(STAGE, 1):
-        return
-    x, d = (state[name][:, problem.focus] for name in ("estimate", "noisy"))
-    regression = _Regression.on(refinement.components.structure(x) / refinement.components.tissue)
-    expected = None if natural else _wiener(_spectral_error(refinement, x))
+        state["noisy"][bins] = _residual(refinement, state["estimate"][bins], bins)
+    if steps.due(STAGE, 1):
+        x, d = (state[name][:, problem.focus] for name in ("estimate", "noisy"))
+        regression = _Regression.on(refinement.components.structure(x) / refinement.components.tissue)
+        (_add_linearly if natural else _add_by_wiener)(refinement, x, d, regression, share)
+
+
+def _add_by_wiener(refinement: Refinement, x: Tensor, d: Tensor, regression: "_Regression", share: float) -> None:
+    expected = _wiener(_spectral_error(refinement, x))
     for x_b, d_b in zip(x.split(1), d.split(1), strict=True):
         m = regression(d_b)
         rest = d_b.sub_(m)
         coarse = smoothed(half_size(rest))
-        if expected is None:
-            for _ in range(NATURAL_REFITS):
-                coarse += smoothed(half_size(rest - doubled(coarse, m.shape[1:])))
-            m.add_(doubled(coarse, m.shape[1:]).lerp_(rest, NATURAL_TEXTURE))
-        else:
-            clear = _wiener(_clear_of_noise(coarse / half_size(refinement.noise[None])))
-            m.add_(doubled(coarse * expected, m.shape[1:]).lerp_(smoothed(rest), doubled(clear, m.shape[1:])))
+        clear = _wiener(_clear_of_noise(coarse / half_size(refinement.noise[None])))
+        m.add_(doubled(coarse * expected, m.shape[1:]).lerp_(smoothed(rest), doubled(clear, m.shape[1:])))
         x_b.add_(m, alpha=share)
+
+
+def _add_linearly(refinement: Refinement, x: Tensor, d: Tensor, regression: "_Regression", share: float) -> None:
+    """Move each part from d to x. Only the structure gets the wider pass band: the spectra would add noise alone."""
+    for x_b, d_b in zip(x.split(1), d.split(1), strict=True):
+        for part_of in (regression, _low_pass, lambda rest: NATURAL_TEXTURE * rest):
+            part = part_of(d_b)
+            d_b.sub_(part)
+            x_b.add_(part, alpha=share)
+    rest = refinement.components.structure(d)
+    for _ in range(NATURAL_REFITS):
+        part = _low_pass(rest)
+        rest.sub_(part)
+        x.addcmul_(refinement.components.structure_spectrum, part, value=share)
+
+
+def _low_pass(d: Tensor) -> Tensor:
+    return doubled(smoothed(half_size(d)), d.shape[1:])
 
 
 def _wiener(ratio: Tensor) -> Tensor:
@@ -67,15 +83,16 @@ def _wiener(ratio: Tensor) -> Tensor:
     return ratio / (1 + ratio)
 
 
-def _residual(refinement: Refinement, x: Tensor, bins: slice, natural: bool) -> Tensor:
-    """Return d: what a data step adds to x, or for the natural look of a well sampled scan, FBP(y − Ax).
+def _residual(refinement: Refinement, x: Tensor, bins: slice) -> Tensor:
+    """Return d: what a data step adds to x.
 
     Rays count by the root of their weight. Under the full weight, data that disagree with each other, as hardened ones
-    do, give other means than filtered back-projection.
+    do, give other means than filtered back-projection. A data step is right to about a tenth of what it adds. That is
+    too little where the networks have erased a negative region, so a well sampled scan of both signs gets FBP(y − Ax).
     """
     problem, settings = refinement.problem, refinement.settings
     x = overshoot(x, problem).add_(x)
-    if natural and not refinement.schedule.aliasing:
+    if not refinement.nonnegative and not refinement.schedule.aliasing:
         return problem.fbp(problem.projector.forward(x).sub_(problem.values[bins]).mul_(problem.usable[bins]).neg_())
     data = DataTerm(problem.projector, problem.values[bins], problem.weights[bins].sqrt(), problem.sampling)
     return data.proximal(x.clone(), settings.start_rho, settings.passes).sub_(x)
