@@ -20,7 +20,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from polytomo.methods.mars.aperture import overshoot
+from polytomo.methods.common.aperture import overshoot
 from polytomo.methods.mars.denoiser import half_size
 from polytomo.methods.mars.refinement import Refinement
 from polytomo.methods.mars.tuning import STAGE

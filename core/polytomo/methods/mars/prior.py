@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 import torch
 
-from polytomo.methods.mars.aperture import overshoot
+from polytomo.methods.common.aperture import overshoot
 from polytomo.methods.mars.settings import Schedule, Settings
 from polytomo.methods.problem import Problem
 from polytomo.methods.steps import Steps

@@ -4,8 +4,8 @@
     z ← max(0, γ·VSR-Net(x + u) + (1 − γ)·(x + u))
     u ← u + x − z
 
-D is the sharpening of `aperture`. The network also sees its last z, and it was trained on this loop's own iterates,
-so that two or three iterations do. The state holds x + u as `noisy` and z as `estimate`, both as bins.
+D is the sharpening of `common.aperture`. The network also sees its last z, and it was trained on this loop's own
+iterates, so that two or three iterations do. The state holds x + u as `noisy` and z as `estimate`, both as bins.
 """
 
 from collections.abc import Callable, Iterator
@@ -16,8 +16,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from polytomo.methods.common.aperture import overshoot
 from polytomo.methods.common.components import Components
-from polytomo.methods.mars.aperture import overshoot
 from polytomo.methods.mars.denoiser import STAGE, Pair, denoise, pairs, skipping_air
 from polytomo.methods.mars.settings import Schedule, Settings
 from polytomo.methods.problem import Problem

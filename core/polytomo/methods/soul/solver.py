@@ -15,6 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from polytomo.methods.common.aperture import overshoot
 from polytomo.methods.common.components import Components
 from polytomo.methods.common.penalised import minimise
 from polytomo.methods.common.strength import Channels, excess_variance, voxel_noise
@@ -62,7 +63,8 @@ def solve(problem: Problem, params: Soul, shared: Shared, monitor: Monitor) -> S
         mean = state["x"] if block < network.blocks else loop.state["mean"].lerp(state["x"], FORGETTING)
         loop.state = state | {"mean": mean}
     stiffness = STIFFNESS * max(1, LIMITED_BY_VIEWS / (unrolled.components.snr[0] + 1e-3)) ** 2
-    x = problem.data.proximal(loop.state["mean"], stiffness * max(1, params.strength), 3)
+    excess = overshoot(loop.state["mean"], problem)
+    x = problem.data.proximal(loop.state["mean"] + excess, stiffness * max(1, params.strength), 3).sub_(excess)
     return Solution(x.clamp_(min=0).mul_(problem.support()))
 
 
