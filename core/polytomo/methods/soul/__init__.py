@@ -9,7 +9,7 @@ from polytomo.networks.weights import DEFAULT, Weights, find_weights
 
 class Soul(Parameters):
     iterations: Iterations | None = Field(
-        None, description="Blocks. Default: 10, or 3 after jtv where there is little noise"
+        None, description="Blocks. Default: 10, or 6 after jtv where there is little noise"
     )
     strength: Strength = 1.0
     soul_weights: WeightsName = DEFAULT

@@ -35,7 +35,7 @@ from polytomo.solvers.descent import Descent
 STREAKS = 0.04  # of a component's signal: the error that a start has without any noise, with a view for each voxel
 BLOCKS = 10  # as many as were trained
 CLEAN = 25.0  # a voxel's SNR from which missing views limit the picture, and noise does not
-JTV_ITERATIONS, BLOCKS_AFTER_JTV = 30, 3  # further blocks add more of the network's own error than they take out
+JTV_ITERATIONS, BLOCKS_AFTER_JTV = 30, 6  # further blocks add more of the network's own error than they take out
 FORGETTING = 0.25  # of the running mean
 STIFFNESS, LIMITED_BY_VIEWS = 4.0, 100.0  # of the last step, and the signal over noise under which it fades
 
