@@ -30,11 +30,11 @@ from polytomo.noise.robust import MAD_TO_SIGMA
 from polytomo.solvers.data_term import DataTerm
 from polytomo.solvers.resampling import doubled, smoothed
 
-RADIUS = 3  # of the regression's window, in voxels of twice the size: about the width of a small vial
-EDGE = 0.035  # of the usual tissue: the least step in the structure that parts two regions
-SPECTRAL_ERROR = 2.0  # the root of v / σ², where a voxel's spectral components are as large as a voxel's noise
+RADIUS = 4  # of the regression's window, in voxels of twice the size: a narrower one puts more noise back
+EDGE = 0.06  # of the usual tissue: the least step in the structure that parts two regions
+SPECTRAL_ERROR = 4.0  # the root of v / σ², where a voxel's spectral components are as large as a voxel's noise
 CLEAR = 3.3  # standard deviations, which noise alone passes in one place in 1,000
-NATURAL_REFITS = 2  # smoothing what the smoothing left flattens its pass band, where faint small things lie
+NATURAL_REFITS = 4  # smoothing what the smoothing left flattens its pass band, where faint small things lie
 NATURAL_TEXTURE = 0.03  # the share of d that the natural look keeps at the finest scale
 
 
