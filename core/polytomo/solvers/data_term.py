@@ -110,11 +110,17 @@ class DataTerm:
         """On coarse voxels: the mean weight of the rays through each, and Aᵀw as a fine voxel would get it."""
         coarse = Projector(self.projector.geometry, self.projector.volume.coarsened((1, COARSE, COARSE)))
         total = coarse.adjoint(self.weights) / COARSE**2
-        length = torch.cat([coarse.adjoint((weights > 0).float()[None]) for weights in self.weights]) / COARSE**2
+        counted = self.weights[:1] if self._same_rays_in_all_bins() else self.weights
+        length = torch.cat([coarse.adjoint((weights > 0).float()[None]) for weights in counted]) / COARSE**2
         little = 1e-3 * self.sampling.rays * self._voxel
         usual = (total.sum(dim=(1, 2, 3), keepdim=True) + 1e-12) / (length.sum(dim=(1, 2, 3), keepdim=True) + 1e-12)
         total = total + little * usual
         return total / (length + little), total
+
+    def _same_rays_in_all_bins(self) -> bool:
+        """A GPU is not asked, since it would have to stop to answer."""
+        first = self.weights[0] > 0
+        return first.is_cpu and all(first.equal(weights > 0) for weights in self.weights[1:])
 
     def _refined(self, coarse: Tensor) -> Tensor:
         ny, nx = self.projector.volume.shape[1:]

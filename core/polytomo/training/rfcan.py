@@ -22,6 +22,7 @@ from polytomo.training.vsr import DATA, started
 
 STEPS, SIZE = 15_000, {"inputs": INPUTS, "outputs": GROUP, "width": 48, "blocks": 3}
 RATE, DECAY = 3e-4, 0.4
+KEEP = 0.5  # of the start: a fine-tuning sees few scans, and alone it does worse than its start on some others
 STEPS_PER_CASE, CASES_IN_STOCK = 60, 100
 FIRST_CASE = 500_000  # so that it sees VSR-Net's errors on scans that VSR-Net never saw
 
@@ -47,7 +48,7 @@ def train(run: Run) -> None:
         return texture_loss(estimate + change * present, truth, level[..., 0])
 
     record = {"data": DATA, "ranges": RANGES, "after_vsr": vsr.checksum, "view_limited_scans": True}
-    run.train(network, loss_at, RATE, record, DECAY)
+    run.train(network, loss_at, RATE, record, DECAY, KEEP)
 
 
 def _flipped(volumes: list[Tensor], rng: np.random.Generator) -> list[Tensor]:

@@ -47,7 +47,7 @@ class Schedule:
 
     aliasing: float  # what VSR-Net is told; 0 where noise limits the picture
     tv_iterations: int
-    iterations: int  # of the refinement
+    iterations: int  # of the refinement, as many as VSR-Net is trained for
 
     @classmethod
     def of(cls, settings: Settings, noise: NoiseModel, sampling: Sampling, orbit: Orbit, grid: Grid) -> "Schedule":
@@ -62,6 +62,10 @@ class Schedule:
         clear = bool(voxel_snr(noise, grid, sampling)[0] >= settings.clear_snr)
         tv_iterations = round(settings.tv_iterations * aliasing / settings.severe_aliasing)
         return cls(aliasing, tv_iterations, 3 if view_limited or clear else 2)
+
+    def usual_iterations(self, grid: Grid) -> int:
+        """Return the default. In a volume that noise limits, a third iteration gains about 0.1 dB for 30% more time."""
+        return self.iterations if self.aliasing or grid.shape[0] == 1 else 2
 
     def data_step(self, settings: Settings) -> tuple[float, int]:
         """Return ρ and the passes. The more the streaks outweigh the noise, the more closely the data are fitted."""
