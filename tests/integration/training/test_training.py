@@ -8,10 +8,13 @@ from polytomo import InputError
 from polytomo.methods.registry import parse_params
 from polytomo.monitor import Callback
 from polytomo.networks.fitting import fit
+from polytomo.networks.rfcan import Rfcan
+from polytomo.networks.storing import load_network
 from polytomo.networks.weights import find_weights, installed_folder, read_weights
 from polytomo.options import JobOptions
 from polytomo.training import recipes
 from polytomo.training.pairs import Pair, aligned_slices
+from polytomo.training.run import Run
 from polytomo.training.volumes import SiteVolume
 from tests.support import scans
 from tests.support.scanners import SCANNERS
@@ -45,6 +48,19 @@ def test_a_stopped_run_ends_with_the_weights_of_a_calm_one(tmp_path, monkeypatch
     assert (first_step, resumed_losses) == (10, losses)
     assert torch.equal(resumed, calm)
     assert losses[-1] < 0.8 * losses[0]
+
+
+def test_a_fine_tuning_can_end_halfway_to_its_start(tmp_path):
+    start = find_weights("rfcan")
+
+    def tail_after(keep):
+        run = Run("rfcan", tmp_path / f"{keep}.safetensors", 3, 0, start.size, start=start)
+        network = run.build(Rfcan)
+        run.train(network, lambda step: (network.tail.weight - 1).square().sum(), 0.1, {}, keep=keep)
+        return load_network(Rfcan, read_weights(run.out)).tail.weight
+
+    before, whole = load_network(Rfcan, start).tail.weight, tail_after(0)
+    assert (tail_after(0.5) - (before + whole) / 2).norm() < 0.05 * (whole - before).norm()
 
 
 @pytest.mark.slow

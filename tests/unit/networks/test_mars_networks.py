@@ -81,7 +81,7 @@ def test_shipped_weights_are_small_and_say_how_they_were_made():
     assert sum(path.stat().st_size for path in paths) < 25e6
     for weights in map(read_weights, paths):
         assert weights.record["command"].startswith(f"polytomo train {weights.network} --steps")
-    assert find_weights("rfcan").record["after_vsr"] == find_weights("vsr").record["start"]["checksum"]
+    assert find_weights("rfcan").record["after_vsr"] == find_weights("vsr").checksum
 
 
 def test_a_pinned_precision_overrules_the_hardware():
