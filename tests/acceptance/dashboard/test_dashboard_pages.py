@@ -56,6 +56,21 @@ def test_a_double_click_retries_once_and_the_pause_is_not_counted(page, site):
     assert sum(part * 60**place for place, part in enumerate(numbers(took.inner_text())[::-1])) < on_workers + 2
 
 
+def test_the_second_click_of_a_retry_follows_no_link_that_has_moved_under_it(page, site):
+    id = site.cancel(site.submit(label="shifting", **ENDLESS))["id"]
+    page.goto(f"/#/jobs/{id}")
+    click(page, "Retry shifting")
+    link = page.get_by_role("link", name="Pool", exact=True)
+    link.hover()
+    page.mouse.down(click_count=2)
+    page.mouse.up(click_count=2)
+    page.get_by_role("button", name="Cancel shifting").wait_for()
+    site.cancel(id)
+    assert page.url.endswith(id)
+    link.click()
+    expect(page).to_have_url(re.compile("pool$"))
+
+
 def test_filters_and_paging_and_focus_that_outlives_a_refresh(page, site):
     def cancelled(label="Many Knees"):
         return site.cancel(site.submit(label=label, **ENDLESS))["id"]

@@ -10,9 +10,9 @@ const underWay = new Set();
  */
 export function actionButton(verb, { kind, id, name }, run, warning) {
   const key = `${kind} ${id}`;
-  async function onclick({ detail: clicks }) {
-    // The second click of a double click may land on the button that has taken this one's place.
-    if (clicks > 1 || underWay.has(key)) return;
+  async function onclick() {
+    addEventListener("click", ignoreRepeat, true);
+    if (underWay.has(key)) return;
     if (warning && !(await ask(`${verb} “${name}”?`, warning, `${verb} ${kind}`))) return;
     underWay.add(key);
     try {
@@ -24,4 +24,11 @@ export function actionButton(verb, { kind, id, name }, run, warning) {
     }
   }
   return button(verb, onclick, { class: "quiet", "data-key": verb, "aria-label": `${verb} ${name}` });
+}
+
+/** An action redraws the page, so the rest of a double click may land on any button or link. */
+function ignoreRepeat(event) {
+  if (event.detail <= 1) return removeEventListener("click", ignoreRepeat, true);
+  event.preventDefault();
+  event.stopPropagation();
 }
