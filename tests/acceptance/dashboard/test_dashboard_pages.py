@@ -71,6 +71,17 @@ def test_the_second_click_of_a_retry_follows_no_link_that_has_moved_under_it(pag
     expect(page).to_have_url(re.compile("pool$"))
 
 
+def test_a_double_click_that_began_elsewhere_retries_nothing(page, site):
+    id = site.cancel(site.submit(label="bystander", **ENDLESS))["id"]
+    page.goto(f"/#/jobs/{id}")
+    page.get_by_role("button", name="Retry bystander").hover()
+    page.mouse.down(click_count=2)
+    page.mouse.up(click_count=2)
+    click(page, "Delete bystander")
+    expect(page.get_by_role("dialog")).to_be_visible()
+    assert site.job(id)["state"] == "cancelled"
+
+
 def test_filters_and_paging_and_focus_that_outlives_a_refresh(page, site):
     def cancelled(label="Many Knees"):
         return site.cancel(site.submit(label=label, **ENDLESS))["id"]

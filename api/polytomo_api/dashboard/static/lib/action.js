@@ -10,9 +10,10 @@ const underWay = new Set();
  */
 export function actionButton(verb, { kind, id, name }, run, warning) {
   const key = `${kind} ${id}`;
-  async function onclick() {
+  async function onclick({ detail: clicks }) {
+    // A double click that began elsewhere, as in a dialog that has closed, may end on this button.
+    if (clicks > 1 || underWay.has(key)) return;
     addEventListener("click", ignoreRepeat, true);
-    if (underWay.has(key)) return;
     if (warning && !(await ask(`${verb} “${name}”?`, warning, `${verb} ${kind}`))) return;
     underWay.add(key);
     try {
