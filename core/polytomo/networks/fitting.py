@@ -36,17 +36,29 @@ def fit(
     if filters:
         optimisers.append(Muon(filters, rate, decay))
     losses = _resume(checkpoint, network, optimisers)
+    latest: list[Tensor] = []  # read only now and then, since a GPU would have to stop for it
     for step in range(len(losses), steps):
         monitor.progress(step / steps, "training")
         network.zero_grad()
         loss = loss_at(step)
         loss.backward()
-        losses.append(loss.item())
-        if nn.utils.clip_grad_norm_(network.parameters(), 1.0).isfinite():
-            _step(optimisers, rate * min((step + 1) / (WARM_UP * steps + 1), 1, (1 - step / steps) / 0.7))
-        if checkpoint and (len(losses) % SAVE_EVERY == 0 or len(losses) == steps):
-            _save(checkpoint, network, optimisers, losses)
+        latest.append(loss.detach())
+        _clip_gradients(network)
+        _step(optimisers, rate * min((step + 1) / (WARM_UP * steps + 1), 1, (1 - step / steps) / 0.7))
+        if (step + 1) % SAVE_EVERY == 0 or step + 1 == steps:
+            losses += torch.stack(latest).tolist()
+            latest.clear()
+            if checkpoint:
+                _save(checkpoint, network, optimisers, losses)
     return losses
+
+
+def _clip_gradients(network: nn.Module) -> None:
+    """Limit the gradient's norm to 1. One that is not finite becomes zero."""
+    nn.utils.clip_grad_norm_(network.parameters(), 1.0)
+    for parameter in network.parameters():
+        if parameter.grad is not None:
+            parameter.grad.nan_to_num_(0, 0, 0)
 
 
 def _is_filter(parameter: Tensor) -> bool:

@@ -22,22 +22,30 @@ class Muon(torch.optim.Optimizer):
     @torch.no_grad()
     def step(self, closure: Any = None) -> None:  # type: ignore[override]
         (group,) = self.param_groups
+        alike: dict[torch.Size, list[Tensor]] = {}  # one call for all filters of a shape spares a GPU many launches
         for weights in group["params"]:
-            if weights.grad is None:
-                continue
-            mean = self.state[weights].setdefault("mean", torch.zeros_like(weights)).lerp_(weights.grad, 1 - MOMENTUM)
-            direction = orthogonalised(weights.grad.lerp(mean, MOMENTUM).flatten(1))
-            length = 0.2 * group["lr"] * max(direction.shape) ** 0.5
-            weights.mul_(1 - group["lr"] * group["decay"]).sub_(direction.reshape(weights.shape), alpha=length)
+            if weights.grad is not None:
+                alike.setdefault(weights.shape, []).append(weights)
+        for filters in alike.values():
+            directions = orthogonalised(torch.stack([self._momentum(weights) for weights in filters]).flatten(2))
+            length = 0.2 * group["lr"] * max(directions.shape[1:]) ** 0.5
+            for weights, direction in zip(filters, directions, strict=True):
+                weights.mul_(1 - group["lr"] * group["decay"]).sub_(direction.reshape(weights.shape), alpha=length)
+
+    def _momentum(self, weights: Tensor) -> Tensor:
+        assert weights.grad is not None
+        if "mean" not in self.state[weights]:
+            self.state[weights]["mean"] = torch.zeros_like(weights)
+        return weights.grad.lerp(self.state[weights]["mean"].lerp_(weights.grad, 1 - MOMENTUM), MOMENTUM)
 
 
-def orthogonalised(matrix: Tensor) -> Tensor:
-    """The same singular vectors, with singular values near 1."""
-    if len(matrix) > matrix.shape[1]:
-        return orthogonalised(matrix.T).T
+def orthogonalised(matrices: Tensor) -> Tensor:
+    """Return matrices (count, row, column) with the same singular vectors, and singular values near 1."""
+    if matrices.shape[1] > matrices.shape[2]:
+        return orthogonalised(matrices.mT).mT
     linear, cubic, quintic = QUINTIC
-    x = matrix / matrix.norm().clamp(min=1e-7)
+    x = matrices / torch.linalg.matrix_norm(matrices, keepdim=True).clamp(min=1e-7)
     for _ in range(ROUNDS):
-        gram = x @ x.T
-        x = torch.addmm(x, torch.addmm(gram, gram, gram, beta=cubic, alpha=quintic), x, beta=linear)
+        gram = x @ x.mT
+        x = torch.baddbmm(x, torch.baddbmm(gram, gram, gram, beta=cubic, alpha=quintic), x, beta=linear)
     return x

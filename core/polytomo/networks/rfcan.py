@@ -51,17 +51,17 @@ class _FourierAttention(nn.Module):
     def forward(self, features: Tensor) -> Tensor:
         spectra = torch.view_as_real(torch.fft.rfft2(self.probe(features).float().contiguous()))
         power = (spectra[..., 0].square() + spectra[..., 1].square()).flatten(2)
-        rings = (power @ _rings(*features.shape[2:]).to(power.device)).flatten(1).float()
+        rings = (power @ _rings(*features.shape[2:], power.device)).flatten(1).float()
         shape = (rings / (rings.mean(dim=1, keepdim=True) + 1e-20) + 1e-3).log() / 3
         return 2 * self.gate(shape.to(self.probe.weight.dtype))[..., None, None].to(features.dtype)
 
 
 @lru_cache(maxsize=16)
-def _rings(ny: int, nx: int) -> Tensor:
+def _rings(ny: int, nx: int, device: torch.device) -> Tensor:
     """(frequency, band): means over octaves. The slice's mean is in none, so that its size does not matter."""
     radius = torch.hypot(torch.fft.fftfreq(ny)[:, None], torch.fft.rfftfreq(nx)).flatten()
     member = ((-radius.log2()).floor().clamp(min=1)[:, None] == torch.arange(1, _BANDS + 1)).float()
-    return member / member.sum(dim=0).clamp(min=1)
+    return (member / member.sum(dim=0).clamp(min=1)).to(device)
 
 
 def _convolution(inputs: int, outputs: int) -> nn.Conv2d:

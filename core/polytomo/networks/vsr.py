@@ -38,6 +38,7 @@ class VsrNet(nn.Module):
         """
         cells = unshuffle(torch.cat([part.to(self.head.weight.dtype) for part in (estimate, noisy - estimate)], dim=1))
         features = conv3d(cells, self._head_filters(), padding=1)
+        del cells
         told = self.noise[1] + (self.noise[0] - self.noise[1]) * first
         if self.aliasing is not None:
             told = told + self.aliasing * aliasing

@@ -5,7 +5,7 @@
 The step is a heavy-ball descent, preconditioned twice: by the mean weight of the rays through a voxel, since few
 photons in bone would slow it there, and by the inverse of AᵀA's in-plane spectrum, which makes the number of iterations
 independent of the grid's size. Step lengths are constants, so that all segments of a job take the same path. Only a
-step that would raise the objective is cut short.
+step that would raise the objective is cut short, and the last is cut as the one before it was.
 """
 
 from functools import cached_property
@@ -69,12 +69,15 @@ class DataTerm:
         scale, penalty = curvature.rsqrt(), curvature.mul_(stiffness)
         restraint = None if apart is None else apart.mul_(penalty)  # the quadratic penalty's gradient
         misfit = self.projector.forward(x).sub_(self.values[bins]).mul_(weights)
-        step = None
-        for _ in range(passes):
+        step = length = None
+        for left in reversed(range(passes)):
             gradient = self.projector.adjoint(misfit)
             gradient = gradient if restraint is None else gradient.add_(restraint)
             direction = self._precondition(gradient.mul_(scale), stiffness).mul_(scale)
             step = direction if step is None else direction.add_(step, alpha=MOMENTUM)
+            if length is not None and not left:  # measuring the last step would take a fifth of a usual call's time
+                x.addcmul_(step, length, value=-1)
+                return
             projected, penalised = self.projector.forward(step), step * penalty
             # The slope comes from the rays, so that it is exact even with a back-projector that is not matched.
             slope = _dot(projected, misfit) if restraint is None else _dot(projected, misfit) + _dot(step, restraint)

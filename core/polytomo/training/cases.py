@@ -6,6 +6,7 @@ They are free of beam hardening, or a network would learn to change values that 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -35,6 +36,18 @@ LEAST_COUNTS = 3.0  # in four fifths of a bin's rays
 SLICE_RANGES = {"photons": [500, 1e7], "views_over_width": [0.15, 1.6], "pixel_over_voxel": [0.42, 1.5]}
 
 
+class _Kind(NamedTuple):
+    """A shape of volume. Wider ones have fewer slices, so that all take about as long to make."""
+
+    share: float
+    sides: tuple[int, int]
+    slices: int
+    helices: float  # their share among the cone beams; a helix needs many slices beyond those that it sees well
+
+
+_KINDS = _Kind(0.56, (72, 112), 32, 0.5), _Kind(0.22, (120, 184), 12, 0), _Kind(0.22, (144, 400), 1, 0)
+
+
 @dataclass(frozen=True)
 class Case:
     problem: Problem
@@ -44,17 +57,16 @@ class Case:
 def random_case(seed: int, device: str = "cpu") -> Case:
     """Return a scan of a random object. Half are at a clinical low dose, and half at any dose and of fewer views."""
     rng = np.random.default_rng([seed, 7])
-    low_dose, single_slice = rng.random() < 0.5, rng.random() < 0.3
+    low_dose, kind = rng.random() < 0.5, _KINDS[rng.choice(len(_KINDS), p=[kind.share for kind in _KINDS])]
     photons = _log_uniform(rng, 700, 6000) if low_dose else _log_uniform(rng, *RANGES["photons"])
-    size = 8 * int(rng.integers(18, 37) if single_slice else rng.integers(9, 15))
-    density = _log_uniform(rng, 0.18, 0.9) if low_dose else _log_uniform(rng, 0.1, 0.5 if rng.random() < 0.85 else 3)
+    size = 8 * round(_log_uniform(rng, *kind.sides) / 8)
+    density = _log_uniform(rng, 0.14, 0.9) if low_dose else _log_uniform(rng, 0.1, 0.5 if rng.random() < 0.85 else 3)
     fewest, most = RANGES["views_per_turn"]
-    geometry, grid, margin = _scanner(rng, size, single_slice, min(max(density * size, fewest), most))
+    geometry, grid, margin = _scanner(rng, size, kind, min(max(density * size, fewest), most))
     energies = _energies(rng)
     makers: list[Callable[..., Phantom]] = [limb_phantom, texture_phantom, specimen_phantom]
-    make = makers[rng.choice(3, p=[0.42, 0.52, 0.06] if low_dose else [0.2, 0.42, 0.38])]
-    attenuation = torch.from_numpy(make(grid, seed, oversample=FINE).attenuation(energies)).clamp_(max=1.5)
-    _add_strangers(attenuation, energies.attenuation("water"), FINE, rng)
+    make = makers[rng.choice(3, p=[0.42, 0.52, 0.06] if low_dose else [0.22, 0.48, 0.3])]
+    attenuation = _object(make, grid, energies, seed, rng)
     split = attenuation.shape[1] // grid.shape[0], FINE
     values = Projector(split_pixels(geometry, *split), oversampled(grid, FINE)).forward(attenuation)
     values = torch.nn.functional.avg_pool2d(values, split)
@@ -98,9 +110,9 @@ def _log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
     return float(np.exp(rng.uniform(np.log(low), np.log(high))))
 
 
-def _scanner(rng: np.random.Generator, size: int, single_slice: bool, views: float) -> tuple[Geometry, Grid, int]:
+def _scanner(rng: np.random.Generator, size: int, kind: _Kind, views: float) -> tuple[Geometry, Grid, int]:
     """The geometry, the grid that its rays cross, and the slices at each end of it that are not fully seen."""
-    voxel, slices = _log_uniform(rng, 35, 110) / size, 1 if single_slice else 20
+    voxel, slices, single_slice = _log_uniform(rng, 35, 110) / size, kind.slices, kind.slices == 1
     pixel = 1.0 if rng.random() < 0.6 else _log_uniform(rng, *RANGES["pixel_over_voxel"])
     beam = rng.choice(["fan", "fan", "parallel"]) if single_slice else rng.choice(["cone"] * 7 + ["parallel"])
     protocol = Protocol(
@@ -108,7 +120,7 @@ def _scanner(rng: np.random.Generator, size: int, single_slice: bool, views: flo
         slices=max(1, round(slices / pixel)),
         voxel_mm=voxel * pixel,
         beam=str(beam),
-        helix=bool(beam == "cone" and rng.random() < 0.45),
+        helix=bool(beam == "cone" and rng.random() < kind.helices),
         rows=round(rng.integers(7, 11) / pixel),
         detector=str(rng.choice(["flat", "tiled", "flat" if beam == "parallel" else "arc"])),
         chips=int(rng.integers(2, 6)),
@@ -133,6 +145,32 @@ def _energies(rng: np.random.Generator) -> Energies:
     kev, emitted = tube_spectrum(118, filters)
     spectra = -np.diff(Response().above(edges, kev), axis=0) * emitted
     return replace(ideal, calibrated={"kev": kev.tolist(), "spectra": spectra.tolist()})
+
+
+def _object(
+    make: Callable[..., Phantom], grid: Grid, energies: Energies, seed: int, rng: np.random.Generator
+) -> Tensor:
+    """Return a random object's attenuation on the fine grid. Some are blurred, as where voxels outresolve a scanner."""
+    fine, blurred = oversampled(grid, FINE), rng.random() < 0.2
+    if blurred:
+        counts = np.ceil(np.divide(grid.shape, rng.uniform(1.2, min(2.2, grid.shape[2] / 48)))).astype(int)
+        grid = Grid.of(counts.tolist(), (np.multiply(grid.voxel_mm, grid.shape) / counts).tolist())
+    attenuation = torch.from_numpy(make(grid, seed, oversample=FINE).attenuation(energies)).clamp_(max=1.5)
+    if blurred:
+        attenuation = torch.nn.functional.interpolate(attenuation[None], fine.shape, mode="trilinear")[0]
+    _add_strangers(attenuation, energies.attenuation("water"), FINE, rng)
+    if rng.random() < 0.3:
+        _add_shading(attenuation, energies.attenuation("water"), rng)
+    return attenuation
+
+
+def _add_shading(attenuation: Tensor, water: np.ndarray, rng: np.random.Generator) -> None:
+    """Add cupping and a haze, as hardening and scatter do. They go into the truth too, so a network leaves them."""
+    across = torch.linspace(-1, 1, attenuation.shape[2]).square()
+    squared = across[:, None] + across
+    hardening = torch.from_numpy(np.sort(rng.uniform(0, 0.25, len(water)))[::-1].copy()).float().view(-1, 1, 1, 1)
+    haze = torch.from_numpy(water * rng.uniform(0, 0.04)).float().view(-1, 1, 1, 1)
+    attenuation.mul_(1 - hardening * (1 - squared)).add_(haze * (squared < 0.96) * (1 + rng.uniform(-1, 1) * squared))
 
 
 def _add_strangers(attenuation: Tensor, water: np.ndarray, fine: int, rng: np.random.Generator) -> None:

@@ -1,71 +1,94 @@
-"""A stock of examples that is renewed while a network learns, and the patches that are drawn from it."""
+"""Examples to learn from, and the patches that are drawn from them."""
 
-from collections import deque
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from polytomo.networks.patches import TURNS, turned
-from polytomo.simulation.phantoms import HELD_OUT_SEEDS
+from polytomo.networks.patches import TURNS
 
-Item = TypeVar("Item")
+_GLANCE = 4  # voxels between those that say where an example holds something
 
 
 @dataclass(frozen=True)
 class Example:
-    """Volumes (channel, z, y, x) that are cut alike, in units of the error to expect. The last is the truth."""
+    """Volumes that are cut alike, in units of the error to expect. The last is the truth."""
 
-    volumes: Sequence[Tensor]
+    values: Tensor  # (channel, z, y, x): all the volumes' channels
+    channels: tuple[int, ...]  # of each volume
+    filled: np.ndarray  # on the host, so that choosing a patch does not stall a GPU
     level: float  # the usual tissue's value in the truth's first channel
-    weight: float = 1.0  # how often it is drawn
-    conditions: Sequence[float] = ()  # what else the network is told of it
+    weight: float  # how often it is drawn
+    conditions: Sequence[float]  # what else the network is told of it
+    kind: Hashable  # only examples of one kind share a batch of `Shelf.alike`
 
-    def patch(self, shape: Sequence[int], rng: np.random.Generator) -> list[Tensor]:
-        """A random one, flipped and turned; of two, the one with more in it."""
-        truth = self.volumes[-1][0]
-        corners = [
-            [rng.integers(max(n - side, 0) + 1) for n, side in zip(truth.shape, shape, strict=True)] for _ in "ab"
-        ]
-        boxes = [tuple(slice(c, c + side) for c, side in zip(corner, shape, strict=True)) for corner in corners]
-        box = max(boxes, key=lambda box: float((truth[box][::2, ::4, ::4] > 0.1 * self.level).sum()))
-        turn, upside_down = int(rng.integers(TURNS)), rng.random() < 0.5
-        patches = [turned(volume[(slice(None), *box)].float(), turn) for volume in self.volumes]
-        return [patch.flip(1) for patch in patches] if upside_down else patches
+    @classmethod
+    def of(
+        cls,
+        volumes: Sequence[Tensor],
+        level: float,
+        weight: float = 1.0,
+        conditions: Sequence[float] = (),
+        kind: Hashable = None,
+    ) -> "Example":
+        filled = (volumes[-1][0, :, ::_GLANCE, ::_GLANCE] > 0.1 * level).cpu().numpy()
+        return cls(torch.cat(list(volumes)), tuple(map(len, volumes)), filled, level, weight, conditions, kind)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.values.shape[1:])
+
+    def patch(self, shape: Sequence[int], rng: np.random.Generator) -> Tensor:
+        """Return a random one, flipped and turned. Of two, it takes the one with more in it."""
+        depth, height, width = shape
+
+        def held(corner: list[int]) -> int:
+            z, y, x = corner[0], corner[1] // _GLANCE, corner[2] // _GLANCE
+            return np.count_nonzero(self.filled[z : z + depth, y : y + height // _GLANCE, x : x + width // _GLANCE])
+
+        z, y, x = max(rng.integers(np.subtract(self.shape, shape) + 1, size=(2, 3)).tolist(), key=held)
+        turn = int(rng.integers(2 * TURNS))
+        patch = self.values[:, z : z + depth, y : y + height, x : x + width]
+        return (patch.mT if turn & 1 else patch).flip([axis for axis in (1, 2, 3) if turn >> axis & 1])
 
 
-class Stock(Generic[Item]):
-    """Case n is made at step n · `steps_per_case`, by the network as it is then. Old cases make room for new ones."""
+class Shelf:
+    """Draws examples by their weights."""
 
-    def __init__(self, make: Callable[[int], Iterable[Item]], seed: int, steps_per_case: int, cases: int) -> None:
-        self._make, self._seed, self._steps_per_case = make, seed, steps_per_case
-        self._cases: deque[list[Item]] = deque(maxlen=cases)
-        self._next = 0
+    def __init__(self, examples: Sequence[Example]) -> None:
+        kinds: dict[Hashable, int] = {}
+        self._examples, self._weights = examples, np.array([example.weight for example in examples])
+        self._kinds = np.array([kinds.setdefault(example.kind, len(kinds)) for example in examples])
+        self._slices = np.array([len(example.filled) for example in examples])
 
-    def at(self, step: int, steps: int) -> list[Item]:
-        """The examples in stock. A run that is taken up again first remakes the latest few cases."""
-        ahead = min(16, 1 + steps // 50)
-        self._next = max(self._next, step // self._steps_per_case - 3 * ahead)
-        while self._next < step // self._steps_per_case + ahead:
-            self._cases.append(list(self._make((10_007 * self._seed + self._next) % HELD_OUT_SEEDS)))
-            self._next += 1
-        return [example for case in self._cases for example in case]
+    def any(self, count: int, rng: np.random.Generator) -> list[Example]:
+        return [self._examples[index] for index in _drawn(self._weights, count, rng)]
+
+    def alike(self, count: int, rng: np.random.Generator) -> list[Example]:
+        """Return examples of one kind and of as many slices each, so that none cuts the others' patches short."""
+        (lead,) = _drawn(self._weights, 1, rng)
+        alike = (self._kinds == self._kinds[lead]) & (self._slices == self._slices[lead])
+        return [self._examples[index] for index in _drawn(self._weights * alike, count, rng)]
 
 
-def draw(examples: Sequence[Example], rng: np.random.Generator) -> Example:
-    weights = np.array([example.weight for example in examples])
-    return examples[rng.choice(len(examples), p=weights / weights.sum())]
+def _drawn(weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    return rng.choice(len(weights), count, p=weights / weights.sum())
 
 
 def batch(examples: Sequence[Example], shape: Sequence[int], rng: np.random.Generator) -> tuple[list[Tensor], Tensor]:
-    """A patch of each example, as large as `shape` and all of them allow, and their levels."""
-    common = np.min([shape, *(example.volumes[-1].shape[1:] for example in examples)], axis=0)
-    patches = [example.patch((common[0], min(common[1:]), min(common[1:])), rng) for example in examples]
-    volumes = [torch.stack(parts) for parts in zip(*patches, strict=True)]
-    return volumes, volumes[0].new_tensor([example.level for example in examples]).view(-1, 1, 1, 1, 1)
+    """Return a patch of each example's volumes, as large as `shape` and all of them allow, and their levels."""
+    depth, *sides = np.min([shape, *(example.shape for example in examples)], axis=0).tolist()
+    patches = torch.stack([example.patch((depth, min(sides), min(sides)), rng) for example in examples]).float()
+    levels = beside(patches, [example.level for example in examples]).view(-1, 1, 1, 1, 1)
+    return list(patches.split(list(examples[0].channels), dim=1)), levels
+
+
+def beside(tensor: Tensor, values: Any) -> Tensor:
+    """Return the values on a tensor's device, without waiting for that device."""
+    return torch.tensor(values, dtype=torch.float32).to(tensor.device, non_blocking=True)
 
 
 def error_unit(noise: Tensor, level: float) -> float:

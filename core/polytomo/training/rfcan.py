@@ -1,10 +1,11 @@
 """The shipped RFCAN learns to improve what the refinement, with the shipped VSR-Net, leaves."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from polytomo.methods.mars.settings import Settings
 from polytomo.methods.mars.tuning import INPUTS, features
@@ -14,53 +15,52 @@ from polytomo.networks.slices import GROUP, groups
 from polytomo.networks.storing import load_network
 from polytomo.networks.vsr import VsrNet
 from polytomo.networks.weights import find_weights
-from polytomo.training.cases import RANGES, Case, random_case
-from polytomo.training.examples import Example, Stock, batch, draw, error_unit
+from polytomo.training.cases import RANGES, random_case
+from polytomo.training.examples import Example, Shelf, batch, beside, error_unit
 from polytomo.training.losses import texture_loss
 from polytomo.training.run import Run
-from polytomo.training.vsr import DATA, started
+from polytomo.training.stock import device_of, supply
+from polytomo.training.vsr import DATA, Pace, started
 
-STEPS, SIZE = 15_000, {"inputs": INPUTS, "outputs": GROUP, "width": 48, "blocks": 3}
-RATE, DECAY = 3e-4, 0.4
+STEPS, SIZE = 15_000, {"inputs": INPUTS, "outputs": GROUP, "width": 32, "blocks": 3}
+ON_CPU, ON_GPU = Pace(8, 1, 72, 3e-4, 0.4), Pace(32, 1, 72, 6e-4, 0.2)
 KEEP = 0.5  # of the start: a fine-tuning sees few scans, and alone it does worse than its start on some others
 STEPS_PER_CASE, CASES_IN_STOCK = 60, 100
 FIRST_CASE = 500_000  # so that it sees VSR-Net's errors on scans that VSR-Net never saw
 
 
 def train(run: Run) -> None:
-    vsr = find_weights("vsr")
-    refiner = for_speed(load_network(VsrNet, vsr, run.device))
-    network = run.build(Rfcan)
+    vsr, pace = find_weights("vsr"), ON_GPU if run.on_gpu else ON_CPU
+    refiner, network = load_network(VsrNet, vsr, run.device), run.build(Rfcan)
+    with supply(partial(_examples, refiner, Settings.of(vsr.record)), run, STEPS_PER_CASE, CASES_IN_STOCK) as shelf_at:
 
-    def examples(seed: int) -> Iterator[Example]:
-        case = random_case((seed + FIRST_CASE) % (2 * FIRST_CASE), run.device)
-        return _examples(case, refiner, Settings.of(vsr.record), seed)
+        def loss_at(step: int) -> Tensor:
+            return _loss(network, shelf_at(step), pace, np.random.default_rng([run.seed, step]))
 
-    stock = Stock(examples, run.seed, STEPS_PER_CASE, CASES_IN_STOCK)
+        record = {"data": DATA, "ranges": RANGES, "after_vsr": vsr.checksum, "view_limited_scans": True}
+        run.train(network, loss_at, pace.rate, record, pace.decay, KEEP)
 
-    def loss_at(step: int) -> Tensor:
-        rng, stocked = np.random.default_rng([run.seed, step]), stock.at(step, run.steps)
-        volumes, level = batch([draw(stocked, rng) for _ in range(8)], (1, 72, 72), rng)
-        inputs, estimate, truth = _flipped([volume[:, :, 0] for volume in volumes], rng)
-        with mixed_precision(run.device):
-            change = network(inputs)
-        present = inputs[:, GROUP : 2 * GROUP].flatten(2).any(dim=2)[..., None, None]
-        return texture_loss(estimate + change * present, truth, level[..., 0])
 
-    record = {"data": DATA, "ranges": RANGES, "after_vsr": vsr.checksum, "view_limited_scans": True}
-    run.train(network, loss_at, RATE, record, DECAY, KEEP)
+def _loss(network: nn.Module, shelf: Shelf, pace: Pace, rng: np.random.Generator) -> Tensor:
+    volumes, level = batch(shelf.any(pace.patches, rng), (pace.slices, pace.side, pace.side), rng)
+    inputs, estimate, truth = _flipped([volume[:, :, 0] for volume in volumes], rng)
+    with mixed_precision(inputs.device):
+        change = network(inputs)
+    present = inputs[:, GROUP : 2 * GROUP].flatten(2).any(dim=2)[..., None, None]
+    return texture_loss(estimate + change * present, truth, level[..., 0])
 
 
 def _flipped(volumes: list[Tensor], rng: np.random.Generator) -> list[Tensor]:
     """A spectral component points as bone does, but not in every scan."""
     inputs, estimate, truth = volumes
-    sign = inputs.new_tensor(rng.choice([-1.0, 1.0], (len(inputs), GROUP, 1, 1), p=[0.1, 0.9]))
+    sign = beside(inputs, rng.choice([-1.0, 1.0], (len(inputs), GROUP, 1, 1), p=[0.1, 0.9]))
     sign[:, 0] = 1
     return [inputs * torch.cat([sign, sign, sign[:, :1], sign[:, :1]], dim=1), estimate * sign, truth * sign]
 
 
-def _examples(case: Case, refiner: Callable[..., Tensor], settings: Settings, seed: int) -> Iterator[Example]:
-    refinement, steps = started(case.problem, refiner, settings, seed)
+def _examples(refiner: nn.Module, settings: Settings, seed: int) -> Iterator[Example]:
+    case = random_case((seed + FIRST_CASE) % (2 * FIRST_CASE), device_of(refiner))
+    refinement, steps = started(case.problem, for_speed(refiner), settings, seed)
     refinement.run(refinement.schedule.iterations, steps)
     noisy, estimate = (
         refinement.components.of(steps.state[name][:, case.problem.focus]) for name in ("noisy", "estimate")
@@ -72,4 +72,4 @@ def _examples(case: Case, refiner: Callable[..., Tensor], settings: Settings, se
     for group in groups(len(truth)):
         wanted = (torch.cat([v[group], v.new_zeros(GROUP - len(group), *noise.shape)]) for v in (estimate, truth))
         volumes = [(v / unit).clamp(-6e4, 6e4).half() for v in (features(noisy, estimate, noise, group), *wanted)]
-        yield Example(volumes, level / unit, (1 if len(noise) > 1 else 0.4) * (1 if group[-1] < GROUP else 0.3))
+        yield Example.of(volumes, level / unit, (1 if len(noise) > 1 else 0.4) * (1 if group[-1] < GROUP else 0.3))

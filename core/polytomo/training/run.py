@@ -34,11 +34,16 @@ class Run:
     sources: Sequence[tuple[Path, Path]] = ()  # a site's own data
 
     @property
+    def on_gpu(self) -> bool:
+        return torch.device(self.device).type == "cuda"
+
+    @property
     def command(self) -> str:
         """What makes these weights again."""
         sizes = "".join(f" --set {key}={json.dumps(value)}" for key, value in self.size.items())
         start = f" --from {self.start.path.name}" if self.start else ""
-        return f"polytomo train {self.network} --steps {self.steps} --seed {self.seed}{sizes}{start}"
+        device = " --device cuda" if self.on_gpu else ""
+        return f"polytomo train {self.network} --steps {self.steps} --seed {self.seed}{sizes}{start}{device}"
 
     @property
     def checkpoint(self) -> Path:

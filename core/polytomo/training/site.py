@@ -10,7 +10,7 @@ from torch import Tensor
 
 from polytomo.errors import InputError
 from polytomo.networks.rfcan import Rfcan
-from polytomo.training.examples import Example, batch, draw
+from polytomo.training.examples import Example, Shelf, batch
 from polytomo.training.losses import texture_loss
 from polytomo.training.pairs import Pair, aligned_slices
 from polytomo.training.run import Run
@@ -36,11 +36,11 @@ def train(run: Run, paths: Sequence[tuple[Path, Path]]) -> None:
         _example(*pair.read(index)) for pair, slices in zip(pairs, kept, strict=True) for index in slices[::every]
     ]
     run = replace(run, size={**run.size, "inputs": bins, "outputs": bins})
-    network = run.build(Rfcan)
+    network, shelf = run.build(Rfcan), Shelf(examples)
 
     def loss_at(step: int) -> Tensor:
         rng = np.random.default_rng([run.seed, step])
-        (ours, theirs), level = batch([draw(examples, rng) for _ in range(6)], (1, 80, 80), rng)
+        (ours, theirs), level = batch(shelf.any(6, rng), (1, 80, 80), rng)
         ours, theirs = ours[:, :, 0].to(run.device), theirs[:, :, 0].to(run.device)
         return texture_loss(ours + network(ours), theirs, level[..., 0].to(run.device))
 
@@ -52,4 +52,4 @@ def train(run: Run, paths: Sequence[tuple[Path, Path]]) -> None:
 def _example(ours: np.ndarray, theirs: np.ndarray) -> Example:
     level = float(np.mean(ours[0][ours[0] >= ours[0].mean()]))
     unit = 0.2 * max(level, 1e-12)
-    return Example([torch.from_numpy(image / unit)[:, None] for image in (ours, theirs)], 5.0)
+    return Example.of([torch.from_numpy(image / unit)[:, None] for image in (ours, theirs)], 5.0)

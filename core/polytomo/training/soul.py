@@ -10,8 +10,8 @@ from polytomo.methods.soul.solver import Unrolled
 from polytomo.networks.patches import TURNS
 from polytomo.networks.soul import SoulNet
 from polytomo.training.cases import SLICE_RANGES, slice_case
-from polytomo.training.examples import Stock
 from polytomo.training.run import Run
+from polytomo.training.stock import Stock
 
 STEPS, SIZE = 3600, {"width": 64, "depth": 3, "blocks": 10}
 RATE, DECAY = 9e-4, 0.2

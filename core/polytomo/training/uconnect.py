@@ -13,8 +13,9 @@ from polytomo.monitor import SILENT
 from polytomo.networks.precision import mixed_precision
 from polytomo.physics import Energies
 from polytomo.training.cases import SLICE_RANGES, slice_case
-from polytomo.training.examples import Example, Stock, batch, draw
+from polytomo.training.examples import Example, Shelf, batch
 from polytomo.training.run import Run
+from polytomo.training.stock import Stock
 
 STEPS, SIZE = 4500, {"width": 40, "levels": 2, "cell": 2}
 RATE, DECAY = 9e-4, 0.2
@@ -30,7 +31,7 @@ def train(run: Run) -> None:
 
     def loss_at(step: int) -> Tensor:
         rng, examples = np.random.default_rng([run.seed, step]), stock.at(step, run.steps)
-        volumes, _ = batch([draw(examples, rng) for _ in range(BATCH)], PATCH, rng)
+        volumes, _ = batch(Shelf(examples).any(BATCH, rng), PATCH, rng)
         latent, noise, truth = (volume[:, :, 0] for volume in volumes)
         with mixed_precision(run.device):
             squares = (heads(network, latent, noise) - truth).square().mean(dim=(2, 3))
@@ -54,4 +55,4 @@ def _examples(seed: int, network: nn.Module, device: str) -> Iterator[Example]:
     for done in range(ROUNDS + 1):
         if done:
             alternation.advance(state, links, lambda share: None)
-        yield Example([volume / unit for volume in (state["latent"], alternation.noise, truth)], mixture.snr / unit)
+        yield Example.of([volume / unit for volume in (state["latent"], alternation.noise, truth)], mixture.snr / unit)

@@ -2,10 +2,12 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import asdict
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from polytomo.methods.mars.denoiser import half_size, with_partner
 from polytomo.methods.mars.prior import start_from_prior
@@ -17,44 +19,44 @@ from polytomo.monitor import SILENT
 from polytomo.networks.precision import mixed_precision
 from polytomo.networks.vsr import VsrNet
 from polytomo.training.cases import RANGES, Case, random_case
-from polytomo.training.examples import Example, Stock, batch, draw, error_unit
+from polytomo.training.examples import Example, Shelf, batch, beside, error_unit
 from polytomo.training.losses import value_loss
 from polytomo.training.run import Run
+from polytomo.training.stock import device_of, supply
 
-STEPS, SIZE = 16_000, {"width": 48, "outer_blocks": 1, "inner_blocks": 3, "groups": 2, "aliasing": True}
-RATE, DECAY = 3e-4, 0.4
+STEPS, SIZE = 16_000, {"width": 32, "outer_blocks": 1, "inner_blocks": 3, "groups": 2, "aliasing": True}
 STEPS_PER_CASE, CASES_IN_STOCK = 28, 130
-SINGLE_SLICES, THIN_STACKS = 0.22, 0.04  # shares of the steps
+THIN_STACKS = 0.08  # the share of the stacks that are cut to a few slices
 DATA = "simulated limbs, textures and specimens"
 
 
+class Pace(NamedTuple):
+    """A step's patches, with their slices and their side, and the rate and weight decay that suit so many voxels."""
+
+    patches: int
+    slices: int
+    side: int
+    rate: float
+    decay: float
+
+
+ON_CPU, ON_GPU = Pace(4, 16, 32, 3e-4, 0.4), Pace(20, 32, 64, 1e-3, 0.12)
+
+
 def train(run: Run) -> None:
-    learn(run, lambda seed: random_case(seed, run.device), {"data": DATA, "ranges": RANGES})
+    learn(run, random_case, {"data": DATA, "ranges": RANGES})
 
 
-def learn(run: Run, case: Callable[[int], Case], record: dict[str, object]) -> None:
-    """Train on the scans that `case` makes from seeds."""
+def learn(run: Run, case: Callable[[int, str], Case], record: dict[str, object]) -> None:
+    """Train on the scans that `case` makes from a seed, on a device."""
     network = run.build(VsrNet).to(memory_format=torch.channels_last_3d)  # type: ignore[call-overload]
-    settings = Settings()
+    settings, pace = Settings(), ON_GPU if run.on_gpu else ON_CPU
+    with supply(partial(_examples, case, network, settings), run, STEPS_PER_CASE, CASES_IN_STOCK) as shelf_at:
 
-    def mixed(*inputs: Tensor, **conditions: Tensor | float) -> Tensor:
-        with mixed_precision(run.device):
-            return network(*inputs, **conditions)
+        def loss_at(step: int) -> Tensor:
+            return _loss(network, shelf_at(step), pace, np.random.default_rng([run.seed, step]))
 
-    stock = Stock(lambda seed: _examples(case(seed), mixed, settings, seed), run.seed, STEPS_PER_CASE, CASES_IN_STOCK)
-
-    def loss_at(step: int) -> Tensor:
-        rng = np.random.default_rng([run.seed, step])
-        drawn, shape = _draw(stock.at(step, run.steps), rng)
-        (noisy, estimate, noise, truth), level = batch(drawn, shape, rng)
-        first, aliasing = level.new_tensor([example.conditions for example in drawn]).T[..., None, None, None, None]
-        # A spectral component points as bone does, but not in every scan.
-        sign = torch.ones_like(truth[..., :1, :1, :1])
-        sign[:, 1, 0, 0, 0] = sign.new_tensor(rng.choice([-1.0, 1.0], len(sign), p=[0.1, 0.9]))
-        output = mixed(noisy * sign, estimate * sign, noise, first=first, aliasing=aliasing)
-        return value_loss(output, truth * sign, level)
-
-    run.train(network, loss_at, RATE, {**record, "solver": asdict(settings)}, DECAY)
+        run.train(network, loss_at, pace.rate, {**record, "solver": asdict(settings)}, pace.decay)
 
 
 def started(
@@ -67,24 +69,37 @@ def started(
     return Refinement(problem, network, settings, schedule, seed=seed), steps
 
 
-def _draw(examples: list[Example], rng: np.random.Generator) -> tuple[list[Example], tuple[int, int, int]]:
-    """Return the examples of one batch, and the shape of their patches."""
-    slices, stacks = ([e for e in examples if (e.volumes[0].shape[1] == 1) == single] for single in (True, False))
-    kind = rng.random()
-    if slices and (kind < SINGLE_SLICES or not stacks):
-        return [draw(slices, rng) for _ in range(6)], (1, 64, 64)
-    if kind > 1 - THIN_STACKS:
-        return [draw(stacks, rng) for _ in range(4)], (int(rng.integers(2, 7)), 48, 48)
-    return [draw(stacks, rng) for _ in range(3)], (16, 36, 36)
+def _loss(network: nn.Module, shelf: Shelf, pace: Pace, rng: np.random.Generator) -> Tensor:
+    drawn = shelf.alike(pace.patches, rng)
+    (noisy, estimate, noise, truth), level = batch(drawn, _patch_shape(drawn, pace, rng), rng)
+    first, aliasing = beside(level, [example.conditions for example in drawn]).T[..., None, None, None, None]
+    # A spectral component points as bone does, but not in every scan.
+    sign = beside(level, [(1, rng.choice([-1, 1], p=[0.1, 0.9])) for _ in drawn])[..., None, None, None]
+    output = _mixed(network, noisy * sign, estimate * sign, noise, first=first, aliasing=aliasing)
+    return value_loss(output, truth * sign, level)
 
 
-def _examples(case: Case, network: Callable[..., Tensor], settings: Settings, seed: int) -> Iterator[Example]:
-    """Yield what the network is given in each iteration, beside the truth."""
-    refinement, steps = started(case.problem, network, settings, seed)
+def _patch_shape(drawn: list[Example], pace: Pace, rng: np.random.Generator) -> tuple[int, int, int]:
+    """Sides are powers of two, since a GPU plans its convolutions anew for each shape."""
+    slices = int(rng.choice([2, 3, 4, 6])) if rng.random() < THIN_STACKS else pace.slices
+    widest = pace.side * (2 if drawn[0].shape[0] == 1 else 1)
+    side = 2 ** int(np.log2(min(widest, *(min(example.shape[1:]) for example in drawn))))
+    return slices, side, side
+
+
+def _mixed(network: nn.Module, *inputs: Tensor, **conditions: Tensor | float) -> Tensor:
+    with mixed_precision(inputs[0].device):
+        return network(*inputs, **conditions)
+
+
+def _examples(make: Callable[[int, str], Case], network: nn.Module, settings: Settings, seed: int) -> Iterator[Example]:
+    """Yield what the network is given in each iteration of a new case, beside the truth."""
+    case = make(seed, device_of(network))
+    refinement, steps = started(case.problem, partial(_mixed, network), settings, seed)
     components, schedule = refinement.components, refinement.schedule
     truth, level = components.of(case.truth[:, case.problem.focus]), components.tissue
     refinement.begin(steps)
-    for index in range(schedule.iterations):
+    for index in range(settings.iterations):
         if index:
             refinement.z_step(index - 1, steps)
             refinement.x_step(steps)
@@ -95,4 +110,4 @@ def _examples(case: Case, network: Callable[..., Tensor], settings: Settings, se
             volumes = pair.noisy, pair.estimate, pair.noise, half_size(wanted) if pair.halved else wanted
             share = (0.2 if pair.halved else 1) / sum(other.halved == pair.halved for other in found)
             stored = [(v / unit).clamp(-6e4, 6e4).half() for v in volumes]
-            yield Example(stored, level / unit, share / schedule.iterations, (index == 0, schedule.aliasing))
+            yield Example.of(stored, level / unit, share, (index == 0, schedule.aliasing), kind=pair.halved)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from math import isqrt
 
 import torch
 from torch import Tensor
@@ -11,8 +12,8 @@ from polytomo.networks.patches import in_patches, runs
 from polytomo.networks.vsr import STRIDE
 from polytomo.solvers.resampling import doubled, halved
 
-# Patches bound the memory, at 1.6 million voxels each. The overlap covers nearly all of the network's receptive field.
-SIDES, THIN_SIDES, OVERLAP = (64, 112, 112), (8, 320, 320), 12
+# Patches bound the memory. Their overlap covers nearly all of the network's receptive field.
+PATCH_VOXELS, PATCH_SLICES, OVERLAP = 2_400_000, 64, 12
 THIN = 2 * STRIDE  # slices; a thinner volume would not fill the network's coarsest cell if it were halved along z
 AIR = 0.1  # of the object's usual value: a patch that holds no more is not worth the network's time
 STAGE = "refinement"
@@ -74,10 +75,11 @@ def denoise(network: Callable[..., Tensor], pair: Pair, turn: int, steps: Steps)
     Each row of patches is a step.
     """
     state, (depth, height, width) = steps.state, pair.noisy.shape[1:]
-    sides = SIDES if depth >= THIN else THIN_SIDES
-    for seen, kept, within in steps.each(runs(height, sides[1], OVERLAP, STRIDE), STAGE):
+    area = PATCH_VOXELS // max(STRIDE, min(depth, PATCH_SLICES + 2 * OVERLAP))
+    for seen, kept, within in steps.each(runs(height, isqrt(area) - 2 * OVERLAP, OVERLAP, STRIDE), STAGE):
         band = [x[:, :, seen] for x in (pair.noisy, pair.estimate, pair.noise)]
-        result = in_patches(network, band, (sides[0], band[0].shape[2], sides[2]), (OVERLAP,) * 3, STRIDE, turn)
+        sides = PATCH_SLICES, band[0].shape[2], area // band[0].shape[2] - 2 * OVERLAP
+        result = in_patches(network, band, sides, (OVERLAP,) * 3, STRIDE, turn)
         if pair.component <= 1:
             state["denoised"][0, :, kept] = result[0, :, within]
         if pair.halved:

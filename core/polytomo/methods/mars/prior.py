@@ -11,6 +11,7 @@ from functools import cached_property
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from polytomo.methods.common.aperture import overshoot
 from polytomo.methods.mars.settings import Schedule, Settings
@@ -34,18 +35,21 @@ class Summed:
         self.ratios = problem.per_bin(model.level / self.level)  # each bin's usual attenuation over the sum's
         self.unit = float(np.linalg.norm(model.share * isolated_noise(model.sigma, problem.grid, problem.sampling)))
 
+    def of(self, bins: Tensor) -> Tensor:
+        return torch.tensordot(self._problem.per_bin(self._problem.noise_model.share).view(1, -1), bins, dims=1)
+
     @cached_property
     def data(self) -> DataTerm:
         problem = self._problem
-        values = torch.tensordot(problem.per_bin(problem.noise_model.share).view(1, -1), problem.values, dims=1)
-        return DataTerm(problem.projector, values, problem.weights.sum(dim=0, keepdim=True), problem.sampling)
+        weights = problem.weights.sum(dim=0, keepdim=True)
+        return DataTerm(problem.projector, self.of(problem.values), weights, problem.sampling)
 
-    def tv_solver(self, weight: float) -> PrimalDual:
-        """Return the solver of the equation above, for s in this bin's `unit`."""
+    def tv_solver(self, weight: float, excess: float) -> PrimalDual:
+        """Return the solver of the equation above, for s in this bin's `unit`. Stronger streaks get longer steps."""
         problem, root = self._problem, self.data.weights.sqrt()
         penalty = TotalVariation(problem.grid)
         beta = np.array(weight / penalty.norm_squared)
-        reach = primal_reach(np.array(self.level / self.unit), problem.sampling.density(problem.grid))
+        reach = excess * primal_reach(np.array(self.level / self.unit), problem.sampling.density(problem.grid))
         voxel_steps = steps_per_voxel(self.data.curvature().mul_(self.unit**2), problem.support())
         steps = problem.per_bin(beta), problem.per_bin(reach / beta), voxel_steps
         gains, targets = root * self.unit, root.mul_(self.data.values)
@@ -54,20 +58,27 @@ class Summed:
 
 def start_from_prior(problem: Problem, settings: Settings, schedule: Schedule, steps: Steps) -> None:
     """Leave the prior s, (1, z, y, x), and each bin's start x in the state, as `prior` and `noisy`."""
-    summed, state = Summed(problem), steps.state
-    if steps.due(STAGE):
-        state["prior"] = problem.fbp(summed.data.values, "hann").clamp_(min=0)
-    if schedule.tv_iterations:
-        _remove_streaks(summed, settings.tv_weight, schedule.tv_iterations, steps.part(0.05, 0.8))
+    summed = Summed(problem)
+    if schedule.aliasing:
+        _remove_streaks(problem, summed, settings, schedule, steps.part(0, 0.8))
         _start_from_tv(problem, summed, settings, schedule, steps.part(0.8, 1))
-        return
-    if steps.due(STAGE, 0.15):
-        summed.data.proximal(state["prior"], settings.start_rho, settings.passes).mul_(problem.support())
-        state["noisy"] = summed.ratios * state["prior"]
-    # x = r·s + FBP(y − r·y_sum) takes a fifth of the work of a data step on every bin.
-    for bins in steps.part(0.6, 1).each(problem.data.groups() if len(problem.values) > 1 else [], STAGE):
-        apart = torch.addcmul(problem.values[bins], summed.ratios[bins], summed.data.values, value=-1)
-        state["noisy"][bins] += problem.fbp(apart)
+    else:
+        _start_from_fbp(problem, summed, settings, steps)
+
+
+def _start_from_fbp(problem: Problem, summed: Summed, settings: Settings, steps: Steps) -> None:
+    """x = FBP(y) + r·(s − FBP(y_sum)), which takes a fifth of the work of a data step on every bin."""
+    state = steps.state
+    for bins in steps.part(0, 0.6).each(problem.data.groups(), STAGE):
+        if bins.start == 0:
+            state["noisy"] = problem.values.new_empty(len(problem.values), *problem.grid.shape)
+        state["noisy"][bins] = problem.fbp(problem.values[bins])
+    if steps.due(STAGE, 0.6):
+        plain = summed.of(state["noisy"])
+        state["noisy"].addcmul_(summed.ratios, plain, value=-1)
+        plain = smoothed(plain, (2, 3)).clamp_(min=0)
+        state["prior"] = summed.data.proximal(plain, settings.start_rho, settings.passes).mul_(problem.support())
+        state["noisy"].addcmul_(summed.ratios, state["prior"])
 
 
 def _start_from_tv(problem: Problem, summed: Summed, settings: Settings, schedule: Schedule, steps: Steps) -> None:
@@ -85,10 +96,12 @@ def _start_from_tv(problem: Problem, summed: Summed, settings: Settings, schedul
             z.add_(smoothed(x - z))
 
 
-def _remove_streaks(summed: Summed, weight: float, iterations: int, steps: Steps) -> None:
+def _remove_streaks(problem: Problem, summed: Summed, settings: Settings, schedule: Schedule, steps: Steps) -> None:
     solver, state = None, steps.state
-    for iteration in steps.each(range(iterations), STAGE):
-        solver = solver or summed.tv_solver(weight)
+    if steps.due(STAGE):
+        state["prior"] = problem.fbp(summed.data.values, "hann").clamp_(min=0)
+    for iteration in steps.each(range(settings.tv_iterations), STAGE):
+        solver = solver or summed.tv_solver(settings.tv_weight, schedule.excess(settings))
         if iteration == 0:
             state.update(solver.start(state.pop("prior").div_(summed.unit)))
         solver.iterate(state)

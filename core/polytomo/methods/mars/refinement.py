@@ -57,7 +57,7 @@ class Refinement:
         ADMM would drift after the iterations that were trained. So further ones repeat the last z step under other
         flips and turns, and the estimate is their mean: a geometric self-ensemble.
         """
-        state, trained = steps.state, self.schedule.iterations if self.strength else iterations
+        state, trained = steps.state, self.settings.iterations if self.strength else iterations
         self.begin(steps.part(0, 0))
         for index in range(iterations):
             part = steps.part(index / iterations, (index + 1) / iterations)

@@ -11,7 +11,6 @@ from polytomo.geometry import Grid, Orbit
 from polytomo.noise.aliasing import aliasing_to_noise
 from polytomo.noise.model import NoiseModel
 from polytomo.noise.sampling import Sampling
-from polytomo.noise.voxel import voxel_snr
 
 
 @dataclass(frozen=True)
@@ -21,16 +20,15 @@ class Settings:
     # Of `Schedule.aliasing`. Under it, total variation adds at most 0.2 dB to the result, and is not worth its time.
     view_limited_from: float = 1.8
     sparse_density: float = 0.125  # of `Sampling.density`: under it, views limit the picture however noisy it is
-    # Where there is that much aliasing or more, the prior gets all its iterations. Less gets fewer, in proportion.
-    severe_aliasing: float = 5.0
-    tv_iterations: int = 40  # as many as the method `tv` needs to converge
-    tv_weight: float = 5.0  # over ‖∇‖², in units of the noise: near the best weight of the method `tv`
+    severe_aliasing: float = 5.0  # more counts as this much: the data are then fitted as closely as a few passes can
+    tv_iterations: int = 20  # half of what the method `tv` needs to converge: the refinement does the rest
+    tv_weight: float = 2.5  # over ‖∇‖², in units of the noise: enough for the streaks, and the noise is left to VSR-Net
     start_rho: float = 0.3  # weak, so that the network's first input holds nearly all the detail of the data
     rho: float = 1.5  # ADMM's penalty: the data and the last estimate count about alike for detail of three voxels
     passes: int = 2  # projection pairs in each data step: the preconditioner leaves little for a third
     # A voxel's SNR from which a spectral component is refined at full resolution. Under it, only blur would be found.
     full_resolution_snr: float = 1.5
-    clear_snr: float = 4.0  # a voxel's SNR from which a further iteration finds more detail
+    iterations: int = 3  # that VSR-Net is trained for; a fourth would gain nothing
 
     @classmethod
     def of(cls, record: Mapping[str, Any]) -> "Settings":
@@ -46,8 +44,7 @@ class Schedule:
     """How much work a scan calls for. It is decided once per job."""
 
     aliasing: float  # what VSR-Net is told; 0 where noise limits the picture
-    tv_iterations: int
-    iterations: int  # of the refinement, as many as VSR-Net is trained for
+    iterations: int  # of the refinement, unless the job sets them
 
     @classmethod
     def of(cls, settings: Settings, noise: NoiseModel, sampling: Sampling, orbit: Orbit, grid: Grid) -> "Schedule":
@@ -59,19 +56,16 @@ class Schedule:
             aliasing = settings.severe_aliasing
         view_limited = bool(aliasing >= settings.view_limited_from)
         aliasing = float(min(aliasing, settings.severe_aliasing)) if view_limited else 0.0
-        clear = bool(voxel_snr(noise, grid, sampling)[0] >= settings.clear_snr)
-        tv_iterations = round(settings.tv_iterations * aliasing / settings.severe_aliasing)
-        return cls(aliasing, tv_iterations, 3 if view_limited or clear else 2)
+        return cls(aliasing, 3 if aliasing > settings.view_limited_from or grid.shape[0] == 1 else 2)
 
-    def usual_iterations(self, grid: Grid) -> int:
-        """Return the default. In a volume that noise limits, a third iteration gains about 0.1 dB for 30% more time."""
-        return self.iterations if self.aliasing or grid.shape[0] == 1 else 2
+    def excess(self, settings: Settings) -> float:
+        """Return how many times the aliasing exceeds that from which views limit the picture, and at least 1."""
+        return max(1, self.aliasing / settings.view_limited_from)
 
     def data_step(self, settings: Settings) -> tuple[float, int]:
         """Return ρ and the passes. The more the streaks outweigh the noise, the more closely the data are fitted."""
-        if not self.aliasing:
-            return settings.rho, settings.passes
-        return settings.rho * settings.view_limited_from / self.aliasing, 2 * settings.passes
+        excess = self.excess(settings)
+        return settings.rho / excess, round(settings.passes * excess**0.5)
 
     def to_shared(self) -> dict[str, np.ndarray]:
         return {name: np.array([value]) for name, value in asdict(self).items()}

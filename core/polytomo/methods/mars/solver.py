@@ -23,8 +23,7 @@ def prepare(overview: Overview, params: Mars, monitor: Monitor) -> Preparation:
     settings = Settings.of(params.weights()["vsr"].record)
     schedule = Schedule.of(settings, overview.noise_model, overview.sampling, overview.orbit, overview.grid)
     keeps_vendors_values = params.harmonises() and params.look == "smooth"
-    iterations = schedule.usual_iterations(overview.grid)
-    usual = {"iterations": iterations, "gamma": 1.0, "mix": 0.0 if keeps_vendors_values else 1.0}
+    usual = {"iterations": schedule.iterations, "gamma": 1.0, "mix": 0.0 if keeps_vendors_values else 1.0}
     preset = paper.DEFAULTS if params.preset == "paper" else usual
     chosen = {name: value for name, value in preset.items() if getattr(params, name) is None}
     return Preparation(params.model_copy(update=chosen), schedule.to_shared(), list(warnings_for(overview, params)))
