@@ -26,11 +26,12 @@ class Muon(torch.optim.Optimizer):
         for weights in group["params"]:
             if weights.grad is not None:
                 alike.setdefault(weights.shape, []).append(weights)
+        kept = 1 - group["lr"] * group["decay"]
         for filters in alike.values():
             directions = orthogonalised(torch.stack([self._momentum(weights) for weights in filters]).flatten(2))
-            length = 0.2 * group["lr"] * max(directions.shape[1:]) ** 0.5
+            directions.mul_(0.2 * max(directions.shape[1:]) ** 0.5 * group["lr"])
             for weights, direction in zip(filters, directions, strict=True):
-                weights.mul_(1 - group["lr"] * group["decay"]).sub_(direction.reshape(weights.shape), alpha=length)
+                weights.mul_(kept).sub_(direction.reshape(weights.shape))
 
     def _momentum(self, weights: Tensor) -> Tensor:
         assert weights.grad is not None

@@ -15,16 +15,23 @@ STRIDE = 4  # voxels in a cell of the coarsest level
 
 class VsrNet(nn.Module):
     def __init__(
-        self, width: int = 48, outer_blocks: int = 1, inner_blocks: int = 3, groups: int = 2, aliasing: bool = False
+        self,
+        width: int = 48,
+        outer_blocks: int = 1,
+        inner_blocks: int = 3,
+        groups: int = 2,
+        aliasing: bool = False,
+        widening: int = 2,
     ) -> None:
-        """Without `aliasing`, the network has no weights for that input and ignores it."""
+        """The coarsest level has `widening` times the channels. Without `aliasing`, that input is ignored."""
         super().__init__()
+        inner = widening * width
         self.head, self.tail = _convolution(2 * PAIR * 8, width), _convolution(width, PAIR * 8)
         self.noise = nn.Parameter(torch.randn(2, width, 1, 1, 1) / 2)
         self.aliasing = nn.Parameter(torch.zeros(1, width, 1, 1, 1)) if aliasing else None
         self.encode, self.decode = (nn.Sequential(*(_Block(width, 1) for _ in range(outer_blocks))) for _ in range(2))
-        self.down, self.up = _convolution(8 * width, 2 * width, size=1), _convolution(2 * width, 8 * width, size=1)
-        self.middle = nn.Sequential(*(_Block(2 * width, groups) for _ in range(inner_blocks)))
+        self.down, self.up = _convolution(8 * width, inner, size=1), _convolution(inner, 8 * width, size=1)
+        self.middle = nn.Sequential(*(_Block(inner, groups) for _ in range(inner_blocks)))
         nn.init.zeros_(self.tail.weight)
 
     def forward(

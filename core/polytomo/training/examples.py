@@ -78,12 +78,17 @@ def _drawn(weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndar
     return rng.choice(len(weights), count, p=weights / weights.sum())
 
 
-def batch(examples: Sequence[Example], shape: Sequence[int], rng: np.random.Generator) -> tuple[list[Tensor], Tensor]:
-    """Return a patch of each example's volumes, as large as `shape` and all of them allow, and their levels."""
+def patches(examples: Sequence[Example], shape: Sequence[int], rng: np.random.Generator) -> Tensor:
+    """Return a patch of each example, as large as `shape` and all of them allow."""
     depth, *sides = np.min([shape, *(example.shape for example in examples)], axis=0).tolist()
-    patches = torch.stack([example.patch((depth, min(sides), min(sides)), rng) for example in examples]).float()
-    levels = beside(patches, [example.level for example in examples]).view(-1, 1, 1, 1, 1)
-    return list(patches.split(list(examples[0].channels), dim=1)), levels
+    return torch.stack([example.patch((depth, min(sides), min(sides)), rng) for example in examples])
+
+
+def batch(examples: Sequence[Example], shape: Sequence[int], rng: np.random.Generator) -> tuple[list[Tensor], Tensor]:
+    """Return such patches volume by volume, and their levels."""
+    cut = patches(examples, shape, rng).float()
+    levels = beside(cut, [example.level for example in examples]).view(-1, 1, 1, 1, 1)
+    return list(cut.split(list(examples[0].channels), dim=1)), levels
 
 
 def beside(tensor: Tensor, values: Any) -> Tensor:

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from polytomo.methods.mars.settings import Settings
 from polytomo.methods.mars.tuning import INPUTS, features
+from polytomo.networks.fitting import Batched
 from polytomo.networks.precision import for_speed, mixed_precision
 from polytomo.networks.rfcan import Rfcan
 from polytomo.networks.slices import GROUP, groups
@@ -23,7 +24,7 @@ from polytomo.training.stock import device_of, supply
 from polytomo.training.vsr import DATA, Pace, started
 
 STEPS, SIZE = 15_000, {"inputs": INPUTS, "outputs": GROUP, "width": 32, "blocks": 3}
-ON_CPU, ON_GPU = Pace(8, 1, 72, 3e-4, 0.4), Pace(32, 1, 72, 6e-4, 0.2)
+ON_CPU, ON_GPU = Pace(8, 1, 72, 3e-4, 0.4), Pace(20, 1, 72, 4e-4, 0.3)
 KEEP = 0.5  # of the start: a fine-tuning sees few scans, and alone it does worse than its start on some others
 STEPS_PER_CASE, CASES_IN_STOCK = 60, 100
 FIRST_CASE = 500_000  # so that it sees VSR-Net's errors on scans that VSR-Net never saw
@@ -33,21 +34,21 @@ def train(run: Run) -> None:
     vsr, pace = find_weights("vsr"), ON_GPU if run.on_gpu else ON_CPU
     refiner, network = load_network(VsrNet, vsr, run.device), run.build(Rfcan)
     with supply(partial(_examples, refiner, Settings.of(vsr.record)), run, STEPS_PER_CASE, CASES_IN_STOCK) as shelf_at:
-
-        def loss_at(step: int) -> Tensor:
-            return _loss(network, shelf_at(step), pace, np.random.default_rng([run.seed, step]))
-
+        loss = Batched(lambda step: _batch(shelf_at(step), pace, run.rng(step)), partial(_loss, network))
         record = {"data": DATA, "ranges": RANGES, "after_vsr": vsr.checksum, "view_limited_scans": True}
-        run.train(network, loss_at, pace.rate, record, pace.decay, KEEP)
+        run.train(network, loss, pace.rate, record, pace.decay, KEEP)
 
 
-def _loss(network: nn.Module, shelf: Shelf, pace: Pace, rng: np.random.Generator) -> Tensor:
+def _batch(shelf: Shelf, pace: Pace, rng: np.random.Generator) -> list[Tensor]:
     volumes, level = batch(shelf.any(pace.patches, rng), (pace.slices, pace.side, pace.side), rng)
-    inputs, estimate, truth = _flipped([volume[:, :, 0] for volume in volumes], rng)
+    return [*_flipped([volume[:, :, 0] for volume in volumes], rng), level[..., 0]]
+
+
+def _loss(network: nn.Module, inputs: Tensor, estimate: Tensor, truth: Tensor, level: Tensor) -> Tensor:
     with mixed_precision(inputs.device):
         change = network(inputs)
     present = inputs[:, GROUP : 2 * GROUP].flatten(2).any(dim=2)[..., None, None]
-    return texture_loss(estimate + change * present, truth, level[..., 0])
+    return texture_loss(estimate + change * present, truth, level)
 
 
 def _flipped(volumes: list[Tensor], rng: np.random.Generator) -> list[Tensor]:

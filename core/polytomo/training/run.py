@@ -14,7 +14,7 @@ from torch import Tensor, nn
 import polytomo
 from polytomo.errors import InputError
 from polytomo.monitor import SILENT, Monitor
-from polytomo.networks.fitting import fit
+from polytomo.networks.fitting import Batched, fit
 from polytomo.networks.storing import load_network, save_network
 from polytomo.networks.weights import Weights
 
@@ -52,6 +52,9 @@ class Run:
         settings += "".join(str(path.resolve()) for pair in self.sources for path in pair)
         return self.out.with_name(f"{self.out.stem}.{hashlib.sha256(settings.encode()).hexdigest()[:8]}.checkpoint")
 
+    def rng(self, step: int) -> np.random.Generator:
+        return np.random.default_rng([self.seed, step])
+
     def build(self, network: Callable[..., nn.Module]) -> nn.Module:
         """Return a new network. It takes all the weights that `start` has, and any others are new."""
         torch.manual_seed(self.seed)
@@ -67,7 +70,7 @@ class Run:
     def train(
         self,
         network: nn.Module,
-        loss_at: Callable[[int], Tensor],
+        loss_at: Callable[[int], Tensor] | Batched,
         rate: float,
         record: Mapping[str, Any],
         decay: float = 0.02,

@@ -39,7 +39,7 @@ def train(run: Run, paths: Sequence[tuple[Path, Path]]) -> None:
     network, shelf = run.build(Rfcan), Shelf(examples)
 
     def loss_at(step: int) -> Tensor:
-        rng = np.random.default_rng([run.seed, step])
+        rng = run.rng(step)
         (ours, theirs), level = batch(shelf.any(6, rng), (1, 80, 80), rng)
         ours, theirs = ours[:, :, 0].to(run.device), theirs[:, :, 0].to(run.device)
         return texture_loss(ours + network(ours), theirs, level[..., 0].to(run.device))

@@ -61,7 +61,7 @@ def train(run: Run) -> None:
     stock = Stock(episodes, run.seed, STEPS_PER_CASE, CASES_IN_STOCK)
 
     def loss_at(step: int) -> Tensor:
-        rng, choice = np.random.default_rng([run.seed, step]), stock.at(step, run.steps)
+        rng, choice = run.rng(step), stock.at(step, run.steps)
         episode = choice[rng.integers(len(choice))]
         if episode.done >= episode.end:
             episode.restart(network.blocks, rng)

@@ -1,5 +1,6 @@
 """A stock of cases that is renewed while a network learns. Each new case is made by the network as it is by then."""
 
+import math
 import multiprocessing
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -10,7 +11,8 @@ from typing import Any, Generic, TypeVar
 
 import torch
 
-from polytomo.runtime import limit_threads, threads
+from polytomo.projection.devices import describe_device
+from polytomo.runtime import MB, limit_threads, threads
 from polytomo.simulation.phantoms import HELD_OUT_SEEDS
 from polytomo.training.examples import Example, Shelf
 from polytomo.training.run import Run
@@ -19,6 +21,7 @@ Item = TypeVar("Item")
 Maker = Callable[[int], Iterable[Example]]
 LEARNERS_THREADS = 2  # one feeds the GPU, and one receives the cases
 MORE_ON_A_GPU = 6  # times as many cases in stock, for so many more arrive
+MEMORY_SHARE = 0.3  # of a GPU's free memory, which the stock may fill
 
 
 class Stock(Generic[Item]):
@@ -51,7 +54,7 @@ class ParallelStock:
         self._cases: deque[list[Example]] = deque(maxlen=cases)
         self._ordered: list[Future[bytes]] = []
         self._shelf: Shelf | None = None
-        self._next = 0
+        self._next, self._most_bytes = 0, MEMORY_SHARE * MB * (describe_device(device)["memory_mb"] or math.inf)
 
     def at(self, step: int) -> Shelf:
         """Return the examples in stock. A run that is taken up again goes on with other cases."""
@@ -62,6 +65,8 @@ class ParallelStock:
         if ready := [order for order in self._ordered if order.done()]:
             self._ordered = [order for order in self._ordered if order not in ready]
             self._cases.extend(_loaded(order.result(), self._device) for order in ready)
+            while len(self._cases) > 1 and self._bytes() > self._most_bytes:
+                self._cases.popleft()
             self._shelf = Shelf([example for case in self._cases for example in case])
             self._order()
         assert self._shelf is not None
@@ -69,6 +74,9 @@ class ParallelStock:
 
     def close(self) -> None:
         self._pool.shutdown(wait=False, cancel_futures=True)
+
+    def _bytes(self) -> int:
+        return sum(example.values.nbytes for case in self._cases for example in case)
 
     def _order(self) -> None:
         maker = _saved(self._make)

@@ -30,7 +30,7 @@ def train(run: Run) -> None:
     stock = Stock(lambda seed: _examples(seed, network, run.device), run.seed, STEPS_PER_CASE, CASES_IN_STOCK)
 
     def loss_at(step: int) -> Tensor:
-        rng, examples = np.random.default_rng([run.seed, step]), stock.at(step, run.steps)
+        rng, examples = run.rng(step), stock.at(step, run.steps)
         volumes, _ = batch(Shelf(examples).any(BATCH, rng), PATCH, rng)
         latent, noise, truth = (volume[:, :, 0] for volume in volumes)
         with mixed_precision(run.device):

@@ -16,15 +16,16 @@ from polytomo.methods.mars.settings import Schedule, Settings
 from polytomo.methods.problem import Problem
 from polytomo.methods.steps import Steps
 from polytomo.monitor import SILENT
+from polytomo.networks.fitting import Batched
 from polytomo.networks.precision import mixed_precision
-from polytomo.networks.vsr import VsrNet
+from polytomo.networks.vsr import PAIR, VsrNet
 from polytomo.training.cases import RANGES, Case, random_case
-from polytomo.training.examples import Example, Shelf, batch, beside, error_unit
+from polytomo.training.examples import Example, Shelf, beside, error_unit, patches
 from polytomo.training.losses import value_loss
 from polytomo.training.run import Run
 from polytomo.training.stock import device_of, supply
 
-STEPS, SIZE = 16_000, {"width": 32, "outer_blocks": 1, "inner_blocks": 3, "groups": 2, "aliasing": True}
+STEPS, SIZE = 16_000, {"width": 32, "outer_blocks": 1, "inner_blocks": 3, "groups": 2, "aliasing": True, "widening": 3}
 STEPS_PER_CASE, CASES_IN_STOCK = 28, 130
 THIN_STACKS = 0.08  # the share of the stacks that are cut to a few slices
 DATA = "simulated limbs, textures and specimens"
@@ -40,7 +41,7 @@ class Pace(NamedTuple):
     decay: float
 
 
-ON_CPU, ON_GPU = Pace(4, 16, 32, 3e-4, 0.4), Pace(20, 32, 64, 1e-3, 0.12)
+ON_CPU, ON_GPU = Pace(4, 16, 32, 3e-4, 0.4), Pace(12, 32, 64, 4e-4, 0.15)
 
 
 def train(run: Run) -> None:
@@ -52,11 +53,8 @@ def learn(run: Run, case: Callable[[int, str], Case], record: dict[str, object])
     network = run.build(VsrNet).to(memory_format=torch.channels_last_3d)  # type: ignore[call-overload]
     settings, pace = Settings(), ON_GPU if run.on_gpu else ON_CPU
     with supply(partial(_examples, case, network, settings), run, STEPS_PER_CASE, CASES_IN_STOCK) as shelf_at:
-
-        def loss_at(step: int) -> Tensor:
-            return _loss(network, shelf_at(step), pace, np.random.default_rng([run.seed, step]))
-
-        run.train(network, loss_at, pace.rate, {**record, "solver": asdict(settings)}, pace.decay)
+        loss = Batched(lambda step: _batch(shelf_at(step), pace, run.rng(step)), partial(_loss, network))
+        run.train(network, loss, pace.rate, {**record, "solver": asdict(settings)}, pace.decay)
 
 
 def started(
@@ -69,12 +67,19 @@ def started(
     return Refinement(problem, network, settings, schedule, seed=seed), steps
 
 
-def _loss(network: nn.Module, shelf: Shelf, pace: Pace, rng: np.random.Generator) -> Tensor:
+def _batch(shelf: Shelf, pace: Pace, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+    """Return the patches, and for each its level, its conditions, and the signs to give its two components."""
     drawn = shelf.alike(pace.patches, rng)
-    (noisy, estimate, noise, truth), level = batch(drawn, _patch_shape(drawn, pace, rng), rng)
-    first, aliasing = beside(level, [example.conditions for example in drawn]).T[..., None, None, None, None]
     # A spectral component points as bone does, but not in every scan.
-    sign = beside(level, [(1, rng.choice([-1, 1], p=[0.1, 0.9])) for _ in drawn])[..., None, None, None]
+    signs = rng.choice([-1, 1], len(drawn), p=[0.1, 0.9])
+    facts = [(example.level, *example.conditions, 1, sign) for example, sign in zip(drawn, signs, strict=True)]
+    cut = patches(drawn, _patch_shape(drawn, pace, rng), rng)
+    return cut, beside(cut, facts)
+
+
+def _loss(network: nn.Module, cut: Tensor, facts: Tensor) -> Tensor:
+    noisy, estimate, noise, truth = cut.float().split([PAIR, PAIR, 1, PAIR], dim=1)
+    level, first, aliasing, sign = facts[..., None, None, None].split([1, 1, 1, PAIR], dim=1)
     output = _mixed(network, noisy * sign, estimate * sign, noise, first=first, aliasing=aliasing)
     return value_loss(output, truth * sign, level)
 

@@ -14,8 +14,10 @@ import triton
 from torch import Tensor
 
 # The candidates: a program's values, the most lanes among them, and its warps. The first is used without tuning:
-# a block of one column computes its in-plane weights once for the whole warp.
-BLOCKS = [(128, 128, 1), (256, 256, 2), (512, 512, 4), (256, 128, 2), (256, 64, 4), (128, 32, 4)]
+# a block of one column computes its in-plane weights once for the whole warp. They were chosen on an H100.
+BLOCKS = [(64, 64, 1), (32, 32, 1), (128, 128, 1), (256, 128, 2), (256, 64, 4)]
+CACHED_VALUES = 2**22  # of a volume, that stay in a large GPU's L2 cache while rays are added to them
+MOST_PASSES = 32  # each reads the rays again
 TUNING_VALUES = 2**23  # enough to fill the largest GPU many times over; a smaller launch is not worth tuning
 INTERPRETER_VALUES = 2**17  # the interpreter pays for each step of each program, whatever the block's size
 
@@ -40,6 +42,7 @@ class Launch(NamedTuple):
     lanes: int
     arguments: tuple[Any, ...]
     constants: dict[str, Any]
+    lines: int = 0  # the z-lines that it adds to, if it can take them in passes that each fit the cache
 
     def candidates(self) -> list[triton.Config]:
         widest = triton.next_power_of_2(self.lanes)
@@ -47,8 +50,9 @@ class Launch(NamedTuple):
         return [triton.Config({"ITEMS": values // lanes, "LANES": lanes}, warps) for values, lanes, warps in blocks]
 
     def start(self, launcher: Any, items: int, **options: Any) -> None:
-        def programs(block: dict[str, int]) -> tuple[int, int]:
-            return triton.cdiv(items, block["ITEMS"]), triton.cdiv(self.lanes, block["LANES"])
+        def programs(block: dict[str, int]) -> tuple[int, int, int]:
+            passes = min(max(1, self.lines * block["LANES"] // CACHED_VALUES), MOST_PASSES)
+            return triton.cdiv(items, block["ITEMS"]), triton.cdiv(self.lanes, block["LANES"]), passes
 
         launcher[programs](self.out, items, *self.arguments, **self.constants, **options)
 

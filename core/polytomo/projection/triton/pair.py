@@ -61,8 +61,8 @@ class _Strips:
     def adjoint(self, sinogram: Tensor, volume: Tensor) -> Launch:
         bins, views, rows, columns = sinogram.shape
         arguments = sinogram.permute(1, 3, 2, 0).contiguous(), *self._tables, rows, bins, *self._sizes
-        lanes = self._slices_touched * bins
-        return Launch(strips.back_project, volume, views * columns, lanes, arguments, self._constants)
+        lanes, lines = self._slices_touched * bins, volume.shape[0] * volume.shape[1]
+        return Launch(strips.back_project, volume, views * columns, lanes, arguments, self._constants, lines)
 
 
 class _General:

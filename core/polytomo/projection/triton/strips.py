@@ -60,7 +60,10 @@ def back_project(
     volume, count, sinogram, table, along_x, rows, bins, slices, ny, nx, side, reach,
     LEANS: tl.constexpr, ITEMS: tl.constexpr, LANES: tl.constexpr,
 ):  # fmt: skip
-    """Adds (view, column, row, bin) to (y, x, z, bin). The lanes start at the lowest slice that a column touches."""
+    """Adds (view, column, row, bin) to (y, x, z, bin). The lanes start at the lowest slice that a column touches.
+
+    The launch's third axis divides the steps, so that the programs which run together add to one band of the volume.
+    """
     ray, lane = block(ITEMS, LANES)
     fields, b = table + tl.minimum(ray, count - 1) * ray_table.FIELDS, lane % bins
     first, last, begin, end = _steps(fields, ray < count)
@@ -69,6 +72,8 @@ def back_project(
     height, climb, pitch, spread, bend = _heights(fields)
     shortest, rise, fan = _lengths(fields)
     rho_end = rows / (1 + rows * bend)
+    span = tl.cdiv(tl.maximum(nx, ny), side * tl.num_programs(2)) * side
+    begin, end = tl.maximum(begin, tl.program_id(2) * span), tl.minimum(end, (tl.program_id(2) + 1) * span)
     for strip in range(begin // side * side, end, side):
         start, stop = tl.maximum(first, strip), tl.minimum(last, strip + side)
         middle = 0.5 * (start + stop - 1)
