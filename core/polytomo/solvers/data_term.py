@@ -5,7 +5,7 @@
 The step is a heavy-ball descent, preconditioned twice: by the mean weight of the rays through a voxel, since few
 photons in bone would slow it there, and by the inverse of AᵀA's in-plane spectrum, which makes the number of iterations
 independent of the grid's size. Step lengths are constants, so that all segments of a job take the same path. Only a
-step that would raise the objective is cut short, and the last is cut as the one before it was.
+step that would raise the objective is cut short. The last step goes unchecked if the one before it was whole.
 """
 
 from functools import cached_property
@@ -75,8 +75,8 @@ class DataTerm:
             gradient = gradient if restraint is None else gradient.add_(restraint)
             direction = self._precondition(gradient.mul_(scale), stiffness).mul_(scale)
             step = direction if step is None else direction.add_(step, alpha=MOMENTUM)
-            if length is not None and not left:  # measuring the last step would take a fifth of a usual call's time
-                x.addcmul_(step, length, value=-1)
+            if not left and length is not None and length.is_cpu and length.min() == 1:
+                x.sub_(step)  # measuring it would take a fifth of a usual call's time; a GPU would wait for the answer
                 return
             projected, penalised = self.projector.forward(step), step * penalty
             # The slope comes from the rays, so that it is exact even with a back-projector that is not matched.
