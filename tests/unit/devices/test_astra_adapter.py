@@ -151,6 +151,13 @@ def test_astra_is_not_trusted_to_have_a_gpu_because_torch_has_one(monkeypatch):
         AstraPair(*thinned("cone")[:2], torch.device("cuda:0"))
 
 
+def test_rows_two_slices_apart_are_blurred_no_more_than_on_the_cpu(kernels):
+    scanner = SCANNERS["fine voxels"]
+    geometry, volume = scanner.geometry[::9], torch.from_numpy(PHANTOM.voxelize(scanner.grid, 2))
+    found, wanted = AstraPair(geometry, scanner.grid, HOST), CpuPair(geometry, scanner.grid)
+    assert difference(found.forward(volume), wanted.forward(volume)) < 0.025  # a plain mean of two slices gives 0.031
+
+
 @pytest.mark.parametrize("beam", ["cone", "parallel"])
 @pytest.mark.parametrize("k", range(8, 12))
 @pytest.mark.parametrize(("row_mm", "allowed"), [(4.5, 0.02), (3.5, 0.02), (4.0, 0.2)])

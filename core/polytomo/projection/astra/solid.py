@@ -25,9 +25,7 @@ class SolidPair:
         kind = "cone_vec" if geometry.beam == "cone" else "parallel3d_vec"
         vectors = facets.vectors(geometry, np.array(grid.center_mm[::-1]))
         self.rays = astra.create_proj_geom(kind, geometry.rows, facets.width, vectors)
-        aperture = row_aperture(geometry, grid)
-        taps = round(aperture) + 2  # an even count puts the averages halfway between slices, at the aperture's corners
-        self._averaging = np.trim_zeros(slice_weights(np.array((taps - 1) / 2), taps, aperture)).tolist()
+        self._averaging = _averaging(float(row_aperture(geometry, grid)))
         self._voxels, self._averaged_voxels = _box(grid), _box(grid.slab(0, grid.shape[0] + len(self._averaging) - 1))
         self._shape, self._device = grid.shape, device
         self._rays_shape = geometry.rows, facets.count, geometry.views, facets.width
@@ -63,6 +61,18 @@ class SolidPair:
             (experimental.do_composite_BP if back else experimental.do_composite_FP)(
                 self._projector, [voxels], [pixels]
             )
+
+
+def _averaging(aperture: float) -> list[float]:
+    """Returns the weights whose linear interpolation comes nearest to the profile of the CPU's rows along z."""
+    if aperture.is_integer():
+        return [1 / aperture] * int(aperture)
+    z, fits = np.arange(-aperture - 1, aperture + 1, 1 / 32), []
+    wanted = slice_weights(z, 1, aperture)[:, 0]
+    for taps in (int(aperture) + 1, int(aperture) + 2):  # an even count puts the averages halfway between slices
+        weights, misfit, *_ = np.linalg.lstsq(slice_weights(z + (taps - 1) / 2, taps, 1), wanted)
+        fits.append((misfit.sum(), (weights / weights.sum()).tolist()))
+    return min(fits)[1]
 
 
 def _box(grid: Grid) -> dict[str, Any]:
