@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 LARGEST_BY_MATRIX = 280**2
-CACHED_VALUES = 2**18
+CACHED_VALUES, GPU_VALUES = 2**18, 2**23  # at a time: what a core keeps in its cache, and what keeps a GPU busy
 
 
 class CosineFilter:
@@ -28,7 +28,7 @@ class CosineFilter:
     def __call__(self, x: Tensor) -> Tensor:
         """Filter in place a dense (..., y, x)."""
         rows, columns, (ny, nx) = self._rows, self._columns, self._shape
-        for block in x.view(-1, ny, nx).split(max(1, CACHED_VALUES // (ny * nx))):
+        for block in x.view(-1, ny, nx).split(max(1, (CACHED_VALUES if x.is_cpu else GPU_VALUES) // (ny * nx))):
             if self._by_matrix:
                 torch.matmul(rows.T @ (rows @ block @ columns.T).mul_(self._gain), columns, out=block)
                 continue

@@ -5,7 +5,6 @@ from functools import cache
 
 import numpy as np
 import pytest
-import torch
 import zarr
 from scipy.ndimage import binary_erosion, gaussian_filter, mean
 from zarr.storage import MemoryStore
@@ -14,7 +13,6 @@ import polytomo
 from benchmarks.quality.bench import mirrored_poisson
 from benchmarks.quality.objects import in_water, ring
 from benchmarks.quality.trust import contrast_of
-from polytomo.methods.mars.denoiser import skipping_air
 from polytomo.methods.registry import parse_params
 from polytomo.monitor import Monitor
 from polytomo.options import JobOptions
@@ -234,14 +232,6 @@ def test_every_stage_offers_checkpoints_that_resume_to_the_same_volume(tmp_path,
         assert np.diff(first.fractions).min() > -1e-9
         for index in np.linspace(0, len(first.offered) - 1, 9).astype(int):
             np.testing.assert_array_equal(volume(Keeping(first.offered[index][1])), whole)
-
-
-def test_only_patches_of_air_skip_the_network():
-    run, air = skipping_air(lambda noisy, estimate, noise: noisy, tissue=10.0), torch.full((1, 2, 4, 8, 8), 0.2)
-    speck = air.clone()
-    speck[0, 0, 1, 2, 3] = 2
-    assert run(air + 1, air, air[:, :1]).equal(air)
-    assert run(air + 1, speck, air[:, :1]).equal(air + 1)
 
 
 @pytest.mark.slow

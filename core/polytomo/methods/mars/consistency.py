@@ -3,19 +3,19 @@
     x ← x + H d,   d ≈ FBP(y − A(x + Dx))
 
 A denoiser shrinks what it has seldom seen, and shifts the means of small regions. The back-projected residual d holds
-all of that without bias, but under the noise of a filtered back-projection. H keeps what is more error than noise:
+all of that without bias, but under the noise of a filtered back-projection. H is a Wiener filter, which keeps what is
+more error than noise:
 
-    H d = m + v / (v + σ²) · smoothed(d − m).
+    H d = m + v / (v + σ²) · smoothed(d − m),   m = Σ w·d / (Σ w + σ² / v).
 
-m is the local linear regression of d on the picture's structure. It restores the mean of every region, and holds
-little noise. The rest gets a Wiener gain. σ is its noise, and v the variance to expect of the networks' error: that
-grows with how far a voxel's spectrum is from the usual one. Where the residual itself stands clear of the noise, its
-excess is v, and it is smoothed less.
+σ is d's noise, and v the variance of the networks' error. The weights w reach the voxels nearby that no edge of the
+picture parts from this one. So m restores the mean of every region that is large enough to measure, and holds little
+noise. Where the rest stands clear of the noise, its excess is v, and it is smoothed less.
 
 The natural look takes a gain of 1 and a little of d itself, so what it restores does not depend on the contrast.
 """
 
-from dataclasses import dataclass
+from itertools import product
 
 import torch
 from torch import Tensor
@@ -25,14 +25,13 @@ from polytomo.methods.mars.denoiser import half_size
 from polytomo.methods.mars.refinement import Refinement
 from polytomo.methods.mars.tuning import STAGE
 from polytomo.methods.steps import Steps
-from polytomo.networks.slices import box
 from polytomo.noise.robust import MAD_TO_SIGMA
 from polytomo.solvers.data_term import DataTerm
 from polytomo.solvers.resampling import doubled, smoothed
 
-RADIUS = 4  # of the regression's window, in voxels of twice the size: a narrower one puts more noise back
-EDGE = 0.06  # of the usual tissue: the least step in the structure that parts two regions
-SPECTRAL_ERROR = 4.0  # the root of v / σ², where a voxel's spectral components are as large as a voxel's noise
+ERROR = 0.2  # v / σ² in a voxel of twice the size: more restores smaller regions, and puts more noise back
+EDGE = 0.045  # of the usual tissue: the step in the structure that parts two regions, such as fat and water
+SHIFTS = (1, 2, 4)  # in voxels of twice the size, which together reach across a vial; z omits the last, for the halo
 CLEAR = 3.3  # standard deviations, which noise alone passes in one place in 1,000
 NATURAL_REFITS = 4  # smoothing what the smoothing left flattens its pass band, where faint small things lie
 NATURAL_TEXTURE = 0.03  # the share of d that the natural look keeps at the finest scale
@@ -45,25 +44,24 @@ def make_consistent(refinement: Refinement, share: float, natural: bool, steps: 
         state["noisy"][bins] = _residual(refinement, state["estimate"][bins], bins)
     if steps.due(STAGE, 1):
         x, d = (state[name][:, problem.focus] for name in ("estimate", "noisy"))
-        regression = _Regression.on(refinement.components.structure(x) / refinement.components.tissue)
-        (_add_linearly if natural else _add_by_wiener)(refinement, x, d, regression, share)
+        regions = _Regions(refinement.components.structure(x) / refinement.components.tissue)
+        (_add_linearly if natural else _add_by_wiener)(refinement, x, d, regions, share)
 
 
-def _add_by_wiener(refinement: Refinement, x: Tensor, d: Tensor, regression: "_Regression", share: float) -> None:
-    expected = _wiener(_spectral_error(refinement, x))
+def _add_by_wiener(refinement: Refinement, x: Tensor, d: Tensor, regions: "_Regions", share: float) -> None:
     for x_b, d_b in zip(x.split(1), d.split(1), strict=True):
-        m = regression(d_b)
+        m = regions.means(d_b)
         rest = d_b.sub_(m)
         coarse = smoothed(half_size(rest))
         clear = _wiener(_clear_of_noise(coarse / half_size(refinement.noise[None])))
-        m.add_(doubled(coarse * expected, m.shape[1:]).lerp_(smoothed(rest), doubled(clear, m.shape[1:])))
+        m.add_(doubled(coarse * (ERROR / (1 + ERROR)), m.shape[1:]).lerp_(smoothed(rest), doubled(clear, m.shape[1:])))
         x_b.add_(m, alpha=share)
 
 
-def _add_linearly(refinement: Refinement, x: Tensor, d: Tensor, regression: "_Regression", share: float) -> None:
+def _add_linearly(refinement: Refinement, x: Tensor, d: Tensor, regions: "_Regions", share: float) -> None:
     """Move each part from d to x. Only the structure gets the wider pass band: the spectra would add noise alone."""
     for x_b, d_b in zip(x.split(1), d.split(1), strict=True):
-        for part_of in (regression, _low_pass, lambda rest: NATURAL_TEXTURE * rest):
+        for part_of in (regions.means, _low_pass, lambda rest: NATURAL_TEXTURE * rest):
             part = part_of(d_b)
             d_b.sub_(part)
             x_b.add_(part, alpha=share)
@@ -86,22 +84,17 @@ def _wiener(ratio: Tensor) -> Tensor:
 def _residual(refinement: Refinement, x: Tensor, bins: slice) -> Tensor:
     """Return d: what a data step adds to x.
 
-    Rays count by the root of their weight. Under the full weight, data that disagree with each other, as hardened ones
-    do, give other means than filtered back-projection. A data step is right to about a tenth of what it adds. That is
-    too little where the networks have erased a negative region, so a well sampled scan of both signs gets FBP(y − Ax).
+    The step has no penalty, so the networks have no say in it. Rays count by the root of their weight. Under the full
+    weight, data that disagree with each other, as hardened ones do, give other means than filtered back-projection.
+    A data step is right to about a fifth of what it adds. That is too little where the networks have erased a negative
+    region, so a well sampled scan of both signs gets FBP(y − Ax).
     """
     problem, settings = refinement.problem, refinement.settings
     x = overshoot(x, problem).add_(x)
     if not refinement.nonnegative and not refinement.schedule.aliasing:
         return problem.fbp(problem.projector.forward(x).sub_(problem.values[bins]).mul_(problem.usable[bins]).neg_())
     data = DataTerm(problem.projector, problem.values[bins], problem.weights[bins].sqrt(), problem.sampling)
-    return data.proximal(x.clone(), settings.start_rho, settings.passes).sub_(x)
-
-
-def _spectral_error(refinement: Refinement, x: Tensor) -> Tensor:
-    """Return v / σ² at half the resolution, as far as the picture's own spectra foretell it."""
-    spectral = refinement.components.of(torch.cat([half_size(x_b) for x_b in x.split(1)]))[1:]
-    return (SPECTRAL_ERROR / half_size(refinement.noise[None])).square_() * spectral.square_().sum(dim=0)
+    return data.proximal(x.clone(), 0, settings.passes).sub_(x)
 
 
 def _clear_of_noise(rest: Tensor) -> Tensor:
@@ -111,25 +104,29 @@ def _clear_of_noise(rest: Tensor) -> Tensor:
     return smoothed(((sizes / sigma).nan_to_num_(0).square_() - CLEAR**2).clamp_(min=0))
 
 
-@dataclass(frozen=True)
-class _Regression:
-    """The guided filter of He, Sun and Tang, "Guided Image Filtering", with its coefficients at half the resolution."""
+class _Regions:
+    """Sums over regions, at half the resolution: each voxel takes in its neighbours at one shift after another."""
 
-    guide: Tensor
-    mean: Tensor
-    variance: Tensor
+    def __init__(self, structure: Tensor) -> None:
+        guide, self._links = half_size(structure), []
+        for shift, axis in product(SHIFTS, (1, 2, 3)):
+            if shift < guide.shape[axis] and (axis > 1 or shift < SHIFTS[-1]):
+                step = torch.sub(*_pairs(guide, axis, shift)) / EDGE
+                self._links.append((axis, shift, step.square_().neg_().exp_() / 2))
+        self._weights = self._sums(torch.ones_like(guide)) + 1 / ERROR
 
-    @classmethod
-    def on(cls, guide: Tensor) -> "_Regression":
-        mean = _local_mean(guide)
-        return cls(guide, mean, (_local_mean(guide.square()) - mean.square()).clamp_(min=0) + EDGE**2)
+    def means(self, d: Tensor) -> Tensor:
+        """Return m."""
+        return doubled(self._sums(half_size(d)) / self._weights, d.shape[1:])
 
-    def __call__(self, d: Tensor) -> Tensor:
-        mean = _local_mean(d)
-        slope = (_local_mean(d * self.guide) - mean * self.mean) / self.variance
-        slope, offset = (doubled(box(part, RADIUS), d.shape[1:]) for part in (slope, mean - slope * self.mean))
-        return offset.addcmul_(slope, self.guide)
+    def _sums(self, x: Tensor) -> Tensor:
+        for axis, shift, weights in self._links:
+            (lower, upper), x = _pairs(x, axis, shift), x.clone()
+            for target, neighbour in zip(_pairs(x, axis, shift), (upper, lower), strict=True):
+                target.addcmul_(neighbour, weights)
+        return x
 
 
-def _local_mean(x: Tensor) -> Tensor:
-    return smoothed(box(half_size(x), RADIUS), (1,))
+def _pairs(x: Tensor, axis: int, shift: int) -> tuple[Tensor, Tensor]:
+    """Return the voxels that have a neighbour so far on, and those neighbours."""
+    return x.narrow(axis, 0, x.shape[axis] - shift), x.narrow(axis, shift, x.shape[axis] - shift)

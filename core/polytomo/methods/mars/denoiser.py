@@ -15,7 +15,6 @@ from polytomo.solvers.resampling import doubled, halved
 # Patches bound the memory. Their overlap covers nearly all of the network's receptive field.
 PATCH_VOXELS, PATCH_SLICES, OVERLAP = 2_400_000, 64, 12
 THIN = 2 * STRIDE  # slices; a thinner volume would not fill the network's coarsest cell if it were halved along z
-AIR = 0.1  # of the object's usual value: a patch that holds no more is not worth the network's time
 STAGE = "refinement"
 
 
@@ -55,18 +54,6 @@ def with_partner(components: Tensor, component: int) -> Tensor:
 
 def half_size(x: Tensor) -> Tensor:
     return halved(x, (1, 2, 3) if x.shape[1] >= THIN else (2, 3))
-
-
-def skipping_air(network: Callable[..., Tensor], tissue: float) -> Callable[..., Tensor]:
-    """Return a network that leaves a patch alone if its estimate holds nothing but air."""
-
-    def run(noisy: Tensor, estimate: Tensor, noise: Tensor) -> Tensor:
-        empty = estimate[:, 0].abs().amax() < AIR * tissue
-        if not estimate.is_cpu:  # asking a GPU for the answer would stall it
-            return torch.where(empty, estimate, network(noisy, estimate, noise))
-        return estimate if empty else network(noisy, estimate, noise)
-
-    return run
 
 
 def denoise(network: Callable[..., Tensor], pair: Pair, turn: int, steps: Steps) -> None:

@@ -77,7 +77,7 @@ def _start_from_fbp(problem: Problem, summed: Summed, settings: Settings, steps:
         plain = summed.of(state["noisy"])
         state["noisy"].addcmul_(summed.ratios, plain, value=-1)
         plain = smoothed(plain, (2, 3)).clamp_(min=0)
-        state["prior"] = summed.data.proximal(plain, settings.start_rho, settings.passes).mul_(problem.support())
+        state["prior"] = summed.data.proximal(plain, 0, settings.passes).mul_(problem.support())
         state["noisy"].addcmul_(summed.ratios, state["prior"])
 
 

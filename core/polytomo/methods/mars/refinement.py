@@ -18,7 +18,7 @@ from torch import Tensor
 
 from polytomo.methods.common.aperture import overshoot
 from polytomo.methods.common.components import Components
-from polytomo.methods.mars.denoiser import STAGE, Pair, denoise, pairs, skipping_air
+from polytomo.methods.mars.denoiser import STAGE, Pair, denoise, pairs
 from polytomo.methods.mars.settings import Schedule, Settings
 from polytomo.methods.problem import Problem
 from polytomo.methods.steps import Steps
@@ -95,8 +95,7 @@ class Refinement:
         if steps.due(STAGE):
             release_memory()  # or what the projector left in the heap and what the network needs would add up
             state["denoised"] = torch.empty_like(state["estimate"][:, focus])
-        network: Callable[..., Tensor] = partial(self.network, first=index == 0, aliasing=self.schedule.aliasing)
-        network = skipping_air(network, self.components.tissue) if index else network
+        network = partial(self.network, first=index == 0, aliasing=self.schedule.aliasing)
         count = max(1, len(state["noisy"]) - 1)
         with torch.no_grad():
             for done, pair in enumerate(self.network_inputs(state)):

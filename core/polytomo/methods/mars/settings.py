@@ -23,7 +23,6 @@ class Settings:
     severe_aliasing: float = 5.0  # more counts as this much: the data are then fitted as closely as a few passes can
     tv_iterations: int = 20  # half of what the method `tv` needs to converge: the refinement does the rest
     tv_weight: float = 2.5  # over ‖∇‖², in units of the noise: enough for the streaks, and the noise is left to VSR-Net
-    start_rho: float = 0.3  # weak, so that the network's first input holds nearly all the detail of the data
     rho: float = 1.5  # ADMM's penalty: the data and the last estimate count about alike for detail of three voxels
     passes: int = 2  # projection pairs in each data step: the preconditioner leaves little for a third
     # A voxel's SNR from which a spectral component is refined at full resolution. Under it, only blur would be found.

@@ -20,7 +20,7 @@ from polytomo.solvers.fbp.filters import Window, as_matrix, kernels, row_averagi
 from polytomo.solvers.fbp.panel import panel_for
 from polytomo.solvers.fbp.rebinning import Rebinning
 
-VALUES_AT_ONCE = 2**20
+VALUES_AT_ONCE, GPU_VALUES_AT_ONCE = 2**20, 2**22
 WIDEST_SINE = 0.9  # of the fan angle out to which rows are filtered; a flat panel grows without bound towards 90°
 NEIGHBOUR_STEPS = 5  # a view further along the trajectory than this lies beyond a gap, and gives no derivative
 LEAST_SPAN = 0.2  # in steps: neighbours that are closer together would only amplify the noise
@@ -72,7 +72,8 @@ class Filtering:
         With `to_slices`, (slice, row), there is one bin, whose rows are all slices of all bins.
         """
         mixings = [self._tensor(mixing) for mixing in (self._averaging, to_slices) if mixing is not None]
-        for start, stop in shares(values.shape[1], -(-values.numel() // VALUES_AT_ONCE)):
+        at_once = VALUES_AT_ONCE if values.is_cpu else GPU_VALUES_AT_ONCE
+        for start, stop in shares(values.shape[1], -(-values.numel() // at_once)):
             rows = self._weighted(values, np.arange(start, stop))
             for mixing in mixings:
                 rows = mixing @ rows
