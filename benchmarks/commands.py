@@ -35,22 +35,14 @@ WATCH = (
 )
 
 
-def reconstruct(setup: Setup, scans: Path, method: str, *flags: str, slices: slice = slice(4)) -> Run:
+def reconstruct(
+    setup: Setup, scans: Path, method: str, *flags: str, slices: slice = slice(4), device: str = "cpu"
+) -> Run:
     scan = setup.path(scans)
     with tempfile.TemporaryDirectory(dir=scans) as folder:
         out, start = Path(folder, "result.zarr"), time.perf_counter()
-        command = [
-            sys.executable,
-            "-m",
-            "polytomo_cli",
-            "reconstruct",
-            scan,
-            out,
-            "--method",
-            method,
-            "--device",
-            "cpu",
-        ]
+        command = [sys.executable, "-m", "polytomo_cli", "reconstruct", scan, out, "--method", method]
+        flags = *flags, "--device", device
         peak = subprocess.check_output([sys.executable, "-S", "-c", WATCH, *map(os.fspath, command), *flags])
         seconds = time.perf_counter() - start
         result = polytomo.open_result(out)

@@ -18,6 +18,7 @@ import torch
 
 import polytomo
 from benchmarks import scans
+from benchmarks.commands import reconstruct
 from polytomo.benchmark.scene import BINS, SOURCE_AXIS_MM, SOURCE_DETECTOR_MM, Scene
 from polytomo.benchmark.timing import machine, seconds, table
 from polytomo.geometry import Detector, Geometry, Grid
@@ -28,6 +29,7 @@ from polytomo.solvers.fbp import fbp
 
 BACKENDS = "triton", "astra"
 JOB_LIMITS = {"triton": 0.01, "astra": 0.05}  # of the relative difference from the CPU's picture
+SLAB, WHOLE = 128, 1200  # slices of the clinical scan
 TESTS = Path(__file__).parents[1] / "tests/unit/devices"
 
 
@@ -93,6 +95,20 @@ class Report:
         headers = "Asked for", "Ran on", "Seconds, with tuning", "Difference from the CPU"
         self.add(table(f"A whole `{method}` job", headers, rows))
 
+    def clinical(self, setup: scans.Setup, folder: Path, method: str) -> None:
+        """Scaling the whole command by the slices overstates the time, since its start is scaled too."""
+        torch.cuda.empty_cache()
+        run = reconstruct(setup, folder, method, "--view-step", "2", device=self.device)
+        rows = [
+            *((f"`{stage}`, s", took) for stage, took in run.metrics["seconds"]["stages"].items()),
+            ("The whole command, s", run.seconds),
+            ("The host's peak, MB", run.peak_mb),
+            ("Error in tissue, %", 100 * run.error),
+            (f"Scaled to {WHOLE} slices, minutes", run.seconds * WHOLE / setup.grid.shape[0] / 60),
+        ]
+        title = f"A clinical slab of {' × '.join(map(str, setup.grid.shape))} × 5 in {run.metrics['tasks']} tasks"
+        self.add(table(title, ("", "Figure"), rows))
+
     def tests(self) -> None:
         torch.cuda.empty_cache()
         command = [sys.executable, "-m", "pytest", "-q", "-m", "gpu", "--tb=line", TESTS]
@@ -113,7 +129,8 @@ def _scenes(shrink: int) -> Iterator[tuple[str, Geometry, Grid, int]]:
 
 
 def main() -> None:
-    parser = scans.parser(__doc__, ["speed", "job", "tests"])
+    parser = scans.parser(__doc__, ["speed", "job", "clinical", "tests"])
+    parser.set_defaults(parts=["speed", "job", "tests"])  # the clinical slab takes minutes to simulate
     parser.add_argument("--report", type=Path, default=Path("gpu-report.md"))
     given = parser.parse_args()
     if reason := devices.why_no_gpu():
@@ -129,6 +146,8 @@ def main() -> None:
         report.speed(shrink)
     if "job" in given.parts:
         report.job(scans.circle(Scene(shrink)).path(given.scans), given.method)
+    if "clinical" in given.parts:
+        report.clinical(scans.clinical(SLAB // shrink, shrink**2), given.scans, given.method)
     if "tests" in given.parts:
         report.tests()
     report.add("### Result\n\n" + "\n".join(f"- {line}" for line in report.failures or ["Every check passed."]))

@@ -47,7 +47,7 @@ class Example:
 
         def held(corner: list[int]) -> int:
             z, y, x = corner[0], corner[1] // _GLANCE, corner[2] // _GLANCE
-            return np.count_nonzero(self.filled[z : z + depth, y : y + height // _GLANCE, x : x + width // _GLANCE])
+            return int(self.filled[z : z + depth, y : y + height // _GLANCE, x : x + width // _GLANCE].sum())
 
         z, y, x = max(rng.integers(np.subtract(self.shape, shape) + 1, size=(2, 3)).tolist(), key=held)
         turn = int(rng.integers(2 * TURNS))

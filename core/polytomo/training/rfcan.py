@@ -25,7 +25,6 @@ from polytomo.training.vsr import DATA, Pace, started
 
 STEPS, SIZE = 15_000, {"inputs": INPUTS, "outputs": GROUP, "width": 32, "blocks": 3}
 ON_CPU, ON_GPU = Pace(8, 1, 72, 3e-4, 0.4), Pace(20, 1, 72, 4e-4, 0.3)
-KEEP = 0.5  # of the start: a fine-tuning sees few scans, and alone it does worse than its start on some others
 STEPS_PER_CASE, CASES_IN_STOCK = 60, 100
 FIRST_CASE = 500_000  # so that it sees VSR-Net's errors on scans that VSR-Net never saw
 
@@ -36,7 +35,7 @@ def train(run: Run) -> None:
     with supply(partial(_examples, refiner, Settings.of(vsr.record)), run, STEPS_PER_CASE, CASES_IN_STOCK) as shelf_at:
         loss = Batched(lambda step: _batch(shelf_at(step), pace, run.rng(step)), partial(_loss, network))
         record = {"data": DATA, "ranges": RANGES, "after_vsr": vsr.checksum, "view_limited_scans": True}
-        run.train(network, loss, pace.rate, record, pace.decay, KEEP)
+        run.train(network, loss, pace.rate, record, pace.decay)
 
 
 def _batch(shelf: Shelf, pace: Pace, rng: np.random.Generator) -> list[Tensor]:

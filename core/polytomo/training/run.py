@@ -74,15 +74,10 @@ class Run:
         rate: float,
         record: Mapping[str, Any],
         decay: float = 0.02,
-        keep: float = 0.0,
     ) -> None:
-        """Trains, writes the weights, and only then lets go of the checkpoint.
-
-        A fine-tuning ends at a weighted mean of its start, with the share `keep`, and of what it has learned.
-        """
+        """Trains, writes the weights, and only then lets go of the checkpoint."""
         self.out.parent.mkdir(parents=True, exist_ok=True)
         rate *= FINE_TUNING if self.start else 1
-        before = [parameter.detach().clone() for parameter in network.parameters()]
         losses = fit(network, loss_at, self.steps, rate, self.monitor, self.checkpoint, decay)
         made: dict[str, Any] = {
             "command": self.command,
@@ -92,8 +87,6 @@ class Run:
         tenths = [round(float(np.mean(part)), 5) for part in np.array_split(losses, min(10, len(losses)))]
         progress = {"steps": self.steps, "seed": self.seed, "rate": rate, "decay": decay, "losses": tenths}
         if self.start:
-            made["start"] = {"checksum": self.start.checksum, "command": self.start.record.get("command"), "kept": keep}
-            for parameter, old in zip(network.parameters(), before, strict=True):
-                parameter.detach().lerp_(old, keep)
+            made["start"] = {"checksum": self.start.checksum, "command": self.start.record.get("command")}
         save_network(network, self.out, self.network, self.size, {**made, **progress, **record})
         self.checkpoint.unlink(missing_ok=True)

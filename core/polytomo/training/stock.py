@@ -4,7 +4,7 @@ import math
 import multiprocessing
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ProcessPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from contextlib import contextmanager
 from io import BytesIO
 from typing import Any, Generic, TypeVar
@@ -20,7 +20,7 @@ from polytomo.training.run import Run
 Item = TypeVar("Item")
 Maker = Callable[[int], Iterable[Example]]
 LEARNERS_THREADS = 2  # one feeds the GPU, and one receives the cases
-MORE_ON_A_GPU = 6  # times as many cases in stock, for so many more arrive
+MORE_STEPS, MORE_CASES = 3, 6  # on a GPU: so many times the steps for a case at the most, and the cases in stock
 MEMORY_SHARE = 0.3  # of a GPU's free memory, which the stock may fill
 
 
@@ -43,37 +43,42 @@ class Stock(Generic[Item]):
 
 
 class ParallelStock:
-    """Other processes make cases on the host's cores, and each is taken in when it is ready, so no step waits.
+    """Other processes make cases on the host's cores, and each is taken in when it is ready.
 
-    They get a copy of `make` with every order. So it must be picklable, and compute wherever its network lies.
+    A step waits only if there would be over `steps_per_case` steps for each case. The processes get a copy of `make`
+    with every order, so it must be picklable, and compute wherever its network lies.
     """
 
-    def __init__(self, make: Maker, seed: int, cases: int, processes: int, device: str) -> None:
-        self._make, self._seed, self._processes, self._device = make, seed, processes, device
+    def __init__(self, make: Maker, seed: int, steps_per_case: int, cases: int, processes: int, device: str) -> None:
+        self._make, self._seed, self._steps_per_case = make, seed, steps_per_case
+        self._processes, self._device = processes, device
+        self._most_bytes = MEMORY_SHARE * MB * (describe_device(device)["memory_mb"] or math.inf)
         self._pool = ProcessPoolExecutor(processes, multiprocessing.get_context("spawn"), limit_threads, (1,))
         self._cases: deque[list[Example]] = deque(maxlen=cases)
         self._ordered: list[Future[bytes]] = []
-        self._shelf: Shelf | None = None
-        self._next, self._most_bytes = 0, MEMORY_SHARE * MB * (describe_device(device)["memory_mb"] or math.inf)
+        self._shelf = Shelf([])
+        self._next = self._enough_until = 0
 
     def at(self, step: int) -> Shelf:
         """Return the examples in stock. A run that is taken up again goes on with other cases."""
-        if self._shelf is None:
-            self._next = step
+        if not self._ordered:
+            self._next = self._enough_until = step
             self._order()
-            wait(self._ordered[: self._processes // 2 + 1])
-        if ready := [order for order in self._ordered if order.done()]:
-            self._ordered = [order for order in self._ordered if order not in ready]
-            self._cases.extend(_loaded(order.result(), self._device) for order in ready)
-            while len(self._cases) > 1 and self._bytes() > self._most_bytes:
-                self._cases.popleft()
-            self._shelf = Shelf([example for case in self._cases for example in case])
-            self._order()
-        assert self._shelf is not None
+        while step >= self._enough_until or any(order.done() for order in self._ordered):
+            self._take_in(wait(self._ordered, return_when=FIRST_COMPLETED).done)
         return self._shelf
 
     def close(self) -> None:
         self._pool.shutdown(wait=False, cancel_futures=True)
+
+    def _take_in(self, ready: set[Future[bytes]]) -> None:
+        self._ordered = [order for order in self._ordered if order not in ready]
+        self._cases.extend(_loaded(order.result(), self._device) for order in ready)
+        self._enough_until += len(ready) * self._steps_per_case
+        while len(self._cases) > 1 and self._bytes() > self._most_bytes:
+            self._cases.popleft()
+        self._shelf = Shelf([example for case in self._cases for example in case])
+        self._order()
 
     def _bytes(self) -> int:
         return sum(example.values.nbytes for case in self._cases for example in case)
@@ -87,12 +92,16 @@ class ParallelStock:
 
 @contextmanager
 def supply(make: Maker, run: Run, steps_per_case: int, cases: int) -> Iterator[Callable[[int], Shelf]]:
-    """Yield what gives a step its examples. While a GPU learns, the host's idle cores make them."""
-    if not run.on_gpu:
+    """Yield what gives a step its examples. While a GPU learns, the host's idle cores make them.
+
+    A site's own scans may be too large for that, so the GPU makes those itself.
+    """
+    if not run.on_gpu or run.sources:
         stock = Stock(make, run.seed, steps_per_case, cases)
         yield lambda step: Shelf(stock.at(step, run.steps))
         return
-    parallel = ParallelStock(make, run.seed, MORE_ON_A_GPU * cases, max(1, threads() - LEARNERS_THREADS), run.device)
+    processes = max(1, threads() - LEARNERS_THREADS)
+    parallel = ParallelStock(make, run.seed, MORE_STEPS * steps_per_case, MORE_CASES * cases, processes, run.device)
     try:
         yield parallel.at
     finally:

@@ -97,7 +97,7 @@ def train(run: Run, paths: Sequence[tuple[Path, Path]]) -> None:
 
 def _case(volumes: Sequence[SiteVolume], seed: int, device: str) -> Case:
     rng = np.random.default_rng([seed, 10])
-    return volumes[rng.integers(len(volumes))].case(rng, device)
+    return volumes[int(rng.integers(len(volumes)))].case(rng, device)
 
 
 def _projected(volume: Tensor, geometry: Geometry, grid: Grid) -> tuple[Tensor, Tensor]:

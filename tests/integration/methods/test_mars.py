@@ -139,6 +139,19 @@ def test_the_middle_of_a_vial_is_right_on_both_sides_of_its_k_edge(tmp_path):
     np.testing.assert_allclose(np.mean(volumes, axis=0)[:, middle].mean(axis=1), water + gadolinium, rtol=0.025)
 
 
+@pytest.mark.slow
+def test_a_vial_of_fat_is_right_in_a_dim_bin(tmp_path):
+    protocol = Protocol(size=112, slices=12, rows=12, edges_kev=(20, 34, 45, 60, 118))
+    water, fat = protocol.energies.attenuation("water"), 950 * protocol.energies.mass_attenuation("fat")
+    vial = Cylinder((0, -6, 5), (np.inf, 3.6, 3.6), fat - water)
+    exposure, volumes = in_water(protocol, [vial]), []
+    for draw in range(4):
+        exposure.write_drawn(tmp_path / f"{draw}.zarr", mirrored_poisson(draw), 1500)
+        volumes.append(polytomo.reconstruct(tmp_path / f"{draw}.zarr", view_step=2).volume)
+    middle = Cylinder(vial.center_mm, (np.inf, 2, 2), [1]).coverage(protocol.grid) > 0.5
+    np.testing.assert_allclose(np.mean(volumes, axis=0)[:, middle].mean(axis=1), fat, rtol=0.03)
+
+
 @pytest.mark.parametrize(("method", "corrections"), [("mars", []), ("mars", ["rings"]), ("fbp", ["rings"])])
 @pytest.mark.slow
 def test_a_bin_of_one_or_two_counts_per_ray_keeps_its_mean(tmp_path, method, corrections):

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
@@ -7,14 +9,13 @@ import polytomo
 from polytomo import InputError
 from polytomo.methods.registry import parse_params
 from polytomo.monitor import Callback
-from polytomo.networks.fitting import fit
-from polytomo.networks.rfcan import Rfcan
+from polytomo.networks.fitting import Batched, fit
 from polytomo.networks.storing import load_network
+from polytomo.networks.vsr import VsrNet
 from polytomo.networks.weights import find_weights, installed_folder, read_weights
 from polytomo.options import JobOptions
 from polytomo.training import recipes
 from polytomo.training.pairs import Pair, aligned_slices
-from polytomo.training.run import Run
 from polytomo.training.volumes import SiteVolume
 from tests.support import scans
 from tests.support.scanners import SCANNERS
@@ -50,17 +51,20 @@ def test_a_stopped_run_ends_with_the_weights_of_a_calm_one(tmp_path, monkeypatch
     assert losses[-1] < 0.8 * losses[0]
 
 
-def test_a_fine_tuning_can_end_halfway_to_its_start(tmp_path):
-    start = find_weights("rfcan")
+def test_a_batch_that_is_not_finite_leaves_the_weights_finite():
+    torch.manual_seed(0)
+    network, x = torch.nn.Conv2d(8, 8, 3, padding=1), torch.randn(2, 8, 6, 6)
+    loss = Batched(lambda step: [x * (np.nan if step == 3 else 1)], lambda x: (network(x) - x).square().mean())
+    losses = fit(network, loss, 20, 2e-2)
+    assert np.isnan(losses[3]) and losses[-1] < 0.8 * losses[0]
 
-    def tail_after(keep):
-        run = Run("rfcan", tmp_path / f"{keep}.safetensors", 3, 0, start.size, start=start)
-        network = run.build(Rfcan)
-        run.train(network, lambda step: (network.tail.weight - 1).square().sum(), 0.1, {}, keep=keep)
-        return load_network(Rfcan, read_weights(run.out)).tail.weight
 
-    before, whole = load_network(Rfcan, start).tail.weight, tail_after(0)
-    assert (tail_after(0.5) - (before + whole) / 2).norm() < 0.05 * (whole - before).norm()
+@pytest.mark.slow
+def test_a_fine_tuning_keeps_the_size_of_a_releases_weights(tmp_path):
+    start = Path(__file__).parents[2] / "acceptance/promises/release/vsr.safetensors"
+    recipes.train("vsr", tmp_path / "own.safetensors", steps=1, start=str(start))
+    before, after = (load_network(VsrNet, read_weights(path)) for path in (start, tmp_path / "own.safetensors"))
+    torch.testing.assert_close(after.down.weight, before.down.weight, atol=1e-3, rtol=0.01)
 
 
 @pytest.mark.slow

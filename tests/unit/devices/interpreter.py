@@ -93,6 +93,21 @@ def tuned_back_projection():
     return results
 
 
+def back_projection_in_bands(name):
+    """Returns the difference from the CPU's, where the steps are divided into three bands."""
+    from polytomo.projection.triton import launching
+
+    geometry, grid = SCANNERS[name].geometry[::23], SCANNERS[name].grid.coarsened((1, 2, 2))
+    y = noise(1, *geometry.shape)
+
+    def run(launch):
+        with np.errstate(all="ignore"):
+            lines = 3 * launching.CACHED_VALUES // 16
+            launch._replace(lines=lines).start(launch.kernel, launch.items, ITEMS=1024, LANES=16)
+
+    return difference(pair(geometry, grid, run).adjoint(y), Projector(geometry, grid).adjoint(y))
+
+
 def far_corner():
     """Projects the last voxels of a volume of over 2³¹ values, whose untouched pages take no memory."""
     from polytomo.projection.triton import launching

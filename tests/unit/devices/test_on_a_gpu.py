@@ -7,11 +7,13 @@ import torch
 
 import polytomo
 from polytomo.methods.registry import METHODS
+from polytomo.networks.fitting import Batched, fit
 from polytomo.projection import cases
 from polytomo.projection.agreement import compare
 from polytomo.projection.registry import BACKENDS
 from polytomo.projection.selection import using, working_backends
 from polytomo.solvers.fbp import fbp
+from polytomo.training import recipes
 from tests.support.scanners import PHANTOM, SCANNERS
 from tests.unit.devices.jobs import briefly, difference, reconstructed
 from tests.unit.projection.oracles import noise
@@ -100,3 +102,30 @@ def test_each_method_gives_the_cpus_picture(method, backend, real_gpu, small_sca
 
 def test_a_result_names_its_back_end(backend, small_scan):
     assert polytomo.reconstruct(small_scan, "sirt", backend=backend).attributes["provenance"]["backend"] == backend
+
+
+def test_replayed_steps_learn_what_plain_ones_do(real_gpu):
+    def learned(replayed):
+        torch.manual_seed(0)
+        network = torch.nn.Conv2d(8, 8, 3, padding=1).to(real_gpu)
+        batches = [[torch.randn(2, 8, 6 + step % 3, 6, device=real_gpu)] for step in range(40)]
+        loss = Batched(batches.__getitem__, lambda x: (network(x) - x).square().mean())
+        losses = fit(network, loss if replayed else lambda step: loss.loss(*batches[step]), 40, 2e-2)
+        return losses, network.weight.detach()
+
+    (losses, weights), (plain_losses, plain_weights) = learned(True), learned(False)
+    assert losses == pytest.approx(plain_losses, rel=0.01) and losses[-1] < 0.5 * losses[0]
+    assert difference(weights.cpu(), plain_weights.cpu()) < 0.02
+
+
+@pytest.mark.parametrize("own_volumes", [False, True])
+def test_a_gpu_fine_tunes_weights_that_mars_can_use(own_volumes, real_gpu, small_scan, tmp_path, monkeypatch):
+    monkeypatch.setenv("POLYTOMO_THREADS", "4")
+    polytomo.reconstruct(small_scan, "fbp", device="cpu", out=tmp_path / "fbp")
+    out, volumes = tmp_path / "vsr.safetensors", [(tmp_path / "fbp", small_scan)] * own_volumes
+    recipes.train("vsr", out, steps=20, start="default", volumes=volumes, device=real_gpu)
+    tuned, shipped = (
+        polytomo.reconstruct(small_scan, device="cpu", params={"vsr_weights": name}).volume
+        for name in (str(out), "default")
+    )
+    assert 0 < difference(tuned, shipped) < 0.05

@@ -35,6 +35,11 @@ def test_blocks_are_tuned_once_and_the_trials_leave_no_trace(interpreted):
     assert timed > 1 and timed_again == 0
 
 
+@pytest.mark.parametrize("name", ["cone", "wide cone", "rolled chips"])
+def test_back_projection_in_bands_takes_each_step_once(name, interpreted):
+    assert interpreted(interpreter.back_projection_in_bands, name) < 1e-4
+
+
 def test_offsets_beyond_32_bits(interpreted):
     assert interpreted(interpreter.far_corner) == pytest.approx(4.0)
 

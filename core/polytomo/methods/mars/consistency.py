@@ -10,7 +10,8 @@ more error than noise:
 
 σ is d's noise, and v the variance of the networks' error. The weights w reach the voxels nearby that no edge of the
 picture parts from this one. So m restores the mean of every region that is large enough to measure, and holds little
-noise. Where the rest stands clear of the noise, its excess is v, and it is smoothed less.
+noise. Where the rest stands clear of the noise, its excess is v, and it is smoothed less. A back-projection
+has next to no noise in its lowest frequencies, so there the structure that all bins share gets a gain of 1.
 
 The natural look takes a gain of 1 and a little of d itself, so what it restores does not depend on the contrast.
 """
@@ -33,7 +34,7 @@ ERROR = 0.2  # v / σ² in a voxel of twice the size: more restores smaller regi
 EDGE = 0.045  # of the usual tissue: the step in the structure that parts two regions, such as fat and water
 SHIFTS = (1, 2, 4)  # in voxels of twice the size, which together reach across a vial; z omits the last, for the halo
 CLEAR = 3.3  # standard deviations, which noise alone passes in one place in 1,000
-NATURAL_REFITS = 4  # smoothing what the smoothing left flattens its pass band, where faint small things lie
+NATURAL_REFITS = 2  # smoothing what the smoothing left flattens its pass band, where faint small things lie
 NATURAL_TEXTURE = 0.03  # the share of d that the natural look keeps at the finest scale
 
 
@@ -54,8 +55,11 @@ def _add_by_wiener(refinement: Refinement, x: Tensor, d: Tensor, regions: "_Regi
         rest = d_b.sub_(m)
         coarse = smoothed(half_size(rest))
         clear = _wiener(_clear_of_noise(coarse / half_size(refinement.noise[None])))
-        m.add_(doubled(coarse * (ERROR / (1 + ERROR)), m.shape[1:]).lerp_(smoothed(rest), doubled(clear, m.shape[1:])))
-        x_b.add_(m, alpha=share)
+        taken = doubled(coarse * (ERROR / (1 + ERROR)), m.shape[1:]).lerp_(smoothed(rest), doubled(clear, m.shape[1:]))
+        x_b.add_(m.add_(taken), alpha=share)
+        d_b.sub_(taken)
+    coarsest = _low_pass(half_size(refinement.components.structure(d)))
+    x.addcmul_(refinement.components.structure_spectrum, doubled(coarsest, x.shape[1:]), value=share)
 
 
 def _add_linearly(refinement: Refinement, x: Tensor, d: Tensor, regions: "_Regions", share: float) -> None:
