@@ -145,7 +145,7 @@ def test_a_vial_of_fat_is_right_in_a_dim_bin(tmp_path):
     water, fat = protocol.energies.attenuation("water"), 950 * protocol.energies.mass_attenuation("fat")
     vial = Cylinder((0, -6, 5), (np.inf, 3.6, 3.6), fat - water)
     exposure, volumes = in_water(protocol, [vial]), []
-    for draw in range(4):
+    for draw in range(16):  # the first bin has 17 photons, so that a mirrored pair's mean still scatters by 1.5%
         exposure.write_drawn(tmp_path / f"{draw}.zarr", mirrored_poisson(draw), 1500)
         volumes.append(polytomo.reconstruct(tmp_path / f"{draw}.zarr", view_step=2).volume)
     middle = Cylinder(vial.center_mm, (np.inf, 2, 2), [1]).coverage(protocol.grid) > 0.5

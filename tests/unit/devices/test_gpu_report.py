@@ -2,7 +2,7 @@
 
 import pytest
 
-from benchmarks import gpu
+from benchmarks import gpu, scans
 from polytomo.projection import self_check
 from polytomo.projection.devices import DeviceError
 from polytomo.projection.registry import BACKENDS
@@ -22,6 +22,7 @@ def test_the_report_goes_on_without_a_back_end_that_fails(small_scan, tmp_path, 
     report.agreement()
     report.speed(shrink=16)
     report.job(small_scan, "fbp")
+    report.clinical(scans.clinical(8, 16), tmp_path, "fbp")
     assert report.failures == ["The self-check of triton failed with no C compiler."]
     text = report.path.read_text()
-    assert all(row in text for row in ("| flat | 0.002 |", "| 5 bins, arc | astra |", "| astra | astra |"))
+    assert all(row in text for row in ("| flat | 0.002 |", "| 5 bins, arc | astra |", "| astra | astra |", "Scaled to"))
