@@ -14,9 +14,9 @@ from polytomo.pipeline.memory import MemoryModel, Peaks
 from polytomo.pipeline.ray_coverage import RayCoverage, Span
 
 # The share of the slices that a halo's rays run on through which its task solves too. The halo then loses only its
-# steepest rays, and doubles as the margin that the kept slices' rays need. On a helix of clinical cone angle this moves
-# the kept slices by under a tenth of their own error; with no share at all, the halo's last slices would have no rays.
-HALO_RAY_SHARE = 1 / 3
+# steepest rays, and doubles as the margin that the kept slices' rays need. On a sparse helix of clinical cone angle, a
+# third leaves streaks at a cut that exceed the result's noise, and a half does not.
+HALO_RAY_SHARE = 1 / 2
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from polytomo.methods.mars.denoiser import half_size, with_partner
+from polytomo.methods.mars.denoiser import half_size
 from polytomo.methods.mars.prior import start_from_prior
 from polytomo.methods.mars.refinement import Refinement
 from polytomo.methods.mars.settings import Schedule, Settings
@@ -102,7 +102,7 @@ def _examples(make: Callable[[int, str], Case], network: nn.Module, settings: Se
     case = make(seed, device_of(network))
     refinement, steps = started(case.problem, partial(_mixed, network), settings, seed)
     components, schedule = refinement.components, refinement.schedule
-    truth, level = components.of(case.truth[:, case.problem.focus]), components.tissue
+    truth, level = case.truth[:, case.problem.focus], components.tissue
     refinement.begin(steps)
     for index in range(settings.iterations):
         if index:
@@ -110,7 +110,7 @@ def _examples(make: Callable[[int, str], Case], network: nn.Module, settings: Se
             refinement.x_step(steps)
         found = list(refinement.network_inputs(steps.state))
         for pair in found:
-            wanted = with_partner(truth, pair.component)
+            wanted = components.beside_structure(truth, pair.component)
             unit = error_unit(pair.noise, level)
             volumes = pair.noisy, pair.estimate, pair.noise, half_size(wanted) if pair.halved else wanted
             share = (0.2 if pair.halved else 1) / sum(other.halved == pair.halved for other in found)

@@ -32,5 +32,9 @@ class Components:
         """Return the first component alone."""
         return torch.tensordot(self._to[:1], bins, dims=1)
 
+    def beside_structure(self, bins: Tensor, component: int) -> Tensor:
+        """Return the structure and this component. Beside itself, the structure gets an empty one."""
+        return torch.tensordot(torch.stack([self._to[0], self._to[component] * bool(component)]), bins, dims=1)
+
     def bins(self, components: Tensor) -> Tensor:
         return torch.tensordot(self._from, components, dims=1)

@@ -48,7 +48,7 @@ class Mars(Parameters):
             # The prior's total variation works on one image, before the bins' own volumes are there.
             lone_volumes=max(7, 14 - 2.3 * bins),
             lone_sinograms=max(4, 12 - 1.6 * bins),
-            between=(3.2, 0.7, 280),
+            between=(3.2 if paper else 1 + 5.5 / bins, 0.7, 280),
             passes=(25 if paper else 8) * rounds,
         )
 

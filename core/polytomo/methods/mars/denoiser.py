@@ -7,6 +7,7 @@ from math import isqrt
 import torch
 from torch import Tensor
 
+from polytomo.methods.common.components import Components
 from polytomo.methods.steps import Steps
 from polytomo.networks.patches import in_patches, runs
 from polytomo.networks.vsr import STRIDE
@@ -29,27 +30,22 @@ class Pair:
     noise: Tensor
 
 
-def pairs(noisy: Tensor, estimate: Tensor, noise: Tensor, fine: int) -> Iterator[Pair]:
-    """Yield the first `fine` components at full resolution and the rest at half. A lone one has an empty partner."""
+def pairs(components: Components, noisy: Tensor, estimate: Tensor, noise: Tensor, fine: int) -> Iterator[Pair]:
+    """Yield the bins' first `fine` components at full resolution and the rest at half. Each is made when it is due."""
     for component in range(min(1, len(noisy) - 1), min(fine, len(noisy))):
-        yield Pair(component, False, with_partner(noisy, component), with_partner(estimate, component), noise[None])
+        yield _pair(components, component, False, noisy, estimate, noise[None])
     if len(noisy) > fine:
         # Back-projection's noise power grows with frequency, so halving both axes of a slice leaves an eighth of its
         # variance. Slices are independent, so halving z leaves a half of that.
         coarse_noise = half_size(noise[None]) / (16 if len(noise) >= THIN else 8) ** 0.5
-        structure = half_size(noisy[:1]), half_size(estimate[:1])
+        noisy, estimate = (torch.cat([half_size(x_b) for x_b in x.split(1)]) for x in (noisy, estimate))
     for component in range(fine, len(noisy)):
-        both = (
-            torch.cat([a, half_size(b[component, None])]) for a, b in zip(structure, (noisy, estimate), strict=True)
-        )
-        yield Pair(component, True, next(both), next(both), coarse_noise)
+        yield _pair(components, component, True, noisy, estimate, coarse_noise)
 
 
-def with_partner(components: Tensor, component: int) -> Tensor:
-    """Return the structure and this component."""
-    if component == 1:
-        return components[:2]
-    return torch.stack([components[0], components[component] if component else torch.zeros_like(components[0])])
+def _pair(components: Components, component: int, halved: bool, noisy: Tensor, estimate: Tensor, noise: Tensor) -> Pair:
+    both = [components.beside_structure(bins, component) for bins in (noisy, estimate)]
+    return Pair(component, halved, both[0], both[1], noise)
 
 
 def half_size(x: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from polytomo.methods.mars import prior, tuning
-from polytomo.methods.mars.denoiser import STAGE, denoise, pairs
+from polytomo.methods.mars.denoiser import STAGE, Pair, denoise
 from polytomo.methods.mars.refinement import Refinement
 from polytomo.methods.problem import Problem
 from polytomo.methods.steps import Steps
@@ -77,7 +77,8 @@ def mix_with_sirt(problem: Problem, mix: float, steps: Steps) -> None:
 def _denoise_bin(refinement: Refinement, z: Tensor, sigma: float, turn: int, steps: Steps) -> None:
     if steps.due(STAGE):
         steps.state["denoised"] = torch.empty_like(z)
-    (pair,) = pairs(z, smoothed(z), refinement.noise * (sigma * refinement.strength), fine=1)
+    alone = torch.cat([z, torch.zeros_like(z)])
+    pair = Pair(0, False, alone, smoothed(alone), refinement.noise[None] * (sigma * refinement.strength))
     denoise(partial(refinement.network, first=True), pair, turn, steps)
     if steps.due(STAGE, 1):
         z.lerp_(steps.state.pop("denoised"), refinement.gamma)

@@ -18,7 +18,7 @@ from torch import Tensor
 
 from polytomo.methods.common.aperture import overshoot
 from polytomo.methods.common.components import Components
-from polytomo.methods.mars.denoiser import STAGE, Pair, denoise, pairs
+from polytomo.methods.mars.denoiser import STAGE, THIN, Pair, denoise, pairs
 from polytomo.methods.mars.settings import Schedule, Settings
 from polytomo.methods.problem import Problem
 from polytomo.methods.steps import Steps
@@ -96,24 +96,27 @@ class Refinement:
             release_memory()  # or what the projector left in the heap and what the network needs would add up
             state["denoised"] = torch.empty_like(state["estimate"][:, focus])
         network = partial(self.network, first=index == 0, aliasing=self.schedule.aliasing)
-        count = max(1, len(state["noisy"]) - 1)
+        count, inputs = max(1, len(state["noisy"]) - 1), self.network_inputs(state)
         with torch.no_grad():
-            for done, pair in enumerate(self.network_inputs(state)):
-                denoise(network, pair, turn_for(self.seed, index), steps.part(done / count, (done + 1) / count))
-        del pair
+            for done in range(count):  # with no name for a pair, it is gone before the next is made
+                denoise(network, next(inputs), turn_for(self.seed, index), steps.part(done / count, (done + 1) / count))
+        del inputs
         if steps.due(STAGE, 1):
             self._accept(state["estimate"], state["noisy"], state.pop("denoised"))
             release_memory()
 
     def network_inputs(self, state: dict[str, Tensor]) -> Iterator[Pair]:
-        noisy, estimate = (self.components.of(state[name][:, self.problem.focus]) for name in ("noisy", "estimate"))
+        noisy, estimate = (state[name][:, self.problem.focus] for name in ("noisy", "estimate"))
         clear = np.flatnonzero(self.components.snr > self.settings.full_resolution_snr)
-        return pairs(noisy, estimate, self.noise * self.strength, fine=int(np.max(clear, initial=1)) + 1)
+        return pairs(
+            self.components, noisy, estimate, self.noise * self.strength, fine=int(np.max(clear, initial=1)) + 1
+        )
 
     def _accept(self, z: Tensor, noisy: Tensor, denoised: Tensor) -> None:
         """Overwrite z. Slices outside the focus only complete the rays, so smoothing does for them."""
         focus = self.problem.focus
-        z[:, focus] = self.components.bins(denoised)
+        for target, part in zip(z[:, focus].split(THIN, dim=1), denoised.split(THIN, dim=1), strict=True):
+            target.copy_(self.components.bins(part))
         for rest in (slice(0, focus.start), slice(focus.stop, None)):
             z[:, rest] = smoothed(smoothed(noisy[:, rest]), (2, 3))
         if self.gamma < 1:
