@@ -68,13 +68,15 @@ def _extrapolated(given: Namespace, slices: int, segments: int) -> str:
     measured, whole = _clinical_plan(given, slices, 1, segments), _clinical_plan(given, WHOLE, 1)
     hours = run.seconds * makespan(whole.tasks, 1) / makespan(measured.tasks, 1) / 3600
     noise = np.mean([figures["noise"] or np.nan for figures in run.metrics["bins"]])
+    body, tissue = setup.phantom.region(setup.grid.slab(0, 1), margin=3)[0], np.mean(setup.phantom.shapes[0].values)
     rows = [
         *((f"`{stage}`, s", seconds) for stage, seconds in run.metrics["seconds"]["stages"].items()),
         ("The whole command, s", run.seconds),
         *zip(("Peak, MB", "Error in tissue, %"), _outcome(run), strict=True),
         ("The planner's estimate of the peak, MB", max(task.memory_mb for task in measured.tasks)),
         ("Seam error, %", 100 * run.metrics["seam_error"]),
-        ("Noise in the result, % of tissue", 100 * noise / np.mean(setup.phantom.shapes[0].values)),
+        ("Noise in the flattest patches, % of tissue", 100 * noise / tissue),
+        ("Standard deviation of all the water, % of tissue", 100 * run.volume[:, -1, body].std(axis=1).mean() / tissue),
         (f"Extrapolated to {WHOLE} slices in {whole.segments} segments by the planner's costs, hours", hours),
         ("The paper, on four V100s, hours", PAPER_HOURS),
     ]

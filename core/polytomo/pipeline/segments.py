@@ -15,7 +15,7 @@ from polytomo.pipeline.ray_coverage import RayCoverage, Span
 
 # The share of the slices that a halo's rays run on through which its task solves too. The halo then loses only its
 # steepest rays, and doubles as the margin that the kept slices' rays need. On a sparse helix of clinical cone angle, a
-# third leaves streaks at a cut that exceed the result's noise, and a half does not.
+# smaller share leaves streaks at a cut: with a third, two tasks differ by 1.6 times as much in water.
 HALO_RAY_SHARE = 1 / 2
 
 
