@@ -142,7 +142,7 @@ def test_earlier_scans_have_names_search_paging_and_delete(visitor, site, tmp_pa
     expect(visitor.get_by_text(f"Knee {MARKUP} is ready: 1 bin, 4 views")).to_be_visible()
 
 
-def test_bad_values_are_refused_in_plain_words(page, job):
+def test_bad_values_are_refused_in_plain_words(page, site, job):
     page.goto(f"/#/submit?from={job}")
     unfold(page, "Parameters of fbp")
     unfold(page, "Slices, views and bins")
@@ -159,8 +159,9 @@ def test_bad_values_are_refused_in_plain_words(page, job):
         click(page, "Reconstruct")
         expect(page.get_by_role("alert")).to_have_text(words)
         field(page, name).fill(before)
+    site.finished(label="latest")  # other tests' jobs may have pushed the first one off the first page
     page.goto("/#/jobs?state=nonsense")
-    expect(page.get_by_role("link", name="limb", exact=True).first).to_be_visible()
+    expect(page.get_by_role("link", name="latest", exact=True)).to_be_visible()
 
 
 def test_a_running_jobs_options_are_shown_and_can_be_submitted_again_unchanged(page, site):
