@@ -19,6 +19,7 @@ import torch
 import polytomo
 from benchmarks import scans
 from benchmarks.commands import reconstruct
+from benchmarks.scans import WHOLE
 from polytomo.benchmark.scene import BINS, SOURCE_AXIS_MM, SOURCE_DETECTOR_MM, Scene
 from polytomo.benchmark.timing import machine, seconds, table
 from polytomo.geometry import Detector, Geometry, Grid
@@ -29,7 +30,7 @@ from polytomo.solvers.fbp import fbp
 
 BACKENDS = "triton", "astra"
 JOB_LIMITS = {"triton": 0.01, "astra": 0.05}  # of the relative difference from the CPU's picture
-SLAB, WHOLE = 128, 1200  # slices of the clinical scan
+SLAB = 128  # slices of the clinical scan
 TESTS = Path(__file__).parents[1] / "tests/unit/devices"
 
 

@@ -14,6 +14,7 @@ import numpy as np
 import polytomo
 from benchmarks import scans
 from benchmarks.commands import Run, reconstruct
+from benchmarks.scans import WHOLE
 from polytomo.benchmark.timing import machine, table
 from polytomo.client import Client
 from polytomo.options import JobOptions
@@ -21,7 +22,7 @@ from polytomo.pipeline.plan import Plan, Resources, makespan, plan
 from polytomo_api.local import local_service
 
 SHORT_HELIX, POOL_HELIX, TRIAL = 48, 480, 4  # slices
-SLAB, SEGMENTED_SLAB, WHOLE = 32, 64, 1200  # slices of the clinical scan
+SLAB, SEGMENTED_SLAB = 32, 64  # slices of the clinical scan
 HELIX_MB, CLINICAL_MB = 1500, 15_000
 PAPER_HOURS = 7
 

@@ -13,6 +13,7 @@ from polytomo.geometry import Detector, Geometry, Grid, Tile, centred
 from polytomo.simulation.exact import Cylinder, ExactPhantom, asymmetric_phantom
 
 PHOTONS = 1500.0  # per pixel and bin in the open beam
+WHOLE = 1200  # slices of the whole clinical scan
 BINS_KEV = [[7, 40], [40, 50], [50, 60], [60, 70], [70, 118]]
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -92,12 +91,12 @@ class SiteVolume:
 def train(run: Run, paths: Sequence[tuple[Path, Path]]) -> None:
     """Train on pairs of a result and its scan."""
     volumes = [SiteVolume.open(*pair) for pair in paths]
-    vsr.learn(run, partial(_case, volumes), {"data": "a site's volumes", "volumes": len(volumes)})
 
+    def case(seed: int, device: str) -> Case:
+        rng = np.random.default_rng([seed, 10])
+        return volumes[rng.integers(len(volumes))].case(rng, device)
 
-def _case(volumes: Sequence[SiteVolume], seed: int, device: str) -> Case:
-    rng = np.random.default_rng([seed, 10])
-    return volumes[int(rng.integers(len(volumes)))].case(rng, device)
+    vsr.learn(run, case, {"data": "a site's volumes", "volumes": len(volumes)})
 
 
 def _projected(volume: Tensor, geometry: Geometry, grid: Grid) -> tuple[Tensor, Tensor]:

@@ -55,7 +55,8 @@ class Schedule:
             aliasing = settings.severe_aliasing
         view_limited = bool(aliasing >= settings.view_limited_from)
         aliasing = float(min(aliasing, settings.severe_aliasing)) if view_limited else 0.0
-        return cls(aliasing, 3 if aliasing > settings.view_limited_from or grid.shape[0] == 1 else 2)
+        thorough = aliasing > settings.view_limited_from or grid.shape[0] == 1
+        return cls(aliasing, settings.iterations if thorough else 2)
 
     def excess(self, settings: Settings) -> float:
         """Return how many times the aliasing exceeds that from which views limit the picture, and at least 1."""
