@@ -3,7 +3,6 @@
 import hashlib
 import hmac
 import ipaddress
-from urllib.parse import unquote
 
 from starlette.exceptions import HTTPException
 from starlette.requests import HTTPConnection
@@ -14,7 +13,6 @@ from polytomo_workers.ledger.owners import Caller
 from polytomo_workers.settings import Settings
 
 _LOCAL_USER = Caller("local", admin=True)
-_COOKIE = "polytomo_token"
 
 
 def is_loopback(host: str) -> bool:
@@ -42,8 +40,8 @@ class Guard:
     def _token(self, request: HTTPConnection) -> bytes:
         """Returns the digest of the token that admits the request. All are compared, so the time betrays none."""
         path = request.scope["path"]
-        reading = request.scope["method"] in ("GET", "HEAD")
-        download, given = reading and tickets.is_download(path), _digest(_secret(request, reading))
+        download = request.scope["method"] in ("GET", "HEAD") and tickets.is_download(path)
+        given = _digest(_secret(request))
         matches = [token for token in self._callers if hmac.compare_digest(token, given)]
         detail = "A valid token is needed: send the header Authorization: Bearer <secret>."
         if download and not matches and tickets.PARAMETER in request.query_params:
@@ -59,12 +57,12 @@ class Guard:
         return self._salt + token
 
 
-def _secret(request: HTTPConnection, reading: bool) -> str:
-    """Returns the header's secret. A cookie may hold it for a request that changes nothing."""
+def _secret(request: HTTPConnection) -> str:
+    """Return the secret of the Authorization header, or nothing if it holds no bearer token."""
     scheme, _, secret = request.headers.get("authorization", "").partition(" ")
-    if scheme.lower() == "bearer":
-        return secret.strip().encode("latin-1").decode(errors="replace")
-    return unquote(request.cookies.get(_COOKIE, "")) if reading else ""
+    if scheme.lower() != "bearer":
+        return ""
+    return secret.strip().encode("latin-1").decode(errors="replace")
 
 
 def _local_user(request: HTTPConnection) -> Caller:

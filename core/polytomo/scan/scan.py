@@ -84,11 +84,6 @@ class Scan:
         block = self._block(*self.sample())
         return self._levels.with_floor_from(self._stored(block), block)
 
-    @property
-    def calibration(self) -> FlatField:
-        """The released name of `flat_field`."""
-        return self.flat_field
-
     def measure(
         self, views: ArrayLike, first_row: ArrayLike = 0, rows: int | None = None, ceiling: float | None = None
     ) -> PhotonCounts:

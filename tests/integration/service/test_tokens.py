@@ -110,11 +110,10 @@ def test_a_ticket_expires(monkeypatch):
     assert not tickets.admits(b"key", "/path", query)
 
 
-def test_the_cookie_counts_only_where_nothing_changes(lab):
+def test_a_secret_in_a_cookie_admits_nobody(lab):
     cookie = {"Cookie": "polytomo_token=first-secret"}
-    assert "no result" in refusal(lab.nobody.get(f"/v1/jobs/{lab.id}/result.zip", headers=cookie), 409)
-    assert lab.nobody.get("/v1/me", headers=cookie).status_code == 200
-    assert refusal(lab.nobody.post("/v1/jobs", headers=cookie), 401)
+    assert refusal(lab.nobody.get(f"/v1/jobs/{lab.id}/result.zip", headers=cookie), 401)
+    assert "Authorization: Bearer" in refusal(lab.nobody.get("/v1/me", headers=cookie), 401)
 
 
 def test_without_tokens_it_refuses_to_listen_beyond_loopback(tmp_path):
