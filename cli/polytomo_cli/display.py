@@ -37,7 +37,7 @@ def print_metrics(metrics: Mapping[str, Any]) -> None:
     print_table(["bin", *(_BIN_COLUMNS[key] for key in shown)], rows)
     if rois := metrics.get("rois"):
         print()
-        print_table(["ROI", "bin", "mean (1/mm)", "std", "SNR"], _roi_rows(rois, [row[0] for row in rows]))
+        print_rois({"image": "bins", "channels": [row[0] for row in rows], "unit": "1/mm", "rois": rois})
     if held := metrics.get("hold_out"):
         print(f"\nError on {held['views']} held-out views, over their noise (1 is perfect):")
         print_table(["bin", *held["misfit"]], zip([row[0] for row in rows], *held["misfit"].values(), strict=True))
@@ -55,10 +55,23 @@ def print_warnings(warnings: Iterable[str]) -> None:
         print(f"warning: {warning}")
 
 
-def _roi_rows(rois: Mapping[str, Any], bins: Sequence[int]) -> Iterator[list[Any]]:
-    for name, figures in rois.items():
-        for values in zip(bins, figures["mean"], figures["std"], figures["snr"], strict=True):
-            yield [name, *values]
+def print_rois(figures: Mapping[str, Any]) -> None:
+    """Print the ROIs' figures in each channel, and their concentrations where there are maps."""
+    from polytomo.measuring.table import table_rows
+
+    def show(rows: list[dict[str, Any]], columns: dict[str, str]) -> None:
+        filled = {key: title for key, title in columns.items() if key in rows[0]}
+        print_table(["ROI", *filled.values()], [[row["roi"], *map(row.get, filled)] for row in rows])
+
+    rows = list(table_rows(figures))
+    if channels := [row for row in rows if row["image"] != "materials"]:
+        heading = "bin" if figures["image"] == "bins" else "channel"
+        columns = {"channel": heading, "mean": f"mean ({figures['unit']})", "std": "std", "snr": "SNR", "mean_hu": "HU"}
+        show(channels, columns)
+    if materials := [row for row in rows if row["image"] == "materials"]:
+        print()
+        errors = {"estimate": "estimate", "standard_error": "standard error"}
+        show(materials, {"channel": "material", "mean": "mean (mg/mL)", "std": "std"} | errors)
 
 
 def _cell(value: Any) -> str:

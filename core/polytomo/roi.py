@@ -6,6 +6,8 @@ from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, mod
 
 from polytomo.fields import Length, Position, Strict, Text
 
+MOST_ROIS = 256
+
 
 class Roi(Strict):
     """A ball (`radius_mm`), a cylinder (`radius_mm` and `height_mm`) or a box (`size_mm`). Triples run z, y, x."""
@@ -45,4 +47,4 @@ class Roi(Strict):
         return {key: value for key, value in serialize(self).items() if value is not None}
 
 
-Rois = Annotated[dict[Text, Roi], Field(max_length=256)]
+Rois = Annotated[dict[Text, Roi], Field(max_length=MOST_ROIS)]

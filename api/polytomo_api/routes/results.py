@@ -112,14 +112,14 @@ async def measure_regions(
     """Each ROI's figures in each channel of one image, and its concentrations where the result has material maps."""
 
     def read() -> dict[str, Any] | Response:
-        from polytomo.measuring import as_csv, measure
+        from polytomo.measuring import as_csv, identity, measure
 
         with _opened(_image(service, id, caller)) as result:
             figures = measure(result, regions.rois, regions.image)
         if format == "json":
             return figures
         name = f'attachment; filename="{id}-{figures["image"]}-rois.csv"'
-        return Response(as_csv(figures), media_type="text/csv", headers={"Content-Disposition": name})
+        return Response(as_csv(identity(result, id) | figures), 200, {"Content-Disposition": name}, "text/csv")
 
     return await run_sync(read, limiter=service.rendering)
 

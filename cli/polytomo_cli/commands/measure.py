@@ -1,6 +1,7 @@
-"""`polytomo measure`: ROIs of a finished result."""
+"""`polytomo measure`: ROIs of finished results."""
 
 import json
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -8,8 +9,10 @@ import typer
 from typer import Argument, Option
 
 from polytomo.errors import InputError
-from polytomo_cli.display import print_table, print_warnings
-from polytomo_cli.job_flags import read_json
+from polytomo_cli.display import print_rois, print_warnings
+from polytomo_cli.user_files import read_rois, short_names
+
+_NAME = "{name}"
 
 
 def register(app: typer.Typer) -> None:
@@ -17,15 +20,23 @@ def register(app: typer.Typer) -> None:
 
 
 def measure(
-    result: Annotated[Path, Argument(help="A result, as a folder or a zip.")],
+    results: Annotated[list[Path], Argument(metavar="RESULT...", help="Results, as folders or zips.")],
     rois: Annotated[
-        Path,
+        Path | None,
         Option(
             metavar="FILE",
             help='{"NAME": {"center_mm": [z, y, x], "radius_mm": 1.5}} for a ball. '
-            "Add height_mm for a cylinder, or give size_mm instead of radius_mm for a box.",
+            "Add height_mm for a cylinder, or give size_mm instead of radius_mm for a box. Default: the job's own.",
         ),
-    ],
+    ] = None,
+    masks: Annotated[
+        list[Path] | None,
+        Option(
+            "--mask",
+            metavar="FILE",
+            help="A label image in NIfTI, NRRD or OME-Zarr. Here and in --rois, {name} stands for each result's name.",
+        ),
+    ] = None,
     image: Annotated[
         str | None, Option(metavar="NAME", help="bins (the default), sum, materials, mono, residual or prior.")
     ] = None,
@@ -35,36 +46,59 @@ def measure(
 ) -> None:
     """Print each ROI's mean, standard deviation, HU and materials, and the CNR between ROIs."""
     from polytomo import measuring
-    from polytomo.publish import staged
-    from polytomo.result import open_result
+    from polytomo.publish import check_target, staged
 
-    opened = open_result(result)
-    figures = measuring.measure(opened, read_json(rois), image)
+    if masks and len(masks) > 1:
+        raise InputError(f"Give --mask once. For a mask per result, write {_NAME} in it, as in masks/{_NAME}.seg.nrrd.")
     if csv is not None:
         if csv.is_dir() or (csv.exists() and csv.suffix.lower() != ".csv"):
             raise InputError(f"{csv} exists and is not a .csv file. Choose another name.")
+        check_target(csv, overwrite)
+    files = rois, masks[0] if masks else None
+    by_name = any(_NAME in str(file) for file in files)
+    study = []
+    for path, name in zip(results, short_names(results) if by_name else map(str, results), strict=True):
+        own_rois, own_mask = (file and Path(str(file).replace(_NAME, name)) for file in files)
+        try:
+            study.append(_measure_one(path, own_rois, own_mask, image))
+        except InputError as error:
+            raise (InputError(f"{path}: {error}") if len(results) > 1 else error) from None
+    if csv is not None:
         with staged(csv, overwrite) as draft:
-            draft.write_bytes(measuring.as_csv(figures))
+            draft.write_bytes(measuring.as_csv(*(identity | figures for identity, figures in study)))
     if table:
-        _print_tables(figures)
+        _print_study(study)
+    elif len(study) > 1:
+        print(json.dumps([identity | figures for identity, figures in study], indent=2))
     else:
-        print(json.dumps(figures, indent=2))
+        print(json.dumps(study[0][1], indent=2))
 
 
-def _print_tables(figures: dict[str, Any]) -> None:
-    from polytomo.measuring.table import table_rows
+def _measure_one(
+    path: Path, rois: Path | None, mask: Path | None, image: str | None
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return what identifies a result in a study's table, and its figures."""
+    from polytomo import measuring
+    from polytomo.measuring.segmentations import read_segmentation
+    from polytomo.result import open_result
 
-    rows = list(table_rows(figures))
-    if channels := [row for row in rows if row["image"] != "materials"]:
-        heading = "bin" if figures["image"] == "bins" else "channel"
-        columns = {"channel": heading, "mean": f"mean ({figures['unit']})", "std": "std", "snr": "SNR", "mean_hu": "HU"}
-        _print_rows(channels, columns)
-    if materials := [row for row in rows if row["image"] == "materials"]:
-        print()
-        errors = {"estimate": "estimate", "standard_error": "standard error"}
-        _print_rows(materials, {"channel": "material", "mean": "mean (mg/mL)", "std": "std"} | errors)
-    print_warnings(figures["warnings"])
+    result = open_result(path)
+    shapes = rois and read_rois(rois)
+    if not (rois or mask):
+        stated = (result.attributes.get("options") or {}).get("rois") or {}
+        shapes = {name: roi for name, roi in stated.items() if name in result.metrics.get("rois", {})}
+        if not shapes:
+            raise InputError("Give --rois or --mask: the result's job measured no ROIs of its own.")
+    figures = measuring.measure(result, shapes, image, read_segmentation(mask) if mask else None)
+    return measuring.identity(result, str(path)), figures
 
 
-def _print_rows(rows: list[dict[str, Any]], columns: dict[str, str]) -> None:
-    print_table(["ROI", *columns.values()], [[row["roi"], *map(row.get, columns)] for row in rows])
+def _print_study(study: Sequence[tuple[dict[str, Any], dict[str, Any]]]) -> None:
+    for index, (identity, figures) in enumerate(study):
+        if len(study) > 1:
+            print("\n" * bool(index) + ", ".join(filter(None, identity.values())))
+        print_rois(figures)
+        for finding in figures["findings"]:
+            if finding["outcome"] != "warning":
+                print(f"{finding['outcome']}: {finding['message']}")
+        print_warnings(figures["warnings"])

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from polytomo.result.images import MATERIALS
+from polytomo.result.reader import Result
 
 COLUMNS = (
     "roi",
@@ -21,16 +22,33 @@ COLUMNS = (
     "std_hu",
     "estimate",
     "standard_error",
+    "result",
+    "label",
+    "patient_id",
+    "study_date",
+    "warnings",
 )
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
 
-def as_csv(figures: Mapping[str, Any]) -> bytes:
-    """What `measure` returned, as CSV in UTF-8 with the byte order mark that Excel needs to read it as such."""
+def identity(result: Result, name: str) -> dict[str, str | None]:
+    """Return the columns that tell one result's rows from another's."""
+    subject = {key: result.subject.get(key) for key in ("patient_id", "study_date")}
+    return {"result": name, "label": result.attributes.get("label"), **subject}
+
+
+def as_csv(*study: Mapping[str, Any]) -> bytes:
+    """Return the figures of some results, each joined with its `identity`, as one table.
+
+    It is in UTF-8, with the byte order mark that Excel needs to read it as such.
+    """
     file = io.StringIO()
     writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
     writer.writerow(COLUMNS)
-    writer.writerows([_as_text(row.get(column)) for column in COLUMNS] for row in table_rows(figures))
+    for figures in study:
+        shared = {key: figures.get(key) for key in ("result", "label", "patient_id", "study_date")}
+        shared["warnings"] = " | ".join(figures["warnings"])
+        writer.writerows([_as_text((row | shared).get(column)) for column in COLUMNS] for row in table_rows(figures))
     return file.getvalue().encode("utf-8-sig")
 
 

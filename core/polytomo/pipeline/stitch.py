@@ -9,6 +9,7 @@ from zarr.abc.store import Store
 
 from polytomo.errors import InputError
 from polytomo.materials import decompose
+from polytomo.measuring import measure
 from polytomo.monitor import SILENT, Monitor
 from polytomo.noise.roi_mean import mean_noise
 from polytomo.pipeline.joining import Joiner
@@ -20,7 +21,7 @@ from polytomo.pipeline.residuals import residual_figures
 from polytomo.pipeline.stopwatch import Stopwatch
 from polytomo.pipeline.views import published_bins, split_views
 from polytomo.pipeline.warnings import fit_warnings, seam_warnings
-from polytomo.result import ResultWriter
+from polytomo.result import ResultWriter, open_result
 from polytomo.result.metrics import VolumeMetrics
 from polytomo.result.rois import check_rois
 from polytomo.runtime import peak_memory_mb
@@ -84,6 +85,8 @@ def _write_result(
         metrics["warnings"] += decompose(
             out, options.materials, options.basis, watch.part(0.8, 1), mono_kev=options.mono_kev, fitted=fitted
         )
+    if rois := {name: options.rois[name] for name in metrics["rois"]}:  # HU and estimates need the finished images
+        metrics["rois"] = measure(open_result(out), rois)["rois"]
     stages: Counter[str] = Counter()
     for seconds in (prepared.seconds, *(piece.figures["seconds"] for piece in pieces), watch.seconds()):
         stages.update(seconds)

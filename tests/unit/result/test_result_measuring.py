@@ -113,3 +113,34 @@ def test_csv_holds_the_figures_and_no_formula(decomposed):
         "mg/mL",
         roi["materials"]["iodine"]["mean"],
     )
+
+
+def test_a_jobs_warnings_and_findings_travel_into_the_figures_and_the_table():
+    findings = [
+        {"code": "axis", "outcome": "corrected", "message": "The axis was moved."},
+        {"code": "truncation", "outcome": "warning", "message": "=The object is too wide."},
+    ]
+    warnings = ["=The object is too wide.", "Two segments differ."]
+    for metrics, codes in [
+        ({"warnings": warnings, "findings": findings}, ["axis", "truncation", "other"]),
+        ({"warnings": warnings}, ["other", "other"]),
+    ]:
+        result = open_result(write_result(random_volume(2, 3, 8, 12), metrics=metrics))
+        for image in ("bins", "sum"):
+            figures = measure(result, {"iodine": IODINE}, image)
+            assert figures["warnings"] == warnings
+            assert [finding["code"] for finding in figures["findings"]] == codes
+            rows = csv.DictReader(io.StringIO(as_csv(figures).decode("utf-8-sig")))
+            assert {row["warnings"] for row in rows} == {"'=The object is too wide. | Two segments differ."}
+
+
+def test_the_cnr_of_many_rois_in_many_bins_is_bounded():
+    rois = {str(index): {"center_mm": [0, 0, index / 256], "radius_mm": 1} for index in range(256)}
+    cnr = measure(open_result(write_result(random_volume(128, 1, 4, 4))), rois)["cnr"]
+    assert {name: len(pairs) for name, pairs in cnr.items()} == {str(index): 255 - index for index in range(7)}
+
+
+def test_rois_that_share_a_pass_have_the_figures_that_each_has_alone():
+    result = open_result(write_result(random_volume(2, 40, 70, 70)))
+    rois = {str(at): {"center_mm": [at / 2, at, -at], "radius_mm": 9} for at in (-8, 0, 1, 9)}
+    assert measure(result, rois)["rois"] == {name: measure(result, {name: rois[name]})["rois"][name] for name in rois}

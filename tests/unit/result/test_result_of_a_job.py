@@ -47,7 +47,7 @@ def test_iodine_reads_right_and_water_is_zero_or_warned_of(vials, corrections):
     result = polytomo.reconstruct(vials, "fbp", materials=MATERIALS, corrections=corrections, rois=ROIS)
     assert_reads_right(result)
     measured = measure(result, ROIS)
-    assert measured["cnr"] == result.metrics["cnr"]
+    assert (measured["rois"], measured["cnr"]) == (result.metrics["rois"], result.metrics["cnr"])
     water = np.array(measured["rois"]["(8, -11)"]["hu"]["mean"])
     assert np.abs(water[1:]).max() < 20
     assert ("hardening was not corrected" in " ".join(measured["warnings"])) == (not corrections)
