@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from polytomo.result import open_result
     from polytomo.scan import open_scan, write_scan
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["InputError", "Projector", "open_result", "open_scan", "reconstruct", "write_scan"]
 
 _HOMES = {

@@ -9,7 +9,7 @@ apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 resources: [api.yaml, workers.yaml]
 images:
-  - {name: polytomo, newName: registry.example/polytomo, newTag: 0.1.0}
-  - {name: polytomo-gpu, newName: registry.example/polytomo-gpu, newTag: 0.1.0}
+  - {name: polytomo, newName: registry.example/polytomo, newTag: 0.2.0}
+  - {name: polytomo-gpu, newName: registry.example/polytomo-gpu, newTag: 0.2.0}
 patches:
   - {path: confined.yaml, target: {kind: Deployment}}

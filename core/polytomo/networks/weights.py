@@ -16,6 +16,9 @@ SHIPPED = Path(__file__).parent / "shipped"
 DEFAULT = "default"
 SUFFIX = ".safetensors"
 LARGEST_HEADER = 2**24
+# What holds for weights that do not say. A `solver` without settings is the first release's.
+_UNSTATED_SIZE: dict[str, dict[str, Any]] = {"vsr": {"widening": 2}}
+_UNSTATED_RECORD: dict[str, dict[str, Any]] = {"vsr": {"solver": {}}, "rfcan": {"view_limited_scans": False}}
 
 
 @dataclass(frozen=True)
@@ -62,6 +65,14 @@ def tensor_checksum(content: bytes) -> str:
     return hashlib.sha256(memoryview(content)[8 + int.from_bytes(content[:8], "little") :]).hexdigest()
 
 
+def _upgraded(path: Path, about: dict[str, Any]) -> Weights:
+    """Return the weights with everything stated that an earlier release left unsaid."""
+    network = about["network"]
+    size = _UNSTATED_SIZE.get(network, {}) | about["size"]
+    record = _UNSTATED_RECORD.get(network, {}) | about["record"]
+    return Weights(path, network, size, record, about["checksum"])
+
+
 @lru_cache(maxsize=32)
 def _checked(path: Path, *_version: int) -> Weights:
     content = path.read_bytes()
@@ -69,7 +80,7 @@ def _checked(path: Path, *_version: int) -> Weights:
         header = json.loads(content[8 : 8 + min(int.from_bytes(content[:8], "little"), LARGEST_HEADER)])
         about = json.loads(header["__metadata__"]["polytomo"])
         later = about["version"] > FORMAT_VERSION
-        weights = None if later else Weights(path, about["network"], about["size"], about["record"], about["checksum"])
+        weights = None if later else _upgraded(path, about)
     except (ValueError, KeyError, TypeError):
         raise InputError(f"the weights {path} are damaged, or were not written by polytomo train") from None
     if weights is None:

@@ -63,13 +63,15 @@ class Prepared:
 
     @classmethod
     def from_bytes(cls, stored: bytes) -> "Prepared":
-        """Verify and read what `to_bytes` gave. An earlier version's bytes have no checksum, and count as damaged."""
+        """Verify and read what `to_bytes` gave. An earlier format is not read: its job is prepared again."""
         content, digest = bytes(stored[:-_DIGEST_BYTES]), bytes(stored[-_DIGEST_BYTES:])
         if hashlib.sha256(content).digest() != digest:
             raise DamagedPlan("the job's stored plan is damaged: its checksum does not match")
         plain, arrays = unpack(safetensors.numpy.load(content))
         if plain["version"] > FORMAT_VERSION:
             raise InputError("the job was prepared by a later version of Polytomo: upgrade this worker")
+        if plain["version"] < FORMAT_VERSION:
+            raise DamagedPlan("the job was prepared by an earlier version of Polytomo")
         calibration = None
         if "calibration" in arrays:
             from polytomo.calibration import Calibration

@@ -11,7 +11,6 @@ from polytomo.networks.weights import DEFAULT, find_weights
 from polytomo.training.run import Run
 
 NETWORKS = ("vsr", "rfcan", "uconnect", "soul")
-UNSTATED = {"vsr": {"widening": 2}}  # the sizes of weights that were written before these could be chosen
 
 
 def train(
@@ -40,7 +39,7 @@ def train(
         raise InputError(f"only vsr learns from volumes, not {network}")
     recipe = import_module(f"polytomo.training.{'site' if pairs else 'volumes' if volumes else network}")
     weights = find_weights(network, start or DEFAULT) if start or volumes else None
-    inherited = UNSTATED.get(network, {}) | weights.size if weights else {}
+    inherited = weights.size if weights else {}
     size, own = sized(recipe.SIZE | inherited, size or {}), pairs or volumes
     run = Run(network, out, steps or recipe.STEPS, seed, size, device, monitor, weights, own)
     recipe.train(run, own) if own else recipe.train(run)

@@ -9,7 +9,7 @@ from polytomo_api.local import local_service
 
 @pytest.fixture(scope="session")
 def release():
-    """The folder of files that the release wrote: see `record_release.py`."""
+    """The folder of files that the first release wrote: see `record_release.py`."""
     return Path(__file__).with_name("release")
 
 
@@ -17,6 +17,12 @@ def release():
 def recorded(release):
     """Values that the release computed from those files."""
     return json.loads((release / "values.json").read_text())
+
+
+@pytest.fixture(scope="session")
+def second_release():
+    """The folder of files that release 2799009 wrote: see `record_second_release.py`."""
+    return Path(__file__).with_name("second_release")
 
 
 @pytest.fixture

@@ -1,6 +1,7 @@
 """Lists Polytomo's public interface as lines of text, so that two versions can be compared line by line.
 
-A line is `SUBJECT | FACT`. A later version must keep every line, and may not require more of an old subject.
+A line is `SUBJECT | FACT`. A later version must keep every line, and may not require more of an old subject. The manual
+promises the commands, the routes, `polytomo.__all__` and what it shows. All else is internal, and is not listed.
 """
 
 import inspect
@@ -16,19 +17,33 @@ from polytomo_cli.main import build_app
 from polytomo_workers.settings import Settings
 
 REQUIRES = "requires "
-_NAMES_IN_THE_MANUAL = (
-    "polytomo.client.Client",
-    "polytomo.client.Refused",
-    "polytomo.client.ServiceError",
-    "polytomo.geometry.Grid",
-    "polytomo.methods.iterating.Iteration",
-    "polytomo.methods.problem.Solution",
-    "polytomo.physics.Energies",
-    "polytomo.result.open_result",
-    "polytomo.simulation.exact.asymmetric_phantom",
-    "polytomo.simulation.phantoms.limb_phantom",
-    "polytomo_api.local.local_service",
-)
+# What the manual of release 2799009 shows beside `polytomo.__all__`, with the keywords that it passes by name.
+_NAMES_IN_THE_MANUAL = {
+    "polytomo.calibration.load_calibration": (),
+    "polytomo.client.Client": (),
+    "polytomo.geometry.Grid": (),
+    "polytomo.measuring.measure": (),
+    "polytomo.methods.declaration.Method": (),
+    "polytomo.methods.iterating.Iteration": (),
+    "polytomo.methods.parameters.Needs": ("halo", "volumes", "sinograms", "lone_volumes", "lone_sinograms", "passes"),
+    "polytomo.methods.parameters.Parameters": (),
+    "polytomo.methods.solution.Solution": ("images",),
+    "polytomo.methods.steps.Steps": (),
+    "polytomo.physics.Energies": ("effective_kev",),
+    "polytomo.result.open_result": (),
+    "polytomo.simulation.exact.asymmetric_phantom": ("radius_mm", "bins"),
+    "polytomo.simulation.phantoms.limb_phantom": ("seed", "kind", "agents"),
+    "polytomo_api.local.local_service": ("workers",),
+}
+_MEMBERS_IN_THE_MANUAL = {
+    "client": "upload submit wait download metrics job jobs cancel retry deliver delete_job register datasets "
+    "delete_dataset upload_calibration calibrate calibrations download_calibration delete_calibration workers methods "
+    "destinations",
+    "projector": "forward adjoint",
+    "result": "grid metrics read volume",
+    "scan": "geometry volume",
+    "scan.volume": "shape",
+}
 
 
 def commands():
@@ -81,24 +96,23 @@ def variables():
 
 
 def python_names(scan_path, result_path):
-    """The names of `__all__` and of the manual, and the members of the objects that those return."""
-    for name in (*(f"polytomo.{name}" for name in polytomo.__all__), *_NAMES_IN_THE_MANUAL):
+    """The names of `__all__` with all their parameters, and the other names and members that the manual shows."""
+    for name in (f"polytomo.{name}" for name in polytomo.__all__):
         yield from _described(name, pkgutil.resolve_name(name))
+    for name, keywords in _NAMES_IN_THE_MANUAL.items():
+        yield from _described(name, pkgutil.resolve_name(name), keywords)
     with polytomo.open_scan(scan_path) as scan, Client("http://127.0.0.1") as client:
         objects = {
             "client": client,
             "projector": polytomo.Projector(scan.geometry, scan.volume),
             "result": polytomo.open_result(result_path),
             "scan": scan,
-            "scan.energies": scan.energies,
-            "scan.geometry": scan.geometry,
-            "scan.read()": scan.read([0]),
             "scan.volume": scan.volume,
         }
         for name, value in objects.items():
-            for member in (member for member in dir(value) if not member.startswith("_")):
+            for member in _MEMBERS_IN_THE_MANUAL[name].split():
                 is_method = inspect.isroutine(inspect.getattr_static(value, member))
-                yield from _described(f"{name}.{member}", getattr(value, member) if is_method else None)
+                yield from _described(f"{name}.{member}", getattr(value, member) if is_method else None, ())
 
 
 def public_names(url, scan_path, result_path):
@@ -106,19 +120,22 @@ def public_names(url, scan_path, result_path):
     return sorted({" | ".join(fact) for fact in facts})
 
 
-def _described(subject, value):
+def _described(subject, value, keywords=None):
+    """A name and its parameters. With `keywords`, no other parameter is promised, and no more are required."""
     yield subject, "exists"
     if not callable(value) or (inspect.isclass(value) and issubclass(value, Exception)):
         return
     for position, parameter in enumerate(inspect.signature(value).parameters.values()):
         if parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD):
             continue
-        yield (
-            subject,
-            f"takes {parameter.name}" + ("=" if parameter.kind == parameter.KEYWORD_ONLY else f" at {position}"),
-        )
+        by_name = keywords is None or parameter.name in keywords
+        by_place = parameter.kind != parameter.KEYWORD_ONLY
+        if by_name:
+            yield subject, f"takes {parameter.name}="
+        if by_place and keywords is None:
+            yield subject, f"takes {parameter.name} at {position}"
         if parameter.default is parameter.empty:
-            yield subject, REQUIRES + parameter.name
+            yield subject, REQUIRES + (f"argument {position}" if by_place else parameter.name)
 
 
 def _keys(schema, document, path=""):

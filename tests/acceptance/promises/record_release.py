@@ -1,4 +1,4 @@
-"""Writes the files under `release/` with the code of the release, whose checkout is the argument.
+"""Writes the files under `release/` with the code of the first release, whose checkout is the argument.
 
     git worktree add ../release d31a46f
     PYTHONPATH=../release/core:../release/workers:../release/api:../release/cli \
@@ -9,7 +9,6 @@ The files stand for what users have stored. Never write them again with later co
 
 import json
 import os
-import re
 import shutil
 import sys
 import tempfile
@@ -19,7 +18,6 @@ from pathlib import Path
 
 import numpy as np
 import zarr
-from public_names import public_names
 
 import polytomo
 from polytomo.client import Client
@@ -41,8 +39,8 @@ def command(line):
     build_app()(line.split(), standalone_mode=False)
 
 
-def pack(folder, name, leave_out=()):
-    with zipfile.ZipFile(OUT / name, "w", zipfile.ZIP_DEFLATED, compresslevel=9) as archive:
+def pack(folder, target, leave_out=()):
+    with zipfile.ZipFile(target, "w", zipfile.ZIP_DEFLATED, compresslevel=9) as archive:
         for path in sorted(Path(folder).rglob("*")):
             if path.is_file() and path.name not in leave_out:
                 archive.write(path, path.relative_to(folder))
@@ -53,8 +51,8 @@ def record_scan_and_result():
     Path("rois.json").write_text(json.dumps(ROIS))
     maps = "--materials water,bone,iodine --mono-kev 50,70"
     command(f"reconstruct wrist.zarr result.zarr --method tv --rois rois.json --label stored {maps}")
-    pack("wrist.zarr", "scan.zip")
-    pack("result.zarr", "result.zip")
+    pack("wrist.zarr", OUT / "scan.zip")
+    pack("result.zarr", OUT / "result.zip")
     with polytomo.open_scan("wrist.zarr") as scan:
         return {"scan_checksum": scan.checksum(), "ray_sums": scan.read(range(4)).values.sum(axis=(2, 3)).tolist()}
 
@@ -86,16 +84,15 @@ def record_basis():
     return {"means_with_basis": polytomo.open_result("again.zarr").image("materials").volume.mean((1, 2, 3)).tolist()}
 
 
-def record_weights():
+def record_weights(folder):
     for network, size in NETWORK_SIZES.items():
         command(f"train {network} --steps 2 {size}")
-        shutil.copy(f"{network}.safetensors", OUT)
+        shutil.copy(f"{network}.safetensors", folder)
 
 
 def record_pool():
     """A pool with a finished job, one that was cancelled after its first task, and one that waits."""
     with local_service(Path("pool"), workers=1) as url, Client(url) as client:
-        (OUT / "names.txt").write_text("\n".join(public_names(url, "wrist.zarr", "result.zarr")) + "\n")
         dataset = client.upload("wrist.zarr").id
         finished = client.wait(client.submit(dataset, method="fbp", label="finished", bins=[1, 3]).id)
         begun = client.submit(dataset, method="tv", params={"iterations": 150}, segments=2, label="cancelled").id
@@ -106,22 +103,15 @@ def record_pool():
         assert client.job(begun).state == "cancelled"
         options = {"method": "sirt", "params": {"iterations": 3}, "corrections": ["pixels", "rings"], "rois": ROIS}
         client.submit(dataset, label="waiting", idempotency_key="study-17", priority=7, **options)
-    pack("pool", "pool.zip", leave_out=("service.log", "ledger.sqlite-journal"))
+    pack("pool", OUT / "pool.zip", leave_out=("service.log", "ledger.sqlite-journal"))
     return {"finished_checksum": finished.checksum}
-
-
-def record_manual(checkout):
-    pages = [checkout / "README.md", *sorted((checkout / "docs").glob("*.md"))]
-    blocks = {page.name: re.findall(r"(?ms)^```(sh|python|console)\n(.*?)^```$", page.read_text()) for page in pages}
-    (OUT / "manual.json").write_text(json.dumps({page: found for page, found in blocks.items() if found}, indent=1))
 
 
 if __name__ == "__main__":
     release = Path(sys.argv[1]).resolve()
     assert Path(polytomo.__file__).is_relative_to(release), "PYTHONPATH must name the release's packages"
-    record_manual(release)
     with tempfile.TemporaryDirectory() as scratch:
         os.chdir(scratch)
         values = record_scan_and_result() | record_basis() | record_pool()
         (OUT / "values.json").write_text(json.dumps(values, indent=1) + "\n")
-        record_weights()
+        record_weights(OUT)

@@ -1,28 +1,50 @@
-"""The first promise: the snippets of the release's manual still run, and the settings that it names are taken."""
+"""The first promise: the snippets in the manual of release 2799009 still run, and its settings are taken."""
 
 import json
+import re
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import polytomo
+from polytomo.simulation.acquisition import expose
+from polytomo.simulation.protocol import Protocol
 from tests.support.shell import run_snippet
 
-MANUAL = json.loads((Path(__file__).parent / "release/manual.json").read_text())
+ROOT = Path(__file__).parents[3]
+MANUAL = json.loads((Path(__file__).parent / "second_release/manual.json").read_text())
 SNIPPETS = {page: [block for block in blocks if block[0] != "console"] for page, blocks in MANUAL.items()}
+TODAY = "\n".join(page.read_text() for page in [ROOT / "README.md", *(ROOT / "docs").rglob("*.md")])
+# The starts of the commands that CHANGELOG.md tells users to change. They run as today's manual has them.
+CHANGED = ("polytomo reconstruct patient.zarr before.zarr",)
+
+
+def upgraded(code):
+    for start in CHANGED:
+        command = re.compile(f"^{re.escape(start)}.*$", re.MULTILINE)
+        if command.search(code):
+            code = command.sub(command.search(TODAY)[0], code)
+    return code
 
 
 @pytest.mark.parametrize("page", [page for page, blocks in SNIPPETS.items() if blocks])
-def test_the_snippets_of_the_release_run(page, workplace):
-    for language, code in SNIPPETS[page]:
-        run_snippet(language, code)
+def test_the_snippets_of_the_release_are_in_the_manual_or_still_run(page, tmp_path, monkeypatch):
+    """A page whose snippets all stand in today's manual is not run twice: the manual's own test runs them."""
+    snippets = [(language, upgraded(code)) for language, code in SNIPPETS[page]]
+    if any(f"```{language}\n{code}```" not in TODAY for language, code in snippets):
+        monkeypatch.chdir(tmp_path)
+        wrist = expose(Protocol(size=32, slices=8, rows=8, views=48, voxel_mm=1.2), "wrist", 1)
+        wrist.write(Path("wrist.zarr"), seed=1)
+        for language, code in snippets:
+            run_snippet(language, code)
 
 
 def test_the_method_of_the_release_reconstructs(workplace, monkeypatch):
     """The manual's example of a method, in the place of `sirt`, whose parameter `iterations` it reads."""
-    ((_, code),) = SNIPPETS["architecture.md"]
-    exec(code, example := {})
+    ((_, code),) = SNIPPETS["adding-a-method.md"]
+    example = {"__name__": "least_squares"}
+    exec(code, example)
     calls = []
     monkeypatch.setattr(
         "polytomo.methods.sirt.solver.solve", lambda *given: calls.append(1) or example["solve"](*given)

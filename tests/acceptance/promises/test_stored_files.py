@@ -10,6 +10,7 @@ import zarr
 from safetensors import safe_open
 
 import polytomo
+from polytomo.networks.weights import read_weights
 from tests.support.shell import polytomo_status
 
 IMAGES = ("materials", "materials/mono", "materials/residual")
@@ -72,12 +73,24 @@ def test_a_basis_decomposes_a_result_as_it_did(workplace, release, recorded):
 @pytest.mark.parametrize(
     ("network", "method"), [("vsr", "mars"), ("rfcan", "mars"), ("uconnect", "uconnect"), ("soul", "soul")]
 )
-def test_weights_run_in_their_method(workplace, release, network, method):
+@pytest.mark.parametrize("folder", ["release", "second_release"])
+def test_weights_run_in_their_method(workplace, release, folder, network, method):
     """They were trained for two steps, so the picture need only be near the truth: they hardly denoise."""
-    path = release / f"{network}.safetensors"
+    path = release.with_name(folder) / f"{network}.safetensors"
     with safe_open(path, "np") as file:
         checksum = json.loads(file.metadata()["polytomo"])["checksum"]
     result = polytomo.reconstruct("wrist.zarr", method, params={f"{network}_weights": str(path)})
     assert result.attributes["provenance"]["weights"][network] == checksum
     truth = zarr.open_array("wrist.zarr/reference", mode="r")[:]
     assert np.linalg.norm(result.volume - truth) < 0.35 * np.linalg.norm(truth)
+    is_outdated = (folder, network) == ("release", "vsr")
+    assert any("retraining" in warning for warning in result.metrics["warnings"]) == is_outdated
+
+
+def test_the_first_weights_can_be_trained_further(release, tmp_path):
+    """They state neither the coarsest level's width nor a solver."""
+    out = tmp_path / "tuned.safetensors"
+    assert polytomo_status("train", "vsr", "--from", release / "vsr.safetensors", "--steps", 1, "--out", out) == 0
+    tuned = read_weights(out)
+    assert (tuned.size["width"], tuned.size["widening"]) == (8, 2)
+    assert tuned.record["solver"]

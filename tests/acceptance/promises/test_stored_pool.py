@@ -26,8 +26,8 @@ def job_labelled(client, label):
     return client.job(job.id)
 
 
-def test_every_public_name_of_the_release_is_still_there(upgraded_pool, release):
-    then = set((release / "names.txt").read_text().splitlines())
+def test_every_public_name_of_the_release_is_still_there(upgraded_pool, release, second_release):
+    then = set((second_release / "names.txt").read_text().splitlines())
     now = set(public_names(upgraded_pool, release / "scan.zip", release / "result.zip"))
     assert sorted(line for line in then - now if REQUIRES not in line) == []
     assert sorted(line for line in now - then if REQUIRES in line and f"{line.split('|')[0]}| exists" in then) == []
@@ -69,10 +69,10 @@ def test_a_job_that_the_release_began_finishes_when_it_is_retried(client):
     assert min(figures["psnr_db"] for figures in client.metrics(job.id)["bins"]) > 20
 
 
-def test_the_console_commands_of_the_release_work(upgraded_pool, release, workplace, lacking):
+def test_the_console_commands_of_the_release_work(upgraded_pool, second_release, workplace, lacking):
     if not (shutil.which("curl") and shutil.which("jq")):
         lacking("curl or jq is not installed")
-    for language, code in json.loads((release / "manual.json").read_text())["submitting.md"]:
+    for language, code in json.loads((second_release / "manual.json").read_text())["submitting.md"]:
         if language == "console" and not code.startswith("polytomo serve"):
             bash(code.replace("http://127.0.0.1:8000", upgraded_pool).replace("study-17", "study-18"))
     by_command, by_curl = (polytomo.open_result(name).volume for name in ("wrist-result.zarr", "result.zip"))

@@ -8,7 +8,7 @@ from tests.acceptance.quality_gate.scoring import METHODS, SCORES, psnr_db, tune
 
 RECORDED = json.loads(SCORES.read_text())
 TOLERANCE_DB = 0.1
-LEAST_LEAD_DB = 3  # half the squared error; the release led by 4.7 dB, and a better `tv` may take some of that
+LEAST_LEAD_DB = 3  # half the squared error; the release led by 6.4 dB, and a better `tv` may take some of that
 
 
 @pytest.mark.parametrize("method", METHODS)

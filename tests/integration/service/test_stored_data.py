@@ -9,6 +9,7 @@ import pytest
 import zarr
 
 from polytomo.monitor import SILENT
+from polytomo.pipeline import prepared
 from polytomo.result import open_result
 from polytomo.scan import open_scan
 from polytomo_workers import sources
@@ -137,3 +138,8 @@ def test_a_job_that_proves_larger_once_its_data_are_read_waits_for_a_larger_work
     assert isinstance(outcome, Planned), outcome
     assert len(sizes) == 3
     assert sizes[1] < outcome.pieces[0].needs.memory_mb <= sizes[2]
+
+
+def test_a_job_that_was_prepared_in_an_earlier_format_is_prepared_again(job, monkeypatch):
+    monkeypatch.setattr(prepared, "FORMAT_VERSION", prepared.FORMAT_VERSION + 1)
+    assert job.run("segment-0", 2) == job.run("stitch", 2) == InputsDamaged(("prepare",))

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from polytomo import __version__
 from polytomo.monitor import Monitor, State
 from polytomo.result.exports.zips import zipped
 from polytomo_workers.ledger.attempts import Attempt, Report
@@ -18,7 +19,7 @@ from polytomo_workers.worker.messages import Halt
 _REPORT_SECONDS = 0.1
 _WORK_PER_SAVE = 20  # Checkpoints take a twentieth of the time at most,
 _MOST_UNSAVED_SECONDS = 90  # unless a lost worker would then cost over two minutes.
-_CHECKPOINT = "checkpoint.npz"
+_CHECKPOINT = f"checkpoint-{__version__}.npz"  # No version resumes from the state of another.
 _BLOCK_VALUES = 1 << 20
 
 

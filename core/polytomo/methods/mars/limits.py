@@ -16,7 +16,7 @@ SLACK = 1.5  # on the widest pixels that training draws
 def warnings_for(overview: Overview, params: Mars) -> Iterator[str]:
     vsr = params.weights()["vsr"]
     yield from _outside_training(overview, vsr)
-    if "solver" not in vsr.record:
+    if not vsr.record["solver"]:
         yield (
             f"The weights {params.vsr_weights} were trained for an earlier solver, and give a worse picture than they "
             f"did there. They need retraining: polytomo train vsr --from {params.vsr_weights}"

@@ -41,7 +41,7 @@ def tune(refinement: Refinement, weights: Weights, steps: Steps) -> None:
             components = refinement.components
             inputs = components.of(noisy), components.of(estimate), refinement.noise[block] * refinement.strength
             correction = _correction(for_speed(network), *inputs)
-            if refinement.schedule.aliasing and not weights.record.get("view_limited_scans"):
+            if refinement.schedule.aliasing and not weights.record["view_limited_scans"]:
                 correction[0] = 0  # weights that never saw a start from total variation would blur the structure
             estimate += components.bins(correction)
     release_memory()
