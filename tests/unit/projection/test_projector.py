@@ -1,5 +1,7 @@
 """The projector against exact chords, ASTRA's 2-D code and its own transpose."""
 
+import copy
+import pickle
 from dataclasses import replace
 
 import numpy as np
@@ -127,6 +129,27 @@ def test_gradients_run_through_both_directions_twice():
     assert difference(mixed, -projector.forward(torch.ones_like(x))) < 1e-5
 
 
+def test_batch_axes_give_what_each_entry_gives_alone():
+    projector = scene("cone")
+    for apply, shape in ((projector, projector.volume.shape), (projector.adjoint, projector.geometry.shape)):
+        given = noise(2, 3, 2, *shape)
+        alone = torch.stack([torch.stack([apply(one) for one in row]) for row in given])
+        assert apply(given).shape == alone.shape
+        assert difference(apply(given), alone) < 1e-5
+
+
+def test_it_is_a_layer_that_trains_and_survives_pickling_after_use():
+    projector = scene("helix")
+    model = torch.nn.Sequential(torch.nn.PReLU(init=0.5), projector)
+    x = noise(2, 1, *projector.volume.shape) - 0.5
+    model(x).sum().backward()
+    wanted = (projector.adjoint(torch.ones(2, 1, *projector.geometry.shape)) * x.clamp(max=0)).sum()
+    assert model[0].weight.grad.item() == pytest.approx(wanted.item(), rel=1e-4)
+    assert list(model.state_dict()) == ["0.weight"]
+    for copied in (pickle.loads(pickle.dumps(model)), copy.deepcopy(model)):
+        assert torch.equal(copied(x), model(x))
+
+
 def test_any_layout_and_real_type_is_taken_and_left_unchanged():
     projector = scene("cone")
     x = noise(2, *projector.volume.shape)
@@ -135,7 +158,9 @@ def test_any_layout_and_real_type_is_taken_and_left_unchanged():
     assert torch.equal(x, noise(2, *projector.volume.shape))
 
 
-@pytest.mark.parametrize("shape", [(12, 64, 64), (1, 12, 64, 63), (0, 12, 64, 64), (1, 1, 12, 64, 64)])
+@pytest.mark.parametrize(
+    "shape", [(12, 64, 64), (1, 12, 64, 63), (0, 12, 64, 64), (2, 0, 12, 64, 64), (1, 12, 64, 64, 1)]
+)
 def test_another_shape_never_reaches_the_kernels(shape):
     with pytest.raises(InputError, match=r"expected \(bin, z, y, x\) = \(any, 12, 64, 64\)"):
         scene("cone").forward(torch.zeros(shape))
