@@ -3,7 +3,7 @@
 import hashlib
 import json
 from collections import defaultdict
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import lru_cache, partial
 from typing import Any
 
@@ -86,6 +86,8 @@ class Admission:
         if id := await run_sync(self._earlier, submission):
             return id
         dataset = await ingest.ready_dataset(self._pool, request.dataset, caller)
+        if request.earlier:
+            submission = replace(submission, options=request.for_scan(dataset.checksum).options)
         calibration = await run_sync(self._calibration, request.calibration, caller) if request.calibration else None
         if dataset.summary.get("views", 0) > _FEW_VIEWS or (
             calibration and calibration.size > _SMALL_CALIBRATION_BYTES

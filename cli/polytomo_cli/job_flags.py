@@ -12,7 +12,7 @@ from typer import Option
 from polytomo.errors import InputError
 from polytomo.options import JobOptions
 from polytomo_cli.protocols import overridden, read_options
-from polytomo_cli.user_files import parse_json, read_json
+from polytomo_cli.user_files import parse_json, read_json, read_rois
 from polytomo_cli.view_list import read_views
 
 _UNSET = object()  # a flag's way to take an option of a protocol back to its default
@@ -59,7 +59,7 @@ def _job_options(
         ),
     ] = None,
     calibration: Annotated[str | None, Option(metavar="CAL", help="A file from polytomo calibrate; or none.")] = None,
-    rois: Annotated[Path | None, Option(metavar="FILE", help="Regions to measure, as JSON.")] = None,
+    rois: Annotated[Path | None, Option(metavar="FILE", help="Regions to measure, as JSON; or none.")] = None,
     materials: Annotated[str | None, Option(metavar="A,B", help="Also write maps of these materials.")] = None,
     basis: Annotated[Path | None, Option(metavar="FILE", help="A measured basis for the materials.")] = None,
     mono_kev: Annotated[str | None, Option(metavar="40,70", help="Also write monoenergetic images.")] = None,
@@ -84,7 +84,7 @@ def _job_options(
         "bins": _UNSET if bins == "all" else None if bins is None else [word.strip() for word in bins.split(",")],
         "corrections": parse_json(correct, "--correct") if correct and in_json else correct,
         "calibration": _UNSET if calibration == "none" else calibration,
-        "rois": rois and read_json(rois),
+        "rois": rois and (_UNSET if str(rois) == "none" else read_rois(rois)),
         "materials": materials,
         "basis": basis and read_json(basis),
         "mono_kev": mono_kev,

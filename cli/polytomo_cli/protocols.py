@@ -4,15 +4,16 @@ import tomllib
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 from polytomo.errors import InputError
-from polytomo.options import JobOptions, added_corrections
-from polytomo_cli.user_files import parse_json, read_json, read_text
+from polytomo.options import JobOptions, ScanOption, added_corrections
+from polytomo_cli.user_files import parse_json, read_json, read_rois, read_text
 from polytomo_cli.view_list import read_views
 
-_FROM_FILES = {"views": read_views, "rois": read_json, "basis": read_json}
+_FROM_FILES = {"views": read_views, "rois": read_rois, "basis": read_json}
 _NOT_REPEATED = ("deliver", "backend")  # they belong to the place where a job ran, not to its volume
+_NEED_MATERIALS = ("basis", "mono_kev", "derive")
 
 
 def read_options(path: Path) -> dict[str, Any]:
@@ -32,6 +33,7 @@ def overridden(protocol: Mapping[str, Any], flags: Mapping[str, Any]) -> dict[st
     """Return a protocol's options with the given flags in their place.
 
     Parameters are replaced one by one, unless the method changes. `+name` adds to the protocol's corrections.
+    Taking the materials back also takes back what is made from them.
     """
     merged, default = {**protocol, **flags}, JobOptions.model_fields["method"].default
     if merged.get("method", default) == protocol.get("method", default) and isinstance(protocol.get("params"), dict):
@@ -42,6 +44,10 @@ def overridden(protocol: Mapping[str, Any], flags: Mapping[str, Any]) -> dict[st
         base = JobOptions.parse({"corrections": protocol["corrections"]}).to_json()["corrections"]
         JobOptions.parse({"corrections": flags["corrections"]})  # refuses a misspelt one in the usual words
         merged["corrections"] = added_corrections(flags["corrections"], base)
+    if "materials" in flags and not JobOptions.parse({"materials": flags["materials"]}).materials:
+        merged = {key: value for key, value in merged.items() if key in flags or key not in _NEED_MATERIALS}
+    if isinstance(merged.get("earlier"), dict):
+        merged["earlier"] = merged["earlier"] | {"replaced": [key for key in get_args(ScanOption) if key in flags]}
     return merged
 
 

@@ -2,14 +2,24 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from typing import Annotated, Any, Literal, get_args
+from typing import Annotated, Any, Literal, Self, get_args
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_serializer, model_validator
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    ValidationError,
+    field_serializer,
+    field_validator,
+    model_serializer,
+    model_validator,
+)
 
 from polytomo.errors import InputError, describe, unknown
 from polytomo.fields import Length, Position, Side, Strict, Text
 from polytomo.geometry import Grid
+from polytomo.index_ranges import compacted, expanded
 from polytomo.roi import Rois
 
 MOST_BINS = 128
@@ -17,11 +27,14 @@ MOST_ITERATIONS = 100_000
 MOST_SEGMENTS = 4096
 MOST_VIEWS = 10_000_000
 MOST_VOXELS = 8192**3
+_MOST_LISTED_VIEWS = 100_000  # more are written as ranges, so that a request stays small
+_MOST_VIEWS_IN_RANGES = 2_000_000  # as many as a scan may have
 USUAL_HOLD_OUT = 0.1  # what `hold_out: true` means: enough views to judge by, and few enough to leave the image alone
 
 BackendName = Literal["cpu", "triton", "astra"]
 CorrectionName = Literal["pixels", "flux", "rings", "axis", "hardening", "motion", "metal"]
 DEFAULT_CORRECTIONS = ("pixels",)
+ScanOption = Literal["label", "views", "slices", "rois"]  # the options that belong to one scan
 Index = Annotated[int, Field(ge=0, lt=MOST_VIEWS)]
 
 
@@ -83,6 +96,11 @@ class Earlier(BaseModel):
     weights: dict[Text, Text] = {}
     calibration: Text | None = None
     cuts: tuple[Index, ...] = Field((), max_length=2 * MOST_SEGMENTS)
+    replaced: tuple[ScanOption, ...] = Field((), description="Options that are given anew, and so hold on another scan")
+
+    @model_serializer(mode="wrap")
+    def _as_provenance(self, serialize: Any) -> dict[str, Any]:
+        return {key: value for key, value in serialize(self).items() if key != "replaced" or value}
 
     @field_validator("cuts")
     @classmethod
@@ -142,6 +160,17 @@ class JobOptions(Strict):
     def to_json(self) -> dict[str, Any]:
         return self.model_dump(mode="json")
 
+    def for_scan(self, checksum: str) -> Self:
+        """Return the options for a scan. An earlier result's label, views, slices and ROIs go only to its own scan."""
+        if self.earlier is None:
+            return self
+        changes: dict[str, Any] = {"earlier": self.earlier.model_copy(update={"replaced": ()})}
+        if self.earlier.scan_checksum not in (None, checksum):
+            left = (key for key in get_args(ScanOption) if key not in self.earlier.replaced)
+            changes = {key: JobOptions.model_fields[key].get_default() for key in left}
+            changes["earlier"] = self.earlier.model_copy(update={"replaced": (), "scan_checksum": None})
+        return self.model_copy(update=changes)
+
     def check_remote(self) -> None:
         """Refuses what only the machine's own user may do: naming files on it."""
         for key, value in self.params.items():
@@ -198,8 +227,14 @@ class JobOptions(Strict):
 
     @field_validator("views", mode="before")
     @classmethod
-    def _from_array(cls, given: Any) -> Any:
-        return given.tolist() if isinstance(given, np.ndarray) else given
+    def _from_array_or_ranges(cls, given: Any) -> Any:
+        if isinstance(given, np.ndarray):
+            return given.tolist()
+        return expanded(given, _MOST_VIEWS_IN_RANGES) if isinstance(given, list | tuple) else given
+
+    @field_serializer("views", when_used="json-unless-none")
+    def _as_ranges(self, views: tuple[int, ...]) -> list[int | str]:
+        return compacted(views) if len(views) > _MOST_LISTED_VIEWS else list(views)
 
     @field_validator("views")
     @classmethod

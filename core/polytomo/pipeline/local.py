@@ -63,6 +63,7 @@ def run(
         options = options.model_copy(update={"calibration": str(Path(options.calibration).resolve())})
     with ExitStack() as stack:
         opened = scan if isinstance(scan, Scan) else stack.enter_context(open_scan(scan))
+        options = options.for_scan(opened.checksum()) if options.earlier else options
         draft = None if out is None else stack.enter_context(staged(out, overwrite))
         memory_mb = memory_mb or int(_USABLE_SHARE * available_memory_mb())
         _check(opened, options, memory_mb, device, calibration)

@@ -116,6 +116,27 @@ def test_an_earlier_result_gives_the_same_volume_and_says_what_differs(circle, t
     assert "differs from the earlier result in the version of Polytomo" in capsys.readouterr().out
 
 
+@pytest.mark.slow
+def test_what_belongs_to_a_scan_carries_over_only_to_that_scan(circle, tmp_path):
+    other = scans.write(tmp_path / "other", CIRCLE, 2, 5000)
+    rois = {"lesion": {"center_mm": [0, 0, 0], "radius_mm": 3}}
+    own = {"label": "Doe, Jane", "views": list(range(0, 60, 2)), "slices": [3, 6], "rois": rois}
+    first = polytomo.reconstruct(circle, "fbp", out=tmp_path / "first", bins=[1], **own)
+
+    def again(scan, *flags):
+        words = scan, tmp_path / "again", "--overwrite", "--options", tmp_path / "first", *flags
+        assert polytomo_status("reconstruct", *words) == 0
+        return polytomo.open_result(tmp_path / "again").attributes
+
+    plain = polytomo.reconstruct(other, "fbp", bins=[1]).attributes["options"]
+    assert again(circle)["options"] == first.attributes["options"]
+    assert again(other)["options"] == plain
+    assert "Doe" not in (tmp_path / "again/zarr.json").read_text()
+    assert again(other, "--label", "Roe", "--slices", "3:6")["options"] == plain | {"label": "Roe", "slices": [3, 6]}
+    by_python = polytomo.reconstruct(other, "fbp", earlier=first.attributes["provenance"], bins=[1], **own)
+    assert by_python.attributes["options"] == plain
+
+
 def test_other_weights_and_another_calibration_are_named(circle):
     earlier = {"version": polytomo.__version__, "weights": {"vsr": "0"}, "calibration": "1"}
     warnings = polytomo.reconstruct(circle, slices="4", params={"iterations": 1}, earlier=earlier).metrics["warnings"]

@@ -72,6 +72,26 @@ def test_another_method_does_not_inherit_parameters(protocol):
     assert options_of("--options", protocol, "--method", "tv").params["iterations"] == 9
 
 
+def test_taking_the_materials_back_takes_what_is_made_from_them(tmp_path):
+    (tmp_path / "maps.toml").write_text('materials = ["water", "bone"]\nmono_kev = [60]\nbasis = {bins = [0]}')
+    assert options_of("--options", tmp_path / "maps.toml", "--materials", "none") == JobOptions()
+    with pytest.raises(InputError, match="need materials"):
+        options_of("--options", tmp_path / "maps.toml", "--materials", "none", "--mono-kev", 70)
+
+
+def test_an_empty_roi_file_is_refused(tmp_path):
+    (tmp_path / "rois.json").write_text("{}")
+    with pytest.raises(InputError, match="holds no ROI"):
+        options_of("--rois", tmp_path / "rois.json")
+
+
+@pytest.mark.parametrize("kept", [lambda view: view < 180_000, lambda view: view % 2, lambda view: view % 997 < 400])
+def test_a_long_list_of_views_is_sent_as_ranges(kept):
+    options = JobOptions(views=[*filter(kept, range(360_000)), 400_000, 400_007])
+    assert len(json.dumps(options.to_json())) < 10_000
+    assert JobOptions.parse(options.to_json()) == options
+
+
 def test_a_plus_adds_to_the_default_corrections():
     assert options_of("--correct", "+rings,axis").to_json()["corrections"] == ["pixels", "rings", "axis"]
     assert options_of("--correct", "rings").to_json()["corrections"] == ["rings"]
@@ -89,6 +109,8 @@ def test_a_plus_adds_to_the_default_corrections():
         (b'calibration = "C:\\Users\\a.cal"', "single quotes"),
         (b"hold_out = 0,1", "not valid TOML.*line 1"),
         (b'{"method": "tv", "method": "fbp"}', "stands twice"),
+        (b'views = ["0:999999999"]', "at most"),
+        (b'views = ["9:3"]', "must rise"),
         (b"# later", "holds no options"),
     ],
 )

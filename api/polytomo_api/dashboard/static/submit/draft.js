@@ -73,6 +73,7 @@ export function optionsOf(draft, rules, scan) {
   }
   const corrections = Object.entries(draft.corrections).map(([name, settings]) => ({ name, ...settings }));
   const { method, deliver, kept } = draft;
-  const earlier = draft.earlier?.method === method ? draft.earlier.provenance : undefined;
+  const replaced = ["label", "views", "slices", "rois"]; // what the form holds of these is meant for the chosen scan
+  const earlier = draft.earlier?.method === method ? { ...draft.earlier.provenance, replaced } : undefined;
   return { options: { ...kept, ...plain, method, params, corrections, deliver, volume, earlier }, problems };
 }
