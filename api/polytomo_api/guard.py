@@ -2,24 +2,17 @@
 
 import hashlib
 import hmac
-import ipaddress
 
 from starlette.exceptions import HTTPException
 from starlette.requests import HTTPConnection
 from starlette.types import ASGIApp, Receive, Scope, Send
 
+from polytomo.web import is_loopback
 from polytomo_api import tickets
 from polytomo_workers.ledger.owners import Caller
 from polytomo_workers.settings import Settings
 
 _LOCAL_USER = Caller("local", admin=True)
-
-
-def is_loopback(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host.removeprefix("[").removesuffix("]")).is_loopback
-    except ValueError:
-        return host.lower() == "localhost"
 
 
 class Guard:

@@ -10,8 +10,8 @@ from importlib import import_module
 import uvicorn
 
 from polytomo.errors import InputError
+from polytomo.web import is_loopback
 from polytomo_api.app import create_app
-from polytomo_api.guard import is_loopback
 from polytomo_api.service import Service
 from polytomo_workers.crew import Crew
 from polytomo_workers.logs import note, start_logging

@@ -7,6 +7,7 @@ import httpx
 
 from polytomo.client.documents import DestinationKind
 from polytomo.errors import InputError
+from polytomo.web import Endpoint
 
 _KINDS: dict[str, DestinationKind] = {
     "dicom": "dicom",
@@ -52,13 +53,15 @@ def _kind_of(name: str, url: str) -> DestinationKind:
     kind = _KINDS.get(url.partition("://")[0].lower())
     if kind is None or (kind == "webhook" and not _has_host(url)):
         raise ValueError(f"the URL of {name} must look like {_FORMS}")
-    if kind != "webhook":
-        from polytomo.result.exports.sending import parse_destination
+    try:
+        if kind == "webhook":
+            Endpoint.parse(url)
+        else:
+            from polytomo.result.exports.sending import parse_destination
 
-        try:
             parse_destination(url)
-        except InputError as error:
-            raise ValueError(f"{name}: {error}") from None
+    except InputError as error:
+        raise ValueError(f"{name}: {error}") from None
     return kind
 
 

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import httpx
 
 from polytomo.errors import InputError
+from polytomo.web import route_to
 
 T = TypeVar("T")
 _PASSING = (502, 503, 504)
@@ -32,8 +33,7 @@ class Link:
     def __init__(self, url: str, token: str | None, patience_seconds: float) -> None:
         headers = {b"Authorization": f"Bearer {token.strip()}".encode()} if token else {}
         place, timeout = _checked(url), httpx.Timeout(120, connect=10)
-        elsewhere = place.host not in ("localhost", "127.0.0.1", "::1")  # No proxy can reach this host's loopback.
-        self.http = httpx.Client(base_url=place, headers=headers, timeout=timeout, trust_env=elsewhere)
+        self.http = httpx.Client(base_url=place, headers=headers, timeout=timeout, **route_to(place.host))
         self._patience, self._reached = patience_seconds, False
 
     def ask(self, method: str, path: str, **more: Any) -> httpx.Response:

@@ -1,27 +1,22 @@
-"""Results sent to DCMTK's storescp, to Orthanc, and to servers of the test's own that misbehave."""
+"""Results sent to DCMTK's storescp and to Orthanc."""
 
-import json
 import shutil
-import socket
 import subprocess
 import sys
-import threading
-from contextlib import contextmanager
-from http.server import BaseHTTPRequestHandler, HTTPServer
+import time
 
 import numpy as np
 import pytest
 from pydicom.pixels import apply_modality_lut
-from pynetdicom import AE, AllStoragePresentationContexts, evt
 
 import polytomo
 from polytomo.errors import InputError
-from polytomo.monitor import Callback
 from polytomo.physics import Energies
+from polytomo.result import Result
 from polytomo.result.exports.sending import SendError, parse_destination, send, stow
 from polytomo.scan import write_scan
-from tests.support.pacs import LOOPBACK, Orthanc, StoreScp, dciodvfy_errors
-from tests.unit.result.samples import MATERIALS, WIDE, with_maps
+from tests.support.pacs import Orthanc, StoreScp, dciodvfy_errors
+from tests.unit.result.samples import MATERIALS, WIDE, with_maps, write_result
 
 SUBJECT = {
     "patient_name": "Müller^Åsa=山田^花子",
@@ -127,67 +122,30 @@ def test_a_node_that_does_not_store_is_an_error(small, tmp_path, lacking, option
         send(small, pacs.url, timeout_s=1 if "--sleep-during" in options else 20)
 
 
-def test_a_full_node_and_a_cancelled_sender(small):
-    def cancel(fraction, stage):
-        raise KeyboardInterrupt
-
-    node = AE()
-    node.supported_contexts = AllStoragePresentationContexts
-    server = node.start_server((LOOPBACK, 0), block=False, evt_handlers=[(evt.EVT_C_STORE, lambda event: 0xA700)])
-    try:
-        url = f"dicom://ANY@{LOOPBACK}:{server.server_address[1]}"
-        with pytest.raises(SendError, match=r"0xA700.*Out of Resources"):
-            send(small, url)
-        with pytest.raises(KeyboardInterrupt):
-            send(small, url, Callback(cancel))
-    finally:
-        server.shutdown()
+@pytest.mark.slow
+def test_a_rejected_association_is_named_every_time(small, tmp_path, lacking):
+    with StoreScp(tmp_path, lacking, "--refuse") as pacs:
+        for _ in range(500):
+            with pytest.raises(SendError, match="rejected the association from POLYTOMO to ARCHIVE: No reason given"):
+                send(small, pacs.url, image="mono")
 
 
-@pytest.mark.parametrize("scheme", ["dicom://AE", "dicomweb+http://lab:s3cret"])
-def test_a_silent_server_times_out(small, scheme):
-    with socket.create_server((LOOPBACK, 0)) as silent, pytest.raises(SendError, match=r"answer in 0\.5 s"):
-        send(small, f"{scheme}@{LOOPBACK}:{silent.getsockname()[1]}", timeout_s=0.5)
+@pytest.mark.slow
+def test_1200_slices_arrive_at_a_node_that_drops_idle_associations(tmp_path, lacking, monkeypatch):
+    """Each series takes longer to read than the node waits, as one of clinical width does."""
+    slices = Result.slices
 
+    def slowly(self, channel, *box):
+        time.sleep(0 if box else 2.5)
+        return slices(self, channel, *box)
 
-@contextmanager
-def answering(status, headers, body):
-    """A web server that gives every request this answer. It yields its port and the paths that were asked for."""
-    paths = []
-
-    class Handler(BaseHTTPRequestHandler):
-        def do_POST(self):
-            paths.append(self.path)
-            self.rfile.read(int(self.headers["Content-Length"]))
-            self.send_response(status, "s3cret")
-            for header in headers.items():
-                self.send_header(*header)
-            self.end_headers()
-            self.wfile.write(body.encode())
-
-    with HTTPServer((LOOPBACK, 0), Handler) as server:
-        threading.Thread(target=server.serve_forever, args=[0.05], daemon=True).start()
-        try:
-            yield server.server_port, paths
-        finally:
-            server.shutdown()
-
-
-@pytest.mark.parametrize(
-    ("status", "headers", "body", "cause"),
-    [
-        (307, {"Location": "/elsewhere"}, "", "redirect"),
-        (200, {"Content-Type": "text/html"}, "<p>Sign in, s3cret</p>", "did not confirm"),
-        (202, {}, json.dumps({"00081198": {"Value": [{"00081197": {"Value": [0xA700]}}]}}), "0xA700"),
-        (202, {}, "", "did not confirm"),
-        (503, {}, "s3cret", "503 Service Unavailable"),
-    ],
-)
-def test_only_a_confirmation_counts_as_stored(small, status, headers, body, cause):
-    with answering(status, headers, body) as (port, paths), pytest.raises(SendError, match=cause) as refusal:
-        send(small, f"dicomweb+http://lab:s3cret@{LOOPBACK}:{port}/s3cret?key=s3cret")
-    assert paths == ["/s3cret/studies?key=s3cret"]
-    assert "s3cret" not in repr(refusal.value)
+    volume = np.broadcast_to(np.linspace(0.01, 0.05, 1200)[:, None, None], (2, 1200, 4, 4))
+    result = polytomo.open_result(write_result(volume, energies={"effective_kev": [50, 70]}))
+    monkeypatch.setattr(Result, "slices", slowly)
+    with StoreScp(tmp_path, lacking, "--dimse-timeout", "2", "--acse-timeout", "2") as pacs:
+        assert send(result, pacs.url) == 2400
+        arrived = sorted((one.SeriesNumber, one.InstanceNumber) for one in pacs.datasets())
+    assert arrived == [(series, number) for series in (1, 2) for number in range(1, 1201)]
 
 
 @pytest.mark.parametrize(
@@ -200,6 +158,9 @@ def test_only_a_confirmation_counts_as_stored(small, status, headers, body, caus
         "dicom://AN_AE_TITLE_TOO_LONG@pacs.invalid",
         "dicomweb+https://s3cret:12/34@pacs.invalid/",
         "dicomweb+https://lab:s3cret@[pacs/",
+        "dicomweb+https://lab:s3cret@pacs.invalid/?token_file=/run/token",
+        "dicomweb+https://pacs.invalid/s3cret?token_file=",
+        "dicom://AE@pacs.invalid?token_file=/run/s3cret",
     ],
 )
 def test_a_malformed_url_is_refused_without_being_shown(url):

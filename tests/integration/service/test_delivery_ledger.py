@@ -45,6 +45,29 @@ def test_pauses_double_up_to_half_a_minute_and_leave_the_job_as_it_is(ledger):
     assert (ledger.job(id).state, ledger.job(id).error) == ("succeeded", None)
 
 
+def test_receipts_outlast_a_pause_and_a_silent_sender_but_not_the_end_of_a_delivery(ledger):
+    id = ended(ledger)
+    for _ in range(4):
+        ledger(deliveries.postpone, ledger(deliveries.claim, "pacs", LEASE), "It is down.")
+        ledger.wait(30)
+    first = ledger(deliveries.claim, "pacs", LEASE)
+    with ledger.database.write() as tx:
+        deliveries.record(tx, first, {"series": 7})
+        deliveries.postpone(tx, first, "It broke off.")
+        assert deliveries.of_job(tx, id)[0].due - tx.now == pytest.approx(2)
+    ledger(deliveries.send_again, ledger.job(id), "pacs", True)
+    silent = ledger(deliveries.claim, "pacs", LEASE)
+    assert silent.receipts == {"series": 7}
+    ledger(deliveries.record, silent, {"series": 9})
+    ledger.wait(LEASE + 1)
+    heir = ledger(deliveries.claim, "pacs", LEASE)
+    ledger(deliveries.record, silent, {"series": 20})
+    assert ledger(deliveries.of_job, id)[0].receipts == heir.receipts == {"series": 9}
+    ledger(deliveries.succeed, heir)
+    ledger(deliveries.send_again, ledger.job(id), "pacs", True)
+    assert ledger(deliveries.claim, "pacs", LEASE).receipts == {}
+
+
 def test_a_silent_senders_delivery_goes_to_another(ledger):
     id = ended(ledger)
     silent = ledger(deliveries.claim, "pacs", LEASE)

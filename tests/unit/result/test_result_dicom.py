@@ -7,10 +7,12 @@ import zipfile
 import numpy as np
 import pydicom
 import pytest
+from pydicom.pixels import apply_modality_lut, apply_voi_lut
 
 from polytomo.materials import decompose
 from polytomo.result import open_result
 from polytomo.result.exports import export, export_zip
+from polytomo.result.exports.dicom import series
 from tests.support.pacs import dciodvfy_errors
 from tests.unit.result.samples import KEV, WIDE, with_maps, write_result
 
@@ -123,6 +125,77 @@ def test_windows_show_the_tissue_and_ignore_a_little_metal(result):
     assert window(*datasets(one_bin(volume)).values()) == (-700, 1300)
     low, high = window(datasets(result)["series103/slice00001.dcm"])
     assert low == 0 and 10 <= high <= 15
+
+
+def test_a_file_is_what_pydicom_writes_of_it(result):
+    for file in zipped_files(result, "materials").values():
+        dataset, again = pydicom.dcmread(io.BytesIO(file)), io.BytesIO()
+        list(dataset.iterall())  # decodes every element, so that it is encoded anew
+        dataset.save_as(again)
+        assert (again.getvalue(), dataset.file_meta.MediaStorageSOPInstanceUID) == (file, dataset.SOPInstanceUID)
+
+
+@pytest.mark.parametrize("largest", [0, 0.03, 0.32767, 7.0])
+@pytest.mark.parametrize("energies", [{}, WIDE.to_json()])
+def test_without_a_hounsfield_scale_the_values_are_attenuation(tmp_path, lacking, monkeypatch, energies, largest):
+    volume = np.linspace(-0.1 * largest, largest, 5 * 2 * 30).reshape(5, 2, 5, 6)
+    result = open_result(write_result(volume, energies=energies))
+    before = datasets(result)
+    monkeypatch.setattr(series, "has_hounsfield", lambda image: False)
+    files = datasets(result)
+    for one in files.values():
+        expected = volume[one.SeriesNumber - 1]
+        (mapping,) = one.RealWorldValueMappingSequence
+        values = apply_modality_lut(one.pixel_array, one)
+        np.testing.assert_allclose(values, expected[one.InstanceNumber - 1], atol=np.abs(expected).max() / 32_000)
+        np.testing.assert_array_equal(one.pixel_array * mapping.RealWorldValueSlope, values)
+        assert (one.RescaleType, mapping.MeasurementUnitsCodeSequence[0].CodeValue) == ("US", "/mm")
+        assert one.SeriesDescription.endswith("1/mm") and "attenuation in 1/mm, not HU" in one.ImageComments
+    first = files["series001/slice00002.dcm"]
+    shown = apply_voi_lut(apply_modality_lut(first.pixel_array, first), first)
+    assert len(np.unique(shown)) > 20 or not largest
+    in_hu = {one.SOPInstanceUID for one in before.values() if one.RescaleType == "HU"}
+    assert not in_hu & distinct(files, "SOPInstanceUID")
+    if not shutil.which("dciodvfy"):
+        lacking("dciodvfy (Debian's dicom3tools) is not installed")
+    (tmp_path / "slice.dcm").write_bytes(zipped_files(result, "sum")["series301/slice00001.dcm"])
+    assert dciodvfy_errors(tmp_path / "slice.dcm") == []
+
+
+def test_a_maps_comment_says_that_it_is_not_in_hu(result):
+    files = datasets(result)
+    assert "in mg/mL, not HU" in files["series103/slice00001.dcm"].ImageComments
+    assert "not HU" not in files["series201/slice00001.dcm"].ImageComments
+
+
+def test_every_series_carries_the_jobs_findings_once():
+    findings = [
+        {"code": "axis", "outcome": "corrected", "message": "The axis lay 2 pixels off."},
+        {"code": "truncation", "outcome": "warning", "message": "The object is wider than the field."},
+    ]
+    result = with_maps(slices=1, metrics={"findings": findings, "warnings": [findings[1]["message"]]})
+    comments = [one.ImageComments for one in (datasets(result) | datasets(result, "sum")).values()]
+    assert len(comments) == 10
+    for comment in comments:
+        assert "Warning (truncation): The object is wider" in comment and comment.count("is wider") == 1
+        assert "Corrected (axis): The axis lay 2 pixels off." in comment
+
+
+def test_an_older_results_warnings_travel_too_and_none_is_crowded_out():
+    warnings = [f"Doubt {number}: {'é' * 900}" for number in range(12)]
+    (dataset,) = datasets(one_bin(metrics={"warnings": warnings})).values()
+    assert all(f"Warning: Doubt {number}:" in dataset.ImageComments for number in range(12))
+    assert len(dataset.ImageComments.encode()) <= 10_240
+
+
+def test_no_time_of_scanning_is_invented(result):
+    def source(result):
+        image = datasets(result)["series001/slice00001.dcm"]
+        (tube,) = image.MultienergyCTAcquisitionSequence[0].MultienergyCTXRaySourceSequence
+        return image.StudyDate, image.StudyTime, tube.SourceStartDateTime, tube.SourceEndDateTime
+
+    assert source(result)[:3] == ("20260301", "093005", "20260301093005")
+    assert source(with_maps(slices=1)) == ("", "", "10000101", "10000101")
 
 
 @pytest.mark.parametrize(

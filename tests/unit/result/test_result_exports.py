@@ -118,7 +118,6 @@ def test_a_zip_holds_the_same_files(tmp_path):
 @pytest.mark.parametrize(
     ("attributes", "format", "image", "cause"),
     [
-        ({}, "dicom", None, "HU need the bins' energies"),
         ({}, "jpeg", None, "unknown format"),
         ({}, "nifti", "materials", "no image 'materials'"),
         ({}, "nifti", "../x", "no image"),

@@ -2,7 +2,8 @@
 
 A delivery is `waiting` until its job ends, then `queued` and `running` by turns until it has `succeeded` or `failed`.
 One that carries images is `skipped` if the job gives none. `due` is when a queued one is next tried, and when a running
-one's lease ends. The attempt's number fences every change.
+one's lease ends. The attempt's number fences every change. `receipts` is what the destination has confirmed, from which
+the next attempt goes on.
 """
 
 from collections.abc import Mapping, Sequence
@@ -38,18 +39,22 @@ def release(tx: Transaction, job: str, succeeded: bool) -> None:
 
 def hold(tx: Transaction, job: str) -> None:
     """Makes the deliveries of a retried job wait for its next end."""
-    tx.change(update(deliveries).where(deliveries.c.job == job).values(state="waiting", error=None))
+    tx.change(update(deliveries).where(deliveries.c.job == job).values(state="waiting", error=None, receipts={}))
 
 
 def send_again(tx: Transaction, job: Row, name: str, needs_result: bool) -> None:
-    """Makes a delivery due now, and adds it if the job did not name it. One that waits or runs is left as it is."""
+    """Makes a delivery due now, and adds it if the job did not name it. One that waits or runs is left as it is.
+
+    One that pauses goes on where it was. One that has ended sends every image again.
+    """
     if needs_result and job.state in ("failed", "cancelled"):
         raise Conflict(f"Job {job.id} has no images to send: its state is {job.state}.")
     if all(delivery.name != name for delivery in of_job(tx, job.id)):
         add(tx, job.id, {name: needs_result})
     if job.state not in ACTIVE:
-        idle = deliveries.c.job == job.id, deliveries.c.name == name, deliveries.c.state != "running"
-        tx.change(update(deliveries).where(*idle).values(_queued(tx)))
+        own = update(deliveries).where(deliveries.c.job == job.id, deliveries.c.name == name)
+        tx.change(own.where(deliveries.c.state.not_in(ACTIVE)).values(receipts={}))
+        tx.change(own.where(deliveries.c.state != "running").values(_queued(tx)))
     _announce(tx, job.id)
 
 
@@ -71,6 +76,12 @@ def renew(tx: Transaction, claimed: Row, lease_seconds: float) -> bool:
     return bool(tx.change(update(deliveries).where(_held(claimed)).values(due=tx.now + lease_seconds)))
 
 
+def record(tx: Transaction, claimed: Row, receipts: Mapping[str, int]) -> None:
+    """Stores what the destination has confirmed so far."""
+    if receipts != claimed.receipts:
+        tx.change(update(deliveries).where(_held(claimed)).values(receipts=dict(receipts), failures=0))
+
+
 def succeed(tx: Transaction, claimed: Row) -> None:
     _set(tx, _held(claimed), state="succeeded", error=None)
 
@@ -80,9 +91,16 @@ def fail(tx: Transaction, claimed: Row, error: str) -> None:
 
 
 def postpone(tx: Transaction, claimed: Row, error: str) -> None:
-    """Queues a delivery again, after a pause that doubles with each failure."""
-    pause = min(_FIRST_PAUSE_SECONDS << claimed.failures, _LONGEST_PAUSE_SECONDS)
-    _set(tx, _held(claimed), state="queued", error=error, failures=claimed.failures + 1, due=tx.now + pause)
+    """Queues a delivery again, after a pause that doubles with each failure since an image was last confirmed."""
+    if (delivery := tx.row(select(deliveries).where(_held(claimed)))) is None:
+        return
+    pause = min(_FIRST_PAUSE_SECONDS << delivery.failures, _LONGEST_PAUSE_SECONDS)
+    _set(tx, _held(claimed), state="queued", error=error, failures=delivery.failures + 1, due=tx.now + pause)
+
+
+def pass_turn(tx: Transaction, claimed: Row) -> None:
+    """Queues a delivery that is going well behind those that are due now."""
+    _set(tx, _held(claimed), state="queued", error=None, due=tx.now)
 
 
 def give_up(tx: Transaction, seconds: float) -> None:

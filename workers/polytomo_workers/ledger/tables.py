@@ -180,6 +180,7 @@ deliveries = Table(
     Column("failures", Integer, nullable=False, default=0),  # Since it was last asked for
     Column("since", Double),  # When it was last asked for
     Column("due", Double),
+    Column("receipts", JSON, nullable=False, server_default="{}"),  # How many images of each series are confirmed
     Index("deliveries_by_job", "job", "name", unique=True),
     Index("deliveries_by_state", "state", "name", "due"),
     sqlite_autoincrement=True,

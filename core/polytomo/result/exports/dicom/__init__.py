@@ -1,17 +1,15 @@
 """A result as DICOM CT images: one study per scan, one derived series per channel, and one file per slice."""
 
-import io
 from collections.abc import Iterable, Iterator
 
-from pydicom import Dataset
-
+from polytomo.result.exports.dicom.instances import Instance
 from polytomo.result.exports.dicom.series import Series
 from polytomo.result.exports.dicom.study import study_attributes
 from polytomo.result.exports.zips import File
 from polytomo.result.images import BINS, MATERIALS, MONO, choose_image, find_image
 from polytomo.result.reader import Result
 
-__all__ = ["Series", "dicom_files", "encode", "study_series"]
+__all__ = ["Instance", "Series", "dicom_files", "study_series"]
 
 ALL = "all"
 
@@ -35,12 +33,5 @@ def study_series(result: Result, image: str | None = None) -> list[Series]:
 
 def dicom_files(series: Iterable[Series]) -> Iterator[File]:
     for one in series:
-        for dataset in one:
-            yield f"series{one.number:03d}/slice{int(dataset.InstanceNumber):05d}.dcm", [encode(dataset)]
-
-
-def encode(dataset: Dataset) -> bytes:
-    """The bytes of a DICOM file."""
-    file = io.BytesIO()
-    dataset.save_as(file, enforce_file_format=True)
-    return file.getvalue()
+        for instance in one.instances():
+            yield f"series{one.number:03d}/slice{instance.number:05d}.dcm", [instance.file()]

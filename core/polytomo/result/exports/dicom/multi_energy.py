@@ -5,12 +5,9 @@ from typing import Any
 from pydicom import Dataset
 
 from polytomo.result.exports.dicom.elements import Code, coded, decimals, item, text
-from polytomo.result.exports.dicom.study import creation_time
+from polytomo.result.exports.dicom.scales import CONCENTRATION, LARGEST_STORED, Scale
 from polytomo.result.reader import Result
 
-LARGEST_STORED = 2**15 - 1
-
-_UNITS = {"HU": ("[hnsf'U]", "UCUM", "Hounsfield unit"), "MGML": ("mg/ml", "UCUM", "mg/ml")}
 _SUBSTANCE, _METHOD = ("105590001", "SCT", "Substance"), ("370129005", "SCT", "Measurement Method")
 _MATERIAL_SPECIFIC = ("129323", "DCM", "Material Specific image")
 _HYDROXYAPATITE = ("256579008", "SCT", "Calcium Hydroxyapatite")
@@ -42,18 +39,23 @@ _FILTERS = {"aluminium": "ALUMINUM"} | {
 }
 # Validators demand these values even of a derived image, and a scan does not record all of them. None is made up.
 _UNKNOWN = "UNKNOWN"
-_DESCRIPTION = "A value of 0 or UNKNOWN in this sequence, and the source's end time, were not recorded with the scan."
+_NO_DATE = "10000101"  # the earliest that validators take
+_DESCRIPTION = (
+    "A value of 0 or UNKNOWN in this sequence, a date in the year 1000, and the source's end time were not recorded "
+    "with the scan."
+)
 
 
 def is_multi_energy(result: Result) -> bool:
     """Whether the module can be filled in: it describes two or more energy channels."""
-    return result.unit == "1/mm" and result.channels > 1
+    return result.unit == "1/mm" and result.channels > 1 and result.energies.known
 
 
 def acquisition(result: Result, study: Dataset) -> Dataset:
     """The item of the Multi-energy CT Acquisition Sequence: one tube, and one detector channel and path per bin."""
-    paths, scanner = list(range(1, result.channels + 1)), result.attributes.get("scanner") or {}
-    started = study.StudyDate + study.StudyTime if study.StudyDate else f"{creation_time(result):%Y%m%d%H%M%S}"
+    paths = list(range(1, result.channels + 1))
+    scanner = result.attributes.get("scanner") or {}
+    started = study.StudyDate + study.StudyTime if study.StudyDate else _NO_DATE
     source = item(
         XRaySourceIndex=1,
         XRaySourceID="1",
@@ -84,15 +86,15 @@ def processing(maps: Result) -> Dataset:
     )
 
 
-def value_mapping(rescale_type: str, slope: float, label: str, name: str) -> Dataset:
-    """Maps every stored value to HU or mg/mL. `name` is the channel's, which for a map is its material."""
+def value_mapping(scale: Scale, slope: float, label: str, name: str) -> Dataset:
+    """Maps every stored value to the scale's unit. `name` is the channel's, which for a map is its material."""
     mapping = item(
         RealWorldValueIntercept=0.0,
         RealWorldValueSlope=slope,
         LUTLabel=label,
-        LUTExplanation=text(f"{name} in {'HU' if rescale_type == 'HU' else 'mg/mL'}"),
-        MeasurementUnitsCodeSequence=coded(_UNITS[rescale_type]),
-        QuantityDefinitionSequence=None if rescale_type == "HU" else _quantity(name),
+        LUTExplanation=text(f"{name} in {scale.unit}"),
+        MeasurementUnitsCodeSequence=coded(scale.code),
+        QuantityDefinitionSequence=_quantity(name) if scale is CONCENTRATION else None,
     )
     mapping.add_new("RealWorldValueFirstValueMapped", "SS", -LARGEST_STORED)
     mapping.add_new("RealWorldValueLastValueMapped", "SS", LARGEST_STORED)

@@ -1,4 +1,4 @@
-"""One channel of an image as a DICOM series, in HU or, for a material map, in mg/mL."""
+"""One channel of an image as a DICOM series: in HU where it has that scale, and otherwise in its own unit."""
 
 import math
 import zlib
@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from pydicom import Dataset
-from pydicom.dataset import FileMetaDataset
-from pydicom.uid import ExplicitVRLittleEndian
 
-from polytomo.errors import InputError
+from polytomo.errors import InputError, unknown
 from polytomo.result.checksums import digest
 from polytomo.result.exports.dicom import multi_energy
+from polytomo.result.exports.dicom.comments import image_comments
 from polytomo.result.exports.dicom.elements import decimals, item, text, uid
-from polytomo.result.exports.dicom.multi_energy import LARGEST_STORED
+from polytomo.result.exports.dicom.instances import Header, Instance
+from polytomo.result.exports.dicom.scales import ATTENUATION, CONCENTRATION, HOUNSFIELD, LARGEST_STORED, SCALES
 from polytomo.result.exports.dicom.study import creation_time
 from polytomo.result.exports.patient import voxels_to_patient
-from polytomo.result.hounsfield import hounsfield_doubts, to_hounsfield, water_per_mm
+from polytomo.result.hounsfield import has_hounsfield, to_hounsfield, water_per_mm
 from polytomo.result.images import BINS, MATERIALS, MONO, SUM, choose_image
 from polytomo.result.reader import Result
 
@@ -30,67 +30,81 @@ _KINDS = {MATERIALS: "MAT_SPECIFIC", MONO: "VMI", SUM: "FULL_SPECTRUM"}
 _BIN_KIND = "ENERGY_BIN"
 
 _WINDOW_SAMPLES = 2**20
-_WINDOW_QUANTILE = 0.995  # of the object's voxels, so that a little metal does not set the window
-_AIR_HU = -500
-_WINDOW_TOPS_HU = (300, 3000)  # from a soft-tissue window to a bone window
 
 
 class Series:
-    """Iterating gives the slices' data sets. Making the series checks it, and reads no voxel."""
+    """The images of one channel. Making the series checks it, and reads no voxel."""
 
     def __init__(self, result: Result, study: Dataset, name: str, image: Result, channel: int) -> None:
-        self._result, self._study, self._name, self._image, self._channel = result, study, name, image, channel
-        self._water = None if image.unit == "mg/mL" else water_per_mm(image)[channel]
-        self._kind = _KINDS.get(MATERIALS if self._water is None else name, _BIN_KIND)
+        self._result = result
+        self._study = study
+        self._name = name
+        self._image = image
+        self._channel = channel
+        if image.unit not in SCALES:
+            raise InputError(f"The image {name!r} cannot be made into DICOM: {unknown('unit', image.unit, SCALES)}.")
+        self._water = water_per_mm(image)[channel] if has_hounsfield(image) else None
+        self._scale = SCALES[image.unit] if self._water is None else HOUNSFIELD
+        self._kind = _KINDS.get(MATERIALS if self._scale is CONCENTRATION else name, _BIN_KIND)
         self._affine = voxels_to_patient(result)
         _, rows, columns = image.grid.shape
         if max(rows, columns) >= 2**16 or rows * columns >= 2**31:
             raise InputError(f"A slice of {rows} x {columns} voxels is too large for DICOM.")
-        # The attributes hold the time of writing, so another job or decomposition gets other UIDs.
-        self._seed = digest([result.attributes, image.attributes, name, channel])
+        # The attributes hold the time of writing, so another job or decomposition gets other UIDs. So does attenuation,
+        # which must not pass for images of the same channel that a receiver holds in HU.
+        unit = [ATTENUATION.unit] if self._scale is ATTENUATION else []
+        self._seed = digest([result.attributes, image.attributes, name, channel, *unit])
+        self.uid = uid(self._seed, "series")
         self.number = _first_number(result, name) + image.bins[channel]
 
     def __len__(self) -> int:
         return self._image.grid.shape[0]
 
-    def __iter__(self) -> Iterator[Dataset]:
+    def instances(self, first: int = 0) -> Iterator[Instance]:
+        """Yield the images from slice `first` on. Before the first of them, the whole series is read for its scale."""
+        if first >= len(self):
+            return
         shared = item(**self._description(), **self._plane(), **self._pixels(), **self._multi_energy())
         shared.update(self._study)
-        for index, values in enumerate(self._values()):
-            dataset = item(
-                SOPInstanceUID=uid(self._seed, "slice", index),
-                InstanceNumber=index + 1,
-                ImagePositionPatient=decimals(*(self._affine @ [0, 0, index, 1])[:3]),
-                SliceLocation=decimals(self._image.grid.coordinates(0)[index]),
+        header = Header(shared)
+        step = float(shared.RescaleSlope)
+        heights = self._image.grid.coordinates(0)
+        planes = self._image.slices(self._channel, (slice(first, None), slice(None), slice(None)))
+        for index, plane in enumerate(planes, first):
+            stored = np.rint(self._scaled(plane) / step).clip(-LARGEST_STORED, LARGEST_STORED)
+            yield Instance(
+                header,
+                series_uid=self.uid,
+                uid=uid(self._seed, "slice", index),
+                number=index + 1,
+                position=decimals(*(self._affine @ [0, 0, index, 1])[:3]),
+                location=decimals(heights[index])[0],
+                pixels=stored.astype("<i2").tobytes(),
             )
-            dataset.update(shared)
-            stored = np.rint(values / float(shared.RescaleSlope)).clip(-LARGEST_STORED, LARGEST_STORED)
-            dataset.add_new("PixelData", "OW", stored.astype("<i2").tobytes())
-            dataset.file_meta = FileMetaDataset()
-            dataset.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
-            yield dataset
 
-    def _values(self) -> Iterator[NDArray[np.floating]]:
-        planes = (plane.astype(float) for plane in self._image.slices(self._channel))
-        return planes if self._water is None else (to_hounsfield(plane, self._water) for plane in planes)
+    def _scaled(self, values: NDArray[np.floating]) -> NDArray[np.floating]:
+        """Return the image's values in the series' unit."""
+        exact = values.astype(float)
+        return exact if self._water is None else to_hounsfield(exact, self._water)
 
     def _description(self) -> dict[str, Any]:
-        attributes, created = self._result.attributes, creation_time(self._image)
+        attributes = self._result.attributes
+        created = creation_time(self._image)
         channel = self._image.channel_names[self._channel]
-        content = {BINS: channel, MATERIALS: f"{channel} mg/mL", MONO: f"mono {channel}", SUM: "full spectrum"}
+        contents = {BINS: channel, MATERIALS: channel, MONO: f"mono {channel}", SUM: "full spectrum"}
+        content = contents.get(self._name, f"{self._name} of {channel}")
         parts = [
             f"Polytomo {text(attributes.get('method') or 'reconstruction', 20)}",
-            content.get(self._name, f"{self._name} of {channel}"),
+            content if self._scale is HOUNSFIELD else f"{content} {self._scale.unit}",
             attributes.get("label"),
         ]
-        warnings = [*hounsfield_doubts(self._image), *self._image.attributes.get("warnings", [])]
         return {
-            "SeriesInstanceUID": uid(self._seed, "series"),
+            "SeriesInstanceUID": self.uid,
             "SeriesNumber": self.number,
             "SeriesDescription": text(", ".join(filter(None, parts))),
-            **dict.fromkeys(("SeriesDate", "ContentDate"), f"{created:%Y%m%d}"),
-            **dict.fromkeys(("SeriesTime", "ContentTime"), f"{created:%H%M%S}"),
-            "ImageComments": text(" ".join(["Research software, not a medical device.", *warnings]), 10_000),
+            **dict.fromkeys(("SeriesDate", "ContentDate"), created and f"{created:%Y%m%d}"),
+            **dict.fromkeys(("SeriesTime", "ContentTime"), created and f"{created:%H%M%S}"),
+            "ImageComments": image_comments(self._result, self._image, self._scale),
         }
 
     def _plane(self) -> dict[str, Any]:
@@ -103,18 +117,11 @@ class Series:
         }
 
     def _pixels(self) -> dict[str, Any]:
-        """The scale and window of the whole series, which take one pass over its values.
-
-        The step is 1 HU, or as many as keep the brightest metal within 16 bits. A map's step is a power of two.
-        """
+        """Return the step and the window of the whole series, which take one pass over its values."""
         extreme, sample = self._extreme_and_sample()
-        if self._water is None:
-            step, kind = 2.0 ** math.ceil(math.log2(max(extreme, 1) / LARGEST_STORED)), "MGML"
-            low, high = _concentration_window(sample)
-        else:
-            step, kind = max(1, math.ceil(extreme / LARGEST_STORED)), "HU"
-            low, high = _hounsfield_window(sample)
-        (slope,), name = decimals(step), self._image.channel_names[self._channel]
+        (slope,) = decimals(self._scale.step(extreme))
+        low, high = self._scale.window(sample)
+        name = self._image.channel_names[self._channel]
         return {
             "Rows": self._image.grid.shape[1],
             "Columns": self._image.grid.shape[2],
@@ -126,22 +133,26 @@ class Series:
             "PixelRepresentation": 1,
             "RescaleIntercept": "0",
             "RescaleSlope": slope,
-            "RescaleType": kind,
-            "RealWorldValueMappingSequence": [multi_energy.value_mapping(kind, float(slope), self._kind, name)],
+            "RescaleType": self._scale.rescale_type,
+            "RealWorldValueMappingSequence": [multi_energy.value_mapping(self._scale, float(slope), self._kind, name)],
             "WindowCenter": decimals((low + high) / 2),
             "WindowWidth": decimals(high - low),
+            # The default function takes 1 off the width, which is more than all attenuation.
+            "VOILUTFunction": "LINEAR_EXACT" if self._scale is ATTENUATION else None,
         }
 
     def _extreme_and_sample(self) -> tuple[float, NDArray[np.floating]]:
         stride = math.ceil(math.sqrt(self._image.grid.size / _WINDOW_SAMPLES))
-        extreme, samples = 0.0, []
-        for values in self._values():
-            extreme = max(extreme, float(np.abs(values).max()))
-            samples.append(values[::stride, ::stride].flatten())
-        return extreme, np.concatenate(samples)
+        extremes = []
+        samples = []
+        for plane in self._image.slices(self._channel):
+            extremes += [plane.min(), plane.max()]
+            samples.append(plane[::stride, ::stride].flatten())
+        return float(np.abs(self._scaled(np.array(extremes))).max()), self._scaled(np.concatenate(samples))
 
     def _multi_energy(self) -> dict[str, Any]:
-        image_type, kvp = ["DERIVED", "SECONDARY", "AXIAL"], (self._result.energies.spectrum or {}).get("kvp")
+        image_type = ["DERIVED", "SECONDARY", "AXIAL"]
+        kvp = (self._result.energies.spectrum or {}).get("kvp")
         if not multi_energy.is_multi_energy(self._result):
             return {"ImageType": image_type, "KVP": decimals(kvp) if kvp else ""}
         elements: dict[str, Any] = {
@@ -164,17 +175,3 @@ def _first_number(result: Result, name: str) -> int:
     """The number of an image's first series. With more than a hundred bins, the hundreds become thousands."""
     block = 10 ** max(2, len(str(max(result.bins))))
     return 1 + block * _HUNDREDS.get(name, _OTHER_HUNDREDS[zlib.crc32(name.encode()) % len(_OTHER_HUNDREDS)])
-
-
-def _hounsfield_window(sample: NDArray[np.floating]) -> tuple[float, float]:
-    """From below fat up to the densest common tissue: −200 to 300 HU without bone, and wider with it."""
-    tissue = sample[sample > _AIR_HU]
-    top = np.quantile(tissue, _WINDOW_QUANTILE) if tissue.size else 0
-    high = float(np.clip(100 * math.ceil(top / 100), *_WINDOW_TOPS_HU))
-    return max(-1000.0, -(high + 100) / 2), high
-
-
-def _concentration_window(sample: NDArray[np.floating]) -> tuple[float, float]:
-    """From none of the material to nearly its highest concentration. DICOM allows no window narrower than 1."""
-    present = sample[sample > 0]
-    return 0.0, float(math.ceil(max(np.quantile(present, _WINDOW_QUANTILE) if present.size else 0, 1)))

@@ -46,10 +46,10 @@ def study_attributes(result: Result) -> Dataset:
     )
 
 
-def creation_time(image: Result) -> datetime:
-    """When the image was reconstructed, in the local time of that host; now, for an image that does not say."""
+def creation_time(image: Result) -> datetime | None:
+    """Return when the image was reconstructed, in the local time of that host, if the image says."""
     created = image.attributes.get("created")
-    return datetime.fromisoformat(created) if created else datetime.now()
+    return datetime.fromisoformat(created) if created else None
 
 
 def _patient(subject: dict[str, Any]) -> dict[str, Any]:

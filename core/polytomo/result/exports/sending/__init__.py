@@ -1,45 +1,61 @@
 """Sends a result's DICOM images to a PACS or a console, by C-STORE or by STOW-RS."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from polytomo.monitor import SILENT, Monitor
-from polytomo.result.exports.sending.destination import DicomNode, SendError, is_dicom_url, parse_destination
+from polytomo.result.checksums import digest
+from polytomo.result.exports.sending.destination import DicomNode, is_dicom_url, parse_destination
+from polytomo.result.exports.sending.errors import Refusal, SendError
 from polytomo.result.reader import Result
 
 if TYPE_CHECKING:
-    from pydicom import Dataset
+    from polytomo.result.exports.dicom import Instance
 
-    from polytomo.result.exports.dicom import Series
-
-__all__ = ["SendError", "is_dicom_url", "parse_destination", "send"]
+__all__ = ["Refusal", "SendError", "is_dicom_url", "parse_destination", "send"]
 
 TIMEOUT_S = 60.0  # for each answer: a busy PACS may take many seconds to file one batch
 
 
 def send(
-    result: Result, url: str, monitor: Monitor = SILENT, *, image: str | None = None, timeout_s: float = TIMEOUT_S
+    result: Result,
+    url: str,
+    monitor: Monitor = SILENT,
+    *,
+    image: str | None = None,
+    timeout_s: float = TIMEOUT_S,
+    receipts: dict[str, int] | None = None,
 ) -> int:
-    """Sends the bins, material maps and monoenergetic images, or only `image`, and returns the number of slices sent.
+    """Send the bins, material maps and monoenergetic images, or only `image`, and return the number of their slices.
 
-    Raises `SendError` unless the destination stored every slice. Sending again is safe, since the UIDs are the same.
-    Raises `InputError` if the URL is malformed or the result cannot be made into DICOM, which no retry mends.
+    It returns only once the destination has confirmed every slice, and raises `SendError` otherwise: a `Refusal` if
+    no other attempt can succeed. It raises `InputError` for a malformed URL, or a result that DICOM cannot hold.
+
+    `receipts` counts the confirmed slices of each series at each destination, and is kept up to date. Give it to
+    another attempt to go on from there. Sending all again is safe too, since the UIDs are the same.
     """
     from polytomo.result.exports.dicom import study_series
     from polytomo.result.exports.sending.c_store import c_store
     from polytomo.result.exports.sending.stow import stow
 
-    destination, series = parse_destination(url), study_series(result, image)
-    if isinstance(destination, DicomNode):
-        c_store(destination, _datasets(series, monitor), timeout_s)
-    else:
-        stow(destination, _datasets(series, monitor), timeout_s)
-    monitor.progress(1.0, "send")
-    return sum(map(len, series))
-
-
-def _datasets(series: Sequence["Series"], monitor: Monitor) -> Iterator["Dataset"]:
+    destination = parse_destination(url)
+    series = study_series(result, image)
+    counts = {} if receipts is None else receipts
+    keys = {one.uid: digest([destination.identity, one.uid])[:24] for one in series}
     total = sum(map(len, series))
-    for done, dataset in enumerate(dataset for one in series for dataset in one):
-        monitor.progress(done / total, "send")
-        yield dataset
+
+    def confirm(instance: "Instance") -> None:
+        counts[keys[instance.series_uid]] = instance.number
+
+    def missing() -> Iterator["Instance"]:
+        for one in series:
+            for instance in one.instances(counts.get(keys[one.uid], 0)):
+                monitor.progress(sum(counts.get(key, 0) for key in keys.values()) / total, "send")
+                yield instance
+
+    if isinstance(destination, DicomNode):
+        c_store(destination, missing(), confirm, timeout_s)
+    else:
+        stow(destination, missing(), confirm, timeout_s)
+    monitor.progress(1.0, "send")
+    return total

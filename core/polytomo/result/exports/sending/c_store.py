@@ -1,68 +1,43 @@
-"""Sends images to a storage SCP by C-STORE, over one association."""
+"""Sends images to a storage SCP by C-STORE."""
 
-import socket
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 
-from pydicom import Dataset
-from pydicom.uid import CTImageStorage, ExplicitVRLittleEndian, ImplicitVRLittleEndian
-from pynetdicom import AE, evt
-from pynetdicom.association import Association
-from pynetdicom.status import STATUS_SUCCESS, STATUS_WARNING, STORAGE_SERVICE_CLASS_STATUS, code_to_category
-
-from polytomo.result.exports.sending.destination import CONNECT_TIMEOUT_S, DicomNode, SendError
+from polytomo.result.exports.dicom import Instance
+from polytomo.result.exports.sending import statuses
+from polytomo.result.exports.sending.association import Association, BrokenOff
+from polytomo.result.exports.sending.destination import DicomNode
+from polytomo.result.exports.sending.errors import Refusal, SendError
 
 
-def c_store(node: DicomNode, datasets: Iterable[Dataset], timeout_s: float) -> None:
-    """Returns once the node has confirmed every image."""
-    association = _associate(node, timeout_s)
+def c_store(
+    node: DicomNode, instances: Iterable[Instance], confirm: Callable[[Instance], None], timeout_s: float
+) -> None:
+    """Send the images in order, and call `confirm` for each that the node has stored.
+
+    An association begins only when an image is ready. Nodes end associations that idle while a series is read, so one
+    that ends after it has carried an image is replaced.
+    """
+    association = None
     try:
-        for stored, dataset in enumerate(datasets):
-            try:
-                status = association.send_c_store(dataset).get("Status")
-            except RuntimeError:  # the association has ended since the last image
-                status = None
-            if status is None:
-                raise SendError(f"{node} broke off, or gave no answer in {timeout_s:g} s, after {stored} images.")
-            if code_to_category(status) not in (STATUS_SUCCESS, STATUS_WARNING):
-                meaning = STORAGE_SERVICE_CLASS_STATUS.get(status, ("", "Unknown status"))[1]
-                raise SendError(f"{node} refused image {stored + 1} with status 0x{status:04X}: {meaning}.")
+        for instance in instances:
+            response = None
+            if association is not None:
+                with suppress(BrokenOff):
+                    response = association.store(instance)
+                if response is None:
+                    association.abort()
+            if response is None:
+                association = Association(node, timeout_s)
+                response = association.store(instance)
+            if not statuses.is_stored(response.Status):
+                kind = Refusal if statuses.is_lasting(response.Status) else SendError
+                comment = statuses.quote(response.get("ErrorComment"))
+                raise kind(f"{node} refused an image with {statuses.describe(response.Status)}.{comment}")
+            confirm(instance)
     except BaseException:
-        association.abort()
+        if association is not None:
+            association.abort()
         raise
-    association.release()
-
-
-def _associate(node: DicomNode, timeout_s: float) -> Association:
-    own, connected = AE(node.calling_ae), []
-    own.connection_timeout = min(CONNECT_TIMEOUT_S, timeout_s)
-    own.acse_timeout = own.dimse_timeout = timeout_s
-    own.network_timeout = None  # an idle time-out would also count the time that we take to read the result
-    own.add_requested_context(CTImageStorage, [ExplicitVRLittleEndian, ImplicitVRLittleEndian])
-
-    def on_connection(event: evt.Event) -> None:
-        connected.append(True)
-        _tune(event.assoc.dul.socket.socket, timeout_s)  # type: ignore[union-attr]
-
-    try:
-        association = own.associate(
-            node.host, node.port, ae_title=node.called_ae, evt_handlers=[(evt.EVT_CONN_OPEN, on_connection)]
-        )
-    except OSError as error:
-        raise SendError(f"{node} cannot be reached: {error.strerror}.") from None
-    if association.is_established:
-        return association
-    if association.is_rejected:
-        reason = association.acceptor.primitive.reason_str  # type: ignore[union-attr]
-        raise SendError(f"{node} rejected the association from {node.calling_ae} to {node.called_ae}: {reason}.")
-    if association.rejected_contexts:
-        raise SendError(f"{node} does not accept uncompressed CT images.")
-    if connected:
-        raise SendError(f"{node} gave no DICOM answer in {timeout_s:g} s.")
-    raise SendError(f"{node} cannot be reached: the connection was refused or timed out.")
-
-
-def _tune(connection: socket.socket | None, timeout_s: float) -> None:
-    """Bounds a write to a node that has stopped reading, and spares each image the wait for a delayed ACK."""
-    if connection is not None:
-        connection.settimeout(timeout_s)
-        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    if association is not None:
+        association.release()

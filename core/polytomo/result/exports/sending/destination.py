@@ -1,22 +1,17 @@
 """The URLs of DICOM destinations. A URL may hold credentials, so a message names only its host and port."""
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from urllib.parse import SplitResult, parse_qsl, unquote, urlsplit
 
 from polytomo.errors import InputError
-
-CONNECT_TIMEOUT_S = 10.0  # a host that is down must not hold the sender for long
+from polytomo.web import Endpoint
 
 _WEB_PORTS = {"dicomweb+http": 80, "dicomweb+https": 443}
 _DICOM_PORT = 104
 _OWN_AE_TITLE = "POLYTOMO"
 _AE_TITLE = re.compile(r"(?=.*[^ ])[ -\[\]-~]{1,16}")
 _FORMS = "dicom://AE@host:port, dicomweb+https://host/path or dicomweb+http://host/path"
-
-
-class SendError(OSError):
-    """The destination could not be reached, or did not store every image. The message holds no credentials."""
 
 
 @dataclass(frozen=True)
@@ -28,18 +23,27 @@ class DicomNode:
     called_ae: str
     calling_ae: str
 
+    @property
+    def identity(self) -> str:
+        """What tells it from another node."""
+        return f"{self.called_ae}@{self.host}:{self.port}"
+
     def __str__(self) -> str:
         return f"The DICOM node at {self.host}:{self.port}"
 
 
 @dataclass(frozen=True)
 class DicomWebService:
-    """A DICOMweb service. `studies_url` holds no user name or password, but its path or query may hold a token."""
+    """A DICOMweb service, which stores what is posted to `studies`."""
 
     host: str
     port: int
-    studies_url: str = field(repr=False)
-    login: tuple[str, str] | None = field(repr=False)
+    studies: Endpoint
+
+    @property
+    def identity(self) -> str:
+        """What tells it from another service, whatever the login."""
+        return self.studies.url.partition("?")[0]
 
     def __str__(self) -> str:
         return f"The DICOMweb service at {self.host}:{self.port}"
@@ -86,8 +90,6 @@ def _node(parts: SplitResult, host: str, port: int) -> DicomNode:
 def _web_service(parts: SplitResult, host: str, port: int) -> DicomWebService:
     studies = parts._replace(
         scheme=parts.scheme.removeprefix("dicomweb+"),
-        netloc=parts.netloc.rpartition("@")[2],
         path=parts.path.rstrip("/").removesuffix("/studies") + "/studies",
     )
-    login = None if parts.username is None else (unquote(parts.username), unquote(parts.password or ""))
-    return DicomWebService(host, port, studies.geturl(), login)
+    return DicomWebService(host, port, Endpoint.parse(studies.geturl()))
