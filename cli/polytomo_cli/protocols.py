@@ -1,5 +1,6 @@
 """The file of `--options`: a protocol in TOML or JSON, or an earlier result to make again."""
 
+import hashlib
 import tomllib
 import zipfile
 from collections.abc import Mapping
@@ -73,8 +74,18 @@ def _of_result(path: Path) -> dict[str, Any]:
     if not {"method", "params", "options", "provenance"} <= attributes.keys():
         raise InputError(f"{path} does not record a job's options: give the result itself, not an image within it")
     options = {key: value for key, value in attributes["options"].items() if key not in _NOT_REPEATED}
+    if options.get("calibration"):
+        options["calibration"] = _calibration_of(path, options["calibration"], attributes["provenance"])
     return options | {
         "method": attributes["method"],
         "params": attributes["params"],
         "earlier": attributes["provenance"],
     }
+
+
+def _calibration_of(result: Path, name: str, provenance: Mapping[str, Any]) -> str:
+    """Return the file of that name beside the result if it has the checksum that the result records, or the name."""
+    beside = result.resolve().parent / name
+    if beside.is_file() and hashlib.sha256(beside.read_bytes()).hexdigest() == provenance.get("calibration"):
+        return str(beside)
+    return name

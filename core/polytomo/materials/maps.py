@@ -101,7 +101,7 @@ def write_maps(
             writer.write(made[name][: len(images[name]["channels"]), None])
         monitor.progress((z + 1) / result.grid.shape[0], "materials")
 
-    inherited = {key: result.attributes[key] for key in ("method", "subject", "provenance") if key in result.attributes}
+    inherited = {key: result.attributes[key] for key in ("method", "provenance") if key in result.attributes}
     for name, writer in writers.items():
         writer.finish(inherited | images[name] | {"warnings": warnings})
     return warnings

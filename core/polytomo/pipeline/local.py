@@ -2,7 +2,6 @@
 
 import os
 from contextlib import ExitStack
-from pathlib import Path
 from typing import Any
 
 from zarr.storage import LocalStore, MemoryStore
@@ -15,6 +14,7 @@ from polytomo.publish import staged
 from polytomo.result import Result, open_result
 from polytomo.runtime import available_memory_mb, limit_threads
 from polytomo.scan import Scan, open_scan
+from polytomo.scan.opening import refuse
 
 Location = str | os.PathLike[str]
 _USABLE_SHARE = 0.9  # of the free memory, where no bound is given
@@ -60,7 +60,6 @@ def run(
         from polytomo.calibration import load_calibration
 
         calibration = load_calibration(options.calibration)
-        options = options.model_copy(update={"calibration": str(Path(options.calibration).resolve())})
     with ExitStack() as stack:
         opened = scan if isinstance(scan, Scan) else stack.enter_context(open_scan(scan))
         options = options.for_scan(opened.checksum()) if options.earlier else options
@@ -78,5 +77,6 @@ def run(
 
 def _check(scan: Scan, options: JobOptions, memory_mb: int, device: str | None, calibration: Any) -> None:
     """Refuse bad input before torch is loaded. Memory is judged here only if the job is sure to run on the CPU."""
+    refuse(list(scan.attributes.subject.faults()))
     on_cpu = device == "cpu" or options.backend == "cpu"
     plan(scan, options, Resources(memory_mb if on_cpu else None), calibration=calibration)

@@ -1,6 +1,7 @@
 """What a result says about itself: its job, its scanner, and what made it."""
 
 from collections.abc import Collection, Iterator
+from pathlib import PurePath
 from typing import Any
 
 import numpy as np
@@ -16,10 +17,11 @@ def result_attributes(scan: Scan, prepared: Prepared, backends: Collection[str] 
     """Return a result's attributes, but for its metrics. `backends` are those that really projected."""
     options, bins = prepared.options, published_bins(scan, prepared.options)
     energies = published_energies(scan, options, prepared.calibration).to_json()
+    named = {"calibration": options.calibration and PurePath(options.calibration).name}  # a folder may name a patient
     return {
         "method": options.method,
         "params": options.params,
-        "options": options.model_dump(mode="json", exclude={"method", "params", "earlier"}),
+        "options": options.model_dump(mode="json", exclude={"method", "params", "earlier"}) | named,
         "bins": bins,
         "bins_kev": energies.get("bins_kev"),
         "energies": energies,

@@ -17,6 +17,7 @@ class SumImage(Result):
 
     def __init__(self, source: Result) -> None:
         self.source, self.weights = source, sum_weights(source)
+        self.outer = source
         self.array, self.grid = source.array, source.grid
         shared = {key: source.attributes[key] for key in _SHARED_WITH_SUM if key in source.attributes}
         self.attributes = shared | {"channels": [SUM], "weights": self.weights.tolist()}

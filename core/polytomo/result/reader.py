@@ -29,9 +29,11 @@ _ZIP_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError)
 class Result:
     """An image (channel, z, y, x): a reconstruction in 1/mm, or one of the images beside it."""
 
+    outer: "Result | None" = None  # the image that this one lies in
+
     def __init__(self, place: StorePath, described: dict[str, Any]) -> None:
         """`described` holds the attributes of the group at `place`. Use `open_result`, which verifies them."""
-        self._place = place
+        self.place = place
         self.attributes: dict[str, Any] = described["polytomo"]
         self.array = zarr.open_array(place / "0", mode="r", zarr_format=3)
         self.grid = grid_of(described["ome"], self.array.shape[1:])
@@ -75,7 +77,8 @@ class Result:
 
     @property
     def subject(self) -> dict[str, Any]:
-        return dict(self.attributes.get("subject") or {})
+        """The patient and the study, which only the result itself stores."""
+        return dict(self.attributes.get("subject") or {}) if self.outer is None else self.outer.subject
 
     @cached_property
     def volume(self) -> NDArray[np.float32]:
@@ -119,10 +122,12 @@ class Result:
 
     def image(self, name: str) -> "Result | None":
         """The image at `name` beside this one, such as `materials`, if there is one."""
-        place = self._place / name
+        place = self.place / name
         image = _open_image(place)
         if image is None and _metadata(place / "0") is not None:
             raise DamagedResult(f"{(place / METADATA).path} is missing or incomplete")
+        if image is not None:
+            image.outer = self
         return image
 
 
@@ -133,6 +138,10 @@ def open_result(source: str | PathLike[str] | Store) -> Result:
     result = _open_image(StorePath(store))
     if result is None:
         raise InputError(f"{name} is not a finished Polytomo result.")
+    if not isinstance(source, Store) and "subject" not in result.attributes:
+        folder = Path(source).resolve().parent
+        if (folder / METADATA).is_file() and _open_image(StorePath(_local_store(folder))):
+            result.outer = open_result(folder)
     return result
 
 

@@ -43,7 +43,10 @@ class ResultWriter:
             self._written += 1
 
     def finish(self, attributes: Mapping[str, Any]) -> None:
-        """Completes the image, with `attributes` as its attribute `polytomo`. A second call replaces them."""
+        """Completes the image, with `attributes` as its attribute `polytomo`. A second call replaces them.
+
+        An image inside a result does not repeat the result's `subject`.
+        """
         if self._written != self._levels[0].shape[0]:
             raise ValueError(f"Only {self._written} of {self._levels[0].shape[0]} slices were written.")
         for index, writer in enumerate(self._writers):
@@ -51,6 +54,8 @@ class ResultWriter:
                 self._add(index, self._unpaired.pop(index))
             writer.close()
         own = {**attributes, "version": FORMAT_VERSION, "created": self._created}
+        if self._path:
+            own.pop("subject", None)
         described = plain_json({"ome": ome_metadata(self._levels), "polytomo": own})
         group = zarr.open_group(self._store, path=self._path, mode="a", zarr_format=3)
         group.attrs.put(with_checksums(group.store_path, described, len(self._levels)))

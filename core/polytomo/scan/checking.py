@@ -27,6 +27,7 @@ class ScanReport:
 
 def check_scan(scan: Scan, monitor: Monitor = SILENT) -> ScanReport:
     """Decodes the whole scan. Raises `InputError` with all that is wrong, and names damaged chunks."""
+    refuse(list(scan.attributes.subject.faults()))
     faults: list[str] = []
     usable = np.zeros(scan.bins, np.int64)
     with noting(faults):

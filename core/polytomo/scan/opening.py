@@ -190,7 +190,7 @@ def _doubts(
     if "vectors" not in poses:
         yield units.length_doubt(attributes, arrays["projections"].shape[3])
     yield units.energy_doubt(attributes)
-    yield from attributes.subject.doubts()
+    yield from attributes.subject.faults()
     if attributes.spectrum and not attributes.bins_kev and arrays["projections"].shape[0] > 1:
         yield "The scan gives a spectrum but no bins_kev, so the bins' energies are not known."
     if attributes.signal != "counts" and (unused := [name for name in ("flat", "dark") if name in arrays]):

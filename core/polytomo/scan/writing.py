@@ -101,6 +101,7 @@ def _check(document: Any, arrays: dict[str, Any]) -> None:
     """Refuse before the long copy whatever can be known without it."""
     faults: list[str] = []
     attributes = parse_attributes(document, faults)
+    faults += attributes.subject.faults() if attributes else ()
     refuse(faults + description_faults(attributes, {name: tuple(array.shape) for name, array in arrays.items()}))
     names = ["vectors"] if "vectors" in arrays else ["angles_deg", "z_mm"]
     refuse(list(pose_faults({name: arrays[name] for name in names if name in arrays})))

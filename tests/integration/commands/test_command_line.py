@@ -93,12 +93,13 @@ def test_the_wheel_calibrates_and_reconstructs_outside_the_checkout(tmp_path):
         assert polytomo_status("simulate", tmp_path / f"{phantom}.zarr", "--phantom", phantom, *scanner) == 0
     # -S leaves out the .pth files, and with them the checkout.
     environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(tmp_path / "site"), sysconfig.get_path("purelib")])}
-    for line in ("calibrate slabs.zarr bench.cal", "reconstruct wrist.zarr out --calibration bench.cal"):
+    for line in ("calibrate slabs.zarr bench.cal", "reconstruct wrist.zarr out --calibration ./bench.cal"):
         command = [sys.executable, "-S", "-m", "polytomo_cli", *line.split()]
         done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
         assert done.returncode == 0, done.stderr
     result = polytomo.open_result(tmp_path / "out")
     assert result.attributes["provenance"]["calibration"] == load_calibration(tmp_path / "bench.cal").checksum
+    assert result.attributes["options"]["calibration"] == "bench.cal"
     assert result.metrics["bins"][-1]["psnr_db"] > 25
     assert (tmp_path / "site/polytomo_api/dashboard/static/index.html").exists()
     assert list((tmp_path / "site/polytomo_workers").rglob("versions/*.py"))

@@ -103,6 +103,18 @@ def test_orthanc_takes_batches_and_finds_the_study_but_not_with_a_wrong_login(tm
         assert study["00201206"]["Value"] == [9]
 
 
+def test_orthanc_files_scans_without_an_id_under_their_own_names(tmp_path, lacking):
+    names = {"first": "Ek^Åsa", "second": "Berg^Ola", "third": "Berg^Ola"}
+    with Orthanc(tmp_path, lacking) as pacs:
+        for scan in [*names, "first"]:
+            attributes = {"subject": {"patient_name": names[scan]}, "provenance": {"scan_checksum": scan}}
+            send(polytomo.open_result(write_result(np.ones((1, 1, 2, 2)), **attributes)), pacs.url)
+        patients = pacs.get("/patients?expand").json()
+        assert pacs.count() == 4
+    assert sorted(patient["MainDicomTags"]["PatientName"] for patient in patients) == sorted(names.values())
+    assert [len(patient["Studies"]) for patient in patients] == [1, 1, 1]
+
+
 def test_a_node_that_speaks_only_implicit_vr_gets_the_same_values(small, tmp_path, lacking):
     with StoreScp(tmp_path, lacking, "--implicit") as pacs:
         assert send(small, pacs.url + "?calling=CT1", image="materials") == 3

@@ -20,6 +20,12 @@ POSITIONS = {
 
 
 def patient_position(result: Result) -> str:
+    own = result.attributes.keys()
+    if result.outer is None and "subject" not in own and {"channels", "provenance"} <= own:
+        raise InputError(
+            "This image was taken out of its result, which alone says how the patient lay. Export the result itself, "
+            "and name the image with --image."
+        )
     position = str(result.subject.get("position") or "HFS").upper()
     if position not in POSITIONS:
         raise InputError(unknown("patient position", position, POSITIONS))

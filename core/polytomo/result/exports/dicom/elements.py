@@ -7,7 +7,7 @@ from pydicom import Dataset
 from pydicom.uid import generate_uid
 from pydicom.valuerep import format_number_as_ds
 
-SHORT_STRING, LONG_STRING = 16, 64  # characters
+LONG_STRING = 64  # characters
 
 Code = tuple[str, str, str]  # value, scheme, meaning
 
