@@ -13,11 +13,10 @@ from pydantic import BaseModel, ValidationError
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
-from polytomo.client.documents import name_of
+from polytomo.client.documents import MOST_JSON_BYTES, name_of
 from polytomo.errors import InputError, describe
 
 Model = TypeVar("Model", bound=BaseModel)
-_MOST_JSON_BYTES = 1 << 20
 _MOST_JSON_DEPTH = 32
 _WRITE_BYTES = 4 << 20
 _SILENCE_SECONDS = 120
@@ -29,7 +28,7 @@ class _JsonRequest(Request):
             body = bytearray()
             async for block in self.stream():
                 body += block
-                if max(len(body), declared_size(self)) > _MOST_JSON_BYTES:
+                if max(len(body), declared_size(self)) > MOST_JSON_BYTES:
                     raise HTTPException(413, "A JSON body may be 1 MiB at most.")
             self._body = bytes(body)
         return self._body

@@ -46,9 +46,10 @@ def list_jobs(
     dataset: Filter = None,
     label: Filter = None,
     search: Search = None,
+    idempotency_key: Filter = None,
 ) -> Response:
     """Lists jobs, newest first. `label` must match exactly, and `search` need not."""
-    wanted = filters(tables.jobs, search, state=state, dataset=dataset, label=label)
+    wanted = filters(tables.jobs, search, state=state, dataset=dataset, label=label, idempotency_key=idempotency_key)
     with service.pool.database.read() as tx:
         rows, more = owners.page(tx, tables.jobs, caller, limit, cursor, *wanted)
         live = workers.live(tx)

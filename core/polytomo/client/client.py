@@ -1,16 +1,18 @@
 """The client's calls. Each is safe against a broken link: it is repeated, and nothing is done twice."""
 
 import hashlib
+import json
 import os
 import tempfile
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, Self
 from urllib.parse import quote
 
 from polytomo.client.documents import (
+    MOST_JSON_BYTES,
     Calibration,
     Dataset,
     Destinations,
@@ -22,17 +24,28 @@ from polytomo.client.documents import (
     Workers,
     name_of,
 )
-from polytomo.client.link import Link, ServiceError, checked
+from polytomo.client.link import Link, Refused, ServiceError, checked
 from polytomo.client.transfers import Show, fetch_result, send_zip
 from polytomo.errors import InputError
 from polytomo.options import JobOptions
 
 _CHECK_SECONDS = 900  # For the answer to an upload, which the service checks first
 _POLL_SECONDS = 0.5
+_MOST_UPLOADS = 5  # Of one scan, while other commands that share the upload delete it
+_ENVELOPE_BYTES = 128  # Of a job's request, beside its options
 
 
 def _show_nothing(fraction: float, stage: str) -> None:
     pass
+
+
+def _stated(options: dict[str, Any]) -> dict[str, Any]:
+    """Returns a job's options as they are sent, and refuses them if a request cannot hold them."""
+    stated = JobOptions.parse(options).model_dump(mode="json", exclude_defaults=True)
+    sizes = {key: len(json.dumps({key: value}, separators=(",", ":"))) for key, value in stated.items()}
+    if sum(sizes.values()) + _ENVELOPE_BYTES > MOST_JSON_BYTES:
+        raise InputError(f"The option {max(sizes, key=sizes.__getitem__)} is too long: a request holds 1 MiB at most.")
+    return stated
 
 
 class Client:
@@ -46,6 +59,7 @@ class Client:
     ) -> None:
         self._link = Link(url, token or os.environ.get("POLYTOMO_TOKEN"), patience_seconds)
         self._show = show
+        self.url = self._link.url
 
     def __enter__(self) -> Self:
         return self
@@ -122,16 +136,46 @@ class Client:
 
     def submit(self, dataset: str, *, priority: int = 5, idempotency_key: str | None = None, **options: Any) -> Job:
         """Queues a job. `options` are a job's, such as `method="sirt"`; `calibration` is an id."""
-        stated = JobOptions.parse(options).model_dump(mode="json", exclude_defaults=True)
-        body = {"dataset": dataset, "priority": priority, **stated}
+        body = {"dataset": dataset, "priority": priority, **_stated(options)}
         headers = {"Idempotency-Key": idempotency_key or str(uuid.uuid4())}
         return Job.model_validate_json(self._link.ask("POST", "/v1/jobs", json=body, headers=headers).content)
+
+    def submit_scan(
+        self,
+        scan: str | os.PathLike[str],
+        *,
+        name: str | None = None,
+        priority: int = 5,
+        idempotency_key: str | None = None,
+        arrived: Callable[[], None] = lambda: None,
+        **options: Any,
+    ) -> Job:
+        """Uploads a scan or names its uri, and queues a job on it. A refused job leaves no dataset.
+
+        `arrived` is called between the two, and may refuse the job. Callers that send the same bytes at once share the
+        upload, so one whose dataset was deleted by another sends it again.
+        """
+        stated = _stated(options)
+        for _ in range(_MOST_UPLOADS):
+            try:
+                dataset = self.register(str(scan), name) if "://" in str(scan) else self.upload(scan, name)
+            except Refused as error:
+                if error.status not in (404, 409):
+                    raise
+                continue
+            try:
+                arrived()
+                return self.submit(dataset.id, priority=priority, idempotency_key=idempotency_key, **stated)
+            except InputError:
+                if self._delete_if_unused(dataset.id):
+                    raise
+        raise ServiceError(f"The scan's upload was deleted {_MOST_UPLOADS} times before a job could use it.")
 
     def job(self, id: str) -> Job:
         return Job.model_validate_json(self._link.ask("GET", f"/v1/jobs/{id}").content)
 
     def jobs(self, **filters: str) -> Iterator[JobSummary]:
-        """Lists jobs, newest first. The filters are `state`, `dataset`, `label` and `search`."""
+        """Lists jobs, newest first. The filters are `state`, `dataset`, `label`, `idempotency_key` and `search`."""
         return self._listing("/v1/jobs", Page[JobSummary], filters)
 
     def wait(self, id: str) -> Job:
@@ -146,7 +190,7 @@ class Client:
             if job.state == "succeeded":
                 return job
             if job.ended:
-                raise ServiceError(f"Job {id} failed: {job.error}" if job.error else f"Job {id} was cancelled.")
+                raise ServiceError(job.failure)
             time.sleep(pause)
             pause = min(1.05 * pause, 1.0)
 
@@ -188,6 +232,15 @@ class Client:
 
     def workers(self) -> Workers:
         return Workers.model_validate_json(self._link.ask("GET", "/v1/workers").content)
+
+    def _delete_if_unused(self, dataset: str) -> bool:
+        """Deletes a dataset that no job names, and says whether it was still there."""
+        try:
+            if not any(self.jobs(dataset=dataset)):
+                self.delete_dataset(dataset)
+        except Refused as error:
+            return error.status != 404
+        return True
 
     def _listing(self, route: str, model: type[Page[Item]], filters: dict[str, str]) -> Iterator[Item]:
         while True:

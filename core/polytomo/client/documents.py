@@ -11,6 +11,7 @@ State = Literal["queued", "running", "succeeded", "failed", "cancelled"]
 DatasetState = Literal["checking", "ready", "invalid"]
 CalibrationState = Literal["fitting", "ready", "invalid"]
 DestinationKind = Literal["dicom", "dicomweb", "webhook"]
+MOST_JSON_BYTES = 1 << 20  # in a request
 _LONGEST_NAME = 200
 
 
@@ -110,6 +111,11 @@ class JobSummary(BaseModel):
     @property
     def ended(self) -> bool:
         return self.state not in ("queued", "running")
+
+    @property
+    def failure(self) -> str:
+        """Why a job that has ended did not succeed."""
+        return f"Job {self.id} failed: {self.error}" if self.error else f"Job {self.id} was cancelled."
 
 
 class Job(JobSummary):

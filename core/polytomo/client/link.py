@@ -25,6 +25,10 @@ class ServiceError(OSError):
     """The service is out of reach or out of order, or the job did not succeed."""
 
 
+class Unreachable(ServiceError):
+    """The service did not answer for as long as the client waits."""
+
+
 class Passing(ServiceError):
     """An outage that is worth another try."""
 
@@ -34,6 +38,7 @@ class Link:
         headers = {b"Authorization": f"Bearer {token.strip()}".encode()} if token else {}
         place, timeout = _checked(url), httpx.Timeout(120, connect=10)
         self.http = httpx.Client(base_url=place, headers=headers, timeout=timeout, **route_to(place.host))
+        self.url = str(place.copy_with(userinfo=b"")).rstrip("/")
         self._patience, self._reached = patience_seconds, False
 
     def ask(self, method: str, path: str, **more: Any) -> httpx.Response:
@@ -50,8 +55,7 @@ class Link:
                 self._reached |= not isinstance(error, httpx.ConnectError | httpx.ConnectTimeout)
                 failing_since = failing_since or time.monotonic()
                 if time.monotonic() - failing_since >= (self._patience if self._reached else min(3, self._patience)):
-                    place = self.http.base_url.copy_with(userinfo=b"")
-                    raise ServiceError(f"Cannot reach the service at {place}: {error}") from None
+                    raise Unreachable(f"Cannot reach the service at {self.url}: {error}") from None
                 time.sleep(pause)
                 pause = min(2 * pause, 3.0)
             else:

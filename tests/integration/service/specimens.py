@@ -7,7 +7,7 @@ import numpy as np
 import polytomo
 from polytomo.geometry import Detector, Geometry
 from polytomo.scan import write_scan
-from polytomo.simulation.exact import asymmetric_phantom
+from polytomo.simulation.exact import Cylinder, ExactPhantom, asymmetric_phantom
 
 PATIENT = "Doe^Jane"
 SHAPE = (2, 24, 24, 24)
@@ -35,6 +35,26 @@ def write_specimen(path, **more):
         **more,
     )
     return path
+
+
+def write_subject(path, number):
+    """A tiny scan of a rod that is 2% denser for each step of the subject's number, in two slices."""
+    angles = np.arange(24) * 7.5
+    rod = ExactPhantom([Cylinder((0, 0, 0), (np.inf, 6, 6), [subject_attenuation(number)])])
+    write_scan(
+        path,
+        rod.project(Geometry.orbit("parallel", Detector(2, 16, (1, 1)), angles)),
+        geometry={"beam": "parallel", "detector": {"shape": "flat", "pixel_mm": [1, 1]}},
+        signal="line_integrals",
+        angles_deg=angles,
+        effective_kev=[60],
+        subject={"patient_name": f"Subject^No{number}", "patient_id": f"P{number}", "study_date": f"202603{number:02}"},
+    )
+    return path
+
+
+def subject_attenuation(number):
+    return 0.02 * 1.02**number
 
 
 def job_in_pieces(scan, piece_seconds):
