@@ -4,7 +4,7 @@ Nothing here loads torch.
 """
 
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, ClassVar
 
 from pydantic import Field
 
@@ -75,6 +75,20 @@ class Parameters(Strict):
     def clips_negatives(self) -> bool:
         """Return whether it assumes that attenuation is never negative."""
         return False
+
+
+class Learning(Parameters):
+    # The parameters of a method whose U-Net learns from the scan.
+
+    cell: ClassVar[int] = 2
+    steps: int = Field(400, ge=1, le=1_000_000, description="Of the training, which is done once per job")
+    strength: Strength = 1.0
+    width: int = Field(32, ge=8, le=64, description="Channels of the U-Net's finest level")
+    levels: int = Field(2, ge=1, le=4, description="Of the U-Net")
+    seed: int = Field(0, ge=0, lt=2**32, description="Of the network's start and of the patches")
+
+    def clips_negatives(self) -> bool:
+        return True
 
 
 def require_orbit(method: str, orbit: Orbit) -> None:

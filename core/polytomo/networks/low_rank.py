@@ -27,7 +27,8 @@ class _Decomposition(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, x: Tensor, order: int) -> tuple[Tensor, Tensor]:
         squares, vectors = torch.linalg.eigh((x @ x.mT).double())
-        values, vectors = (squares.flip(1).clamp(min=0) + _EPSILON).sqrt(), vectors.flip(2)
+        values = (squares.flip(1).clamp(min=0) + _EPSILON).sqrt()
+        vectors = vectors.flip(2)
         context.save_for_backward(x, values, vectors)
         context.order = order
         return values, vectors
@@ -42,8 +43,10 @@ class _Decomposition(torch.autograd.Function):
 
 def _inverse_gaps(values: Tensor, order: int) -> Tensor:
     """The paper's K: (batch, i, j) is 1/(σᵢ² − σⱼ²) as a series, and 0 on the diagonal."""
-    larger, smaller = values[:, :, None], values[:, None, :]
-    ratio, series = (smaller / larger).clamp(max=1), torch.ones_like(larger)
+    larger = values[:, :, None]
+    smaller = values[:, None, :]
+    ratio = (smaller / larger).clamp(max=1)
+    series = torch.ones_like(larger)
     for _ in range(order):
         series = 1 + ratio * series
     upper = (series / (larger * (larger + smaller))).triu(1)

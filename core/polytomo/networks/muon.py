@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 MOMENTUM = 0.95
-QUINTIC, ROUNDS = (3.4445, -4.775, 2.0315), 5  # a polynomial that drives all singular values towards 1
+QUINTIC = (3.4445, -4.775, 2.0315)  # a polynomial that drives all singular values towards 1
+ROUNDS = 5
 
 
 class Muon(torch.optim.Optimizer):

@@ -21,7 +21,8 @@ def neighbour_loss(
     voxel's noise tells of its neighbour's is taken out of the target, or the network would learn to keep it.
     """
     first, second = sub_sampled(torch.cat([noisy, whole], dim=1), rng)
-    given, wanted = first.chunk(2, dim=1)[0], torch.lerp(first, second, 1 / (1 - correlation))
+    given = first.chunk(2, dim=1)[0]
+    wanted = torch.lerp(first, second, 1 / (1 - correlation))
     error = denoise(given) - wanted.chunk(2, dim=1)[0]
     apart = (first - wanted).chunk(2, dim=1)[1]
     return (error.square() + (error - apart).square()).sum(dim=1).mean() / 2
@@ -37,7 +38,10 @@ def sub_sampled(x: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
 
 def similarity(x: Tensor, reference: Tensor, span: float) -> Tensor:
     """The mean SSIM, in windows of 7 × 7 voxels, of images whose values span about so much."""
-    mean, other = box(x, 3), box(reference, 3)
+    mean = box(x, 3)
+    other = box(reference, 3)
     spread = box(x * x + reference * reference, 3) - mean * mean - other * other
-    shared, low, high = box(x * reference, 3) - mean * other, (0.01 * span) ** 2, (0.03 * span) ** 2
+    shared = box(x * reference, 3) - mean * other
+    low = (0.01 * span) ** 2
+    high = (0.03 * span) ** 2
     return ((2 * mean * other + low) / (mean**2 + other**2 + low) * (2 * shared + high) / (spread + high)).mean()

@@ -65,7 +65,8 @@ def _in_patches(
     turn: int,
     tick: Callable[[float], None],
 ) -> Tensor:
-    shape, out = inputs[0].shape[1:], None
+    shape = inputs[0].shape[1:]
+    out = None
     patches = list(product(*(runs(*axis, stride) for axis in zip(shape, sides, overlap, strict=True))))
     for done, patch in enumerate(patches):
         tick(done / len(patches))

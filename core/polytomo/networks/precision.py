@@ -8,7 +8,8 @@ from typing import Any, TypeVar
 import torch
 from torch import nn
 
-BFLOAT16, FLOAT32 = "bfloat16", "float32"
+BFLOAT16 = "bfloat16"
+FLOAT32 = "float32"
 Network = TypeVar("Network", bound=nn.Module)
 _pinned: ContextVar[str | None] = ContextVar("precision", default=None)
 

@@ -16,7 +16,9 @@ class Replayed:
     """
 
     def __init__(self, function: Callable[..., Tensor], device: torch.device) -> None:
-        self._function, self._stream, self._pool = function, torch.cuda.Stream(device), torch.cuda.graph_pool_handle()
+        self._function = function
+        self._stream = torch.cuda.Stream(device)
+        self._pool = torch.cuda.graph_pool_handle()
         self._calls: Counter[tuple[torch.Size, ...]] = Counter()
         self._recordings: dict[tuple[torch.Size, ...], tuple[torch.cuda.CUDAGraph, list[Tensor], Tensor]] = {}
 
@@ -26,7 +28,8 @@ class Replayed:
         if self._calls[shapes] <= REHEARSALS:
             return self._rehearse(inputs)
         if shapes not in self._recordings:
-            graph, slots = torch.cuda.CUDAGraph(), [x.clone() for x in inputs]
+            graph = torch.cuda.CUDAGraph()
+            slots = [x.clone() for x in inputs]
             with torch.cuda.device(self._stream.device), torch.cuda.graph(graph, self._pool, self._stream):
                 self._recordings[shapes] = graph, slots, self._function(*slots)
         graph, slots, result = self._recordings[shapes]

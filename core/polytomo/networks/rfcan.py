@@ -12,13 +12,15 @@ from torch import Tensor, nn
 from torch.nn.functional import pad, pixel_shuffle, pixel_unshuffle, relu
 
 STRIDE = 2
-_PROBES, _BANDS = 8, 4  # the mixtures of features whose spectra are taken, and the rings that those are averaged over
+_PROBES = 8  # the mixtures of features whose spectra are taken
+_BANDS = 4  # the rings that those spectra are averaged over
 
 
 class Rfcan(nn.Module):
     def __init__(self, inputs: int, outputs: int, width: int = 48, blocks: int = 4) -> None:
         super().__init__()
-        self.head, self.tail = _convolution(STRIDE**2 * inputs, width), _convolution(width, STRIDE**2 * outputs)
+        self.head = _convolution(STRIDE**2 * inputs, width)
+        self.tail = _convolution(width, STRIDE**2 * outputs)
         self.blocks = nn.Sequential(*(_Block(width) for _ in range(blocks)))
         nn.init.zeros_(self.tail.weight)
 
@@ -33,7 +35,8 @@ class Rfcan(nn.Module):
 class _Block(nn.Module):
     def __init__(self, width: int) -> None:
         super().__init__()
-        self.first, self.second = _convolution(width, width), _convolution(width, width)
+        self.first = _convolution(width, width)
+        self.second = _convolution(width, width)
         self.attention = _FourierAttention(width)
         nn.init.zeros_(self.second.weight)
 

@@ -10,9 +10,12 @@ from torch.nn.functional import pad
 
 from polytomo.networks.patches import in_patches
 
-SIDE, OVERLAP, STRIDE = 288, 32, 16  # voxels: of a tile, of what it sees beyond, and between its possible starts
+SIDE = 288  # voxels across a tile
+OVERLAP = 32  # voxels that a tile sees beyond itself
+STRIDE = 16  # voxels between a tile's possible starts
 GROUP = 5  # channels: the structure that all bins share, and four more spectral components
-BATCH_PIXELS_ON_CPU, BATCH_PIXELS_ON_GPU = 2**17, 2**19  # a whole tile, and enough to fill a GPU
+BATCH_PIXELS_ON_CPU = 2**17  # a whole tile
+BATCH_PIXELS_ON_GPU = 2**19  # enough to fill a GPU
 Tick = Callable[[float], None]
 
 
@@ -38,9 +41,11 @@ def by_tiles(
         return function(*(tile[0].transpose(0, 1) for tile in tiles)).transpose(0, 1)[None]
 
     depth = slices_at_once(inputs[0], SIDE + 2 * OVERLAP) if batched else 1
-    count, out = inputs[0].shape[1], None
+    count = inputs[0].shape[1]
+    out = None
     for z in range(0, count, depth):
-        parts, sides = [x[:, z : z + depth] for x in inputs], ((depth, SIDE, SIDE), (0, OVERLAP, OVERLAP))
+        parts = [x[:, z : z + depth] for x in inputs]
+        sides = ((depth, SIDE, SIDE), (0, OVERLAP, OVERLAP))
         done = partial(_tick_within, tick, z / count, min(depth, count - z) / count)
         result = in_patches(flat, parts, *sides, STRIDE, turn, done)
         out = result.new_empty(len(result), count, *result.shape[2:]) if out is None else out
@@ -72,7 +77,8 @@ def by_groups(network: Callable[..., Tensor], *inputs: Tensor) -> Tensor:
 
 def box(x: Tensor, radius: int) -> Tensor:
     """The mean of the voxels up to `radius` away along each of the last two axes. The edges hold."""
-    side, planes = 2 * radius + 1, pad(x.reshape(-1, 1, *x.shape[-2:]), (radius,) * 4, mode="replicate")
+    side = 2 * radius + 1
+    planes = pad(x.reshape(-1, 1, *x.shape[-2:]), (radius,) * 4, mode="replicate")
     return _Sums.apply(planes, side).reshape(x.shape) / side**2
 
 

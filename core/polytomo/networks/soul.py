@@ -35,7 +35,8 @@ class SoulNet(nn.Module):
         self.blocks = blocks
         self.scalars = nn.Parameter(torch.tensor([-6.0, -2.5, -0.7, 1.0]).repeat(blocks) / _PACE)
         self.biases = nn.Parameter(torch.zeros(blocks * width))
-        self.head, self.tail = convolution(GROUP * (2 * CELL**2 + 1), width), convolution(width, GROUP * CELL**2)
+        self.head = convolution(GROUP * (2 * CELL**2 + 1), width)
+        self.tail = convolution(width, GROUP * CELL**2)
         self.before, self.after = (nn.ModuleList(convolution(width, width) for _ in range(depth - 1)) for _ in "ab")
         self.attention = nn.Sequential(nn.Conv2d(width, width // 4, 1), nn.ReLU(), nn.Conv2d(width // 4, width, 1))
         nn.init.zeros_(self.tail.weight)

@@ -17,8 +17,10 @@ class UNet(nn.Module):
         super().__init__()
         if levels > 6 or cell > 4:
             raise ValueError("it has at most 6 levels, and cells of at most 4 voxels")
-        self.cell, widths = cell, [width * 2**level for level in range(levels)]
-        self.head, self.tail = convolution(inputs * cell**2, width), convolution(width, outputs * cell**2)
+        self.cell = cell
+        widths = [width * 2**level for level in range(levels)]
+        self.head = convolution(inputs * cell**2, width)
+        self.tail = convolution(width, outputs * cell**2)
         self.encode, self.decode = (nn.ModuleList(_Block(w) for w in widths[:-1]) for _ in range(2))
         self.down = nn.ModuleList(nn.Conv2d(w, 2 * w, 2, stride=2, bias=False) for w in widths[:-1])
         self.up = nn.ModuleList(convolution(2 * w, 4 * w, size=1) for w in widths[:-1])
@@ -43,7 +45,8 @@ class UNet(nn.Module):
 class _Block(nn.Module):
     def __init__(self, width: int) -> None:
         super().__init__()
-        self.first, self.second = convolution(width, width), convolution(width, width)
+        self.first = convolution(width, width)
+        self.second = convolution(width, width)
         nn.init.zeros_(self.second.weight)
 
     def forward(self, x: Tensor) -> Tensor:

@@ -26,11 +26,13 @@ class VsrNet(nn.Module):
         """The coarsest level has `widening` times the channels. Without `aliasing`, that input is ignored."""
         super().__init__()
         inner = widening * width
-        self.head, self.tail = _convolution(2 * PAIR * 8, width), _convolution(width, PAIR * 8)
+        self.head = _convolution(2 * PAIR * 8, width)
+        self.tail = _convolution(width, PAIR * 8)
         self.noise = nn.Parameter(torch.randn(2, width, 1, 1, 1) / 2)
         self.aliasing = nn.Parameter(torch.zeros(1, width, 1, 1, 1)) if aliasing else None
         self.encode, self.decode = (nn.Sequential(*(_Block(width, 1) for _ in range(outer_blocks))) for _ in range(2))
-        self.down, self.up = _convolution(8 * width, inner, size=1), _convolution(inner, 8 * width, size=1)
+        self.down = _convolution(8 * width, inner, size=1)
+        self.up = _convolution(inner, 8 * width, size=1)
         self.middle = nn.Sequential(*(_Block(inner, groups) for _ in range(inner_blocks)))
         nn.init.zeros_(self.tail.weight)
 
@@ -64,7 +66,8 @@ class VsrNet(nn.Module):
 class _Block(nn.Module):
     def __init__(self, width: int, groups: int) -> None:
         super().__init__()
-        self.first, self.second = _convolution(width, width, groups=groups), _convolution(width, width)
+        self.first = _convolution(width, width, groups=groups)
+        self.second = _convolution(width, width)
         nn.init.zeros_(self.second.weight)
 
     def forward(self, x: Tensor) -> Tensor:

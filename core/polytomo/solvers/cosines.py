@@ -13,21 +13,25 @@ import torch
 from torch import Tensor
 
 LARGEST_BY_MATRIX = 280**2
-CACHED_VALUES, GPU_VALUES = 2**18, 2**23  # at a time: what a core keeps in its cache, and what keeps a GPU busy
+CACHED_VALUES = 2**18  # at a time on a CPU, which a core keeps in its cache
+GPU_VALUES = 2**23  # at a time on a GPU, which keeps it busy
 
 
 class CosineFilter:
     """`gain(fy, fx)` takes a column and a row of frequencies, in cycles per voxel."""
 
     def __init__(self, ny: int, nx: int, gain: Callable[[Tensor, Tensor], Tensor], device: torch.device) -> None:
-        self._shape, self._by_matrix = (ny, nx), ny * nx <= LARGEST_BY_MATRIX
+        self._shape = (ny, nx)
+        self._by_matrix = ny * nx <= LARGEST_BY_MATRIX
         fy, fx = ((torch.arange(count) if self._by_matrix else _modes(count)) / (2 * count) for count in (ny, nx))
         self._gain = gain(fy[:, None], fx).to(device)
         self._rows, self._columns = ((_matrix if self._by_matrix else _turns)(count).to(device) for count in (ny, nx))
 
     def __call__(self, x: Tensor) -> Tensor:
         """Filter in place a dense (..., y, x)."""
-        rows, columns, (ny, nx) = self._rows, self._columns, self._shape
+        rows = self._rows
+        columns = self._columns
+        ny, nx = self._shape
         for block in x.view(-1, ny, nx).split(max(1, (CACHED_VALUES if x.is_cpu else GPU_VALUES) // (ny * nx))):
             if self._by_matrix:
                 torch.matmul(rows.T @ (rows @ block @ columns.T).mul_(self._gain), columns, out=block)
@@ -57,12 +61,16 @@ def _modes(count: int) -> Tensor:
 
 def _analysed(x: Tensor, turns: Tensor) -> Tensor:
     """Return the cosine modes along the last axis."""
-    folded, half = x.new_empty(x.shape), (x.shape[-1] + 1) // 2
-    folded[..., :half], folded[..., half:] = x[..., ::2], x[..., 1::2].flip(-1)
+    folded = x.new_empty(x.shape)
+    half = (x.shape[-1] + 1) // 2
+    folded[..., :half] = x[..., ::2]
+    folded[..., half:] = x[..., 1::2].flip(-1)
     return torch.view_as_real(torch.fft.rfft(folded).mul_(turns)).flatten(-2)
 
 
 def _synthesise(modes: Tensor, turns: Tensor, out: Tensor) -> None:
-    spectrum, half = torch.view_as_complex(modes.unflatten(-1, (-1, 2))), (out.shape[-1] + 1) // 2
+    spectrum = torch.view_as_complex(modes.unflatten(-1, (-1, 2)))
+    half = (out.shape[-1] + 1) // 2
     folded = torch.fft.irfft(spectrum.mul_(turns.conj()), out.shape[-1])
-    out[..., ::2], out[..., 1::2] = folded[..., :half], folded[..., half:].flip(-1)
+    out[..., ::2] = folded[..., :half]
+    out[..., 1::2] = folded[..., half:].flip(-1)

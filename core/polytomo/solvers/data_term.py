@@ -33,8 +33,11 @@ class DataTerm:
     """
 
     def __init__(self, projector: Projector, values: Tensor, weights: Tensor, sampling: Sampling) -> None:
-        self.projector, self.values, self.weights = projector, values, weights
-        self.sampling, self._voxel = sampling, float(np.sqrt(np.prod(projector.volume.voxel_mm[1:])))
+        self.projector = projector
+        self.values = values
+        self.weights = weights
+        self.sampling = sampling
+        self._voxel = float(np.sqrt(np.prod(projector.volume.voxel_mm[1:])))
 
     def curvature(self, bins: slice = slice(None)) -> Tensor:
         """Return f's curvature (bin, z, y, x) for detail of about three voxels. It is the unit of `stiffness`."""
@@ -58,15 +61,18 @@ class DataTerm:
 
         It begins at `start`, or else at `target`, and overwrites that.
         """
-        x, first = target if start is None else start, bins.start or 0
+        x = target if start is None else start
+        first = bins.start or 0
         for group in self.groups(bins):
             own = slice(group.start - first, group.stop - first)
             self._descend(group, x[own], None if start is None else x[own] - target[own], stiffness, passes)
         return x
 
     def _descend(self, bins: slice, x: Tensor, apart: Tensor | None, stiffness: float, passes: int) -> None:
-        weights, curvature = self.weights[bins], self.curvature(bins)
-        scale, penalty = curvature.rsqrt(), curvature.mul_(stiffness)
+        weights = self.weights[bins]
+        curvature = self.curvature(bins)
+        scale = curvature.rsqrt()
+        penalty = curvature.mul_(stiffness)
         restraint = None if apart is None else apart.mul_(penalty)  # the quadratic penalty's gradient
         misfit = self.projector.forward(x).sub_(self.values[bins]).mul_(weights)
         step = length = None
@@ -78,7 +84,8 @@ class DataTerm:
             if not left and length is not None and length.is_cpu and length.min() == 1:
                 x.sub_(step)  # measuring it would take a fifth of a usual call's time; a GPU would wait for the answer
                 return
-            projected, penalised = self.projector.forward(step), step * penalty
+            projected = self.projector.forward(step)
+            penalised = step * penalty
             # The slope comes from the rays, so that it is exact even with a back-projector that is not matched.
             slope = _dot(projected, misfit) if restraint is None else _dot(projected, misfit) + _dot(step, restraint)
             weighted = projected * weights
@@ -100,7 +107,8 @@ class DataTerm:
 
         It falls as 1/f while the views overlap, and then stays at what one direction alone gives.
         """
-        (_, ny, nx), (_, height, width) = self.projector.volume.shape, self.projector.volume.voxel_mm
+        _, ny, nx = self.projector.volume.shape
+        _, height, width = self.projector.volume.voxel_mm
         sampling = self.sampling
         frequency = torch.hypot(fy / height, fx / width) * self._voxel
         chord = min(sampling.width_mm, max(ny * height, nx * width)) / self._voxel

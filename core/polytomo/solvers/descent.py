@@ -1,4 +1,4 @@
-"""The data term's preconditioned step, in a form that a network can be trained through."""
+"""Two more steps on the data term: one that a network can be trained through, and one that keeps x at or over zero."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -33,6 +33,28 @@ class Descent(DataTerm):
     @cached_property
     def _scale(self) -> Tensor:
         return self.curvature().rsqrt_()
+
+
+class Sqs:
+    """Separable quadratic surrogates for the argmin over x ≥ 0 of ½‖Ax − y‖²_W + ½‖x − target‖²_μ.
+
+    The diagonal AᵀWA·1 lies above AᵀWA, so no step can raise the objective.
+    """
+
+    def __init__(self, data: DataTerm) -> None:
+        self._data = data
+        lengths = data.projector.forward(data.values.new_ones(1, *data.projector.volume.shape))
+        self._diagonal = data.projector.adjoint(data.weights * lengths)
+
+    def iterate(self, x: Tensor, target: Tensor, stiffness: float, steps: int) -> Tensor:
+        """Take so many steps in place, with μ = `stiffness` times the data term's curvature."""
+        data = self._data
+        penalty = data.curvature().mul_(stiffness)
+        for _ in range(steps):
+            gradient = data.projector.adjoint(data.projector.forward(x).sub_(data.values).mul_(data.weights))
+            x.addcdiv_(gradient.addcmul_(penalty, x - target), torch.add(self._diagonal, penalty), value=-1)
+            x.clamp_(min=0)
+        return x
 
 
 class _Symmetric(torch.autograd.Function):

@@ -17,7 +17,8 @@ def fill_gaps(values: Tensor | np.ndarray, valid: Tensor | np.ndarray, order: np
     values = torch.as_tensor(values)
     valid = torch.as_tensor(valid, device=values.device).expand(values.shape)
     _, views, rows, columns = values.shape
-    together, sequence = max(1, VALUES_AT_ONCE // (rows * columns)), np.argsort(order)
+    together = max(1, VALUES_AT_ONCE // (rows * columns))
+    sequence = np.argsort(order)
     for sinogram, measured in zip(values, valid, strict=True):
         row_is_measured = measured.view(torch.uint8).amax(dim=2).bool()  # `any` is many times slower on the CPU
         for start in range(0, views, together):
@@ -43,7 +44,8 @@ def _gaps(known: Tensor, has_any: Tensor) -> tuple[Tensor, ...]:
     for index in line:
         starts_run[1:] |= index.diff() != 0
     run = starts_run.cumsum(dim=0) - 1
-    before, after = place[starts_run][run] - 1, place[starts_run.roll(-1)][run] + 1
+    before = place[starts_run][run] - 1
+    after = place[starts_run.roll(-1)][run] + 1
     share = (place - before) / (after - before)
     return *line, place, torch.where(before < 0, after, before), torch.where(after == length, before, after), share
 

@@ -5,7 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-_HISTORY, _BACKTRACKS = 6, 3
+_HISTORY = 6
+_BACKTRACKS = 3
 
 
 def lbfgs(objective: Callable[[Tensor], Tensor], x: Tensor, scale: Tensor, steps: int) -> Tensor:
@@ -23,7 +24,9 @@ def lbfgs(objective: Callable[[Tensor], Tensor], x: Tensor, scale: Tensor, steps
             break
         if _dot(move, slope - gradient) > 0:
             pairs.append((move, slope - gradient))
-        x, value, gradient = x + move, lower, slope
+        x = x + move
+        value = lower
+        gradient = slope
     return x
 
 

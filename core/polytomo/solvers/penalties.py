@@ -16,7 +16,8 @@ from polytomo.geometry import Grid
 Offset = tuple[int, int, int]
 _AXES: list[Offset] = [(1, 0, 0), (0, 1, 0), (0, 0, 1)]
 _DIAGONALS: list[Offset] = [(0, 1, 1), (0, 1, -1)]
-_VOXELS_AT_ONCE_ON_CPU, _VOXELS_AT_ONCE_ON_GPU = 2**14, 2**17  # the nuclear norm's matrices take 600 bytes per voxel
+_VOXELS_AT_ONCE_ON_CPU = 2**14  # the nuclear norm's matrices take 600 bytes per voxel
+_VOXELS_AT_ONCE_ON_GPU = 2**17
 
 
 class TotalVariation:
@@ -134,7 +135,8 @@ def _capping_matrix(gram: Tensor) -> Tensor:
     middle = torch.maximum(middle, low + 1e-6 * high.clamp(min=1))
     high = torch.maximum(high, middle + 1e-6 * high.clamp(min=1))
     f_low, f_middle, f_high = (value.clamp(min=1).rsqrt_() for value in (low, middle, high))
-    upper, lower = (f_high - f_middle) / (high - middle), (f_middle - f_low) / (middle - low)
+    upper = (f_high - f_middle) / (high - middle)
+    lower = (f_middle - f_low) / (middle - low)
     inner = upper * eye + (upper - lower) / (high - low) * (gram - middle * eye)
     return (f_high * eye + _dot((gram - high * eye)[:, :, None], inner[:, None]))[:size, :size]
 
@@ -146,5 +148,6 @@ def _eigenvalues(gram: Tensor, eye: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     spread = (_dot(centred.flatten(0, 1), centred.flatten(0, 1)) / 6).sqrt_().clamp_(min=1e-6)
     (a, b, c), (_, d, e), (_, _, f) = centred / spread
     angle = ((a * (d * f - e * e) - b * (b * f - e * c) + c * (b * e - d * c)) / 2).clamp_(-1, 1).acos_() / 3
-    high, low = mean + 2 * spread * angle.cos(), mean + 2 * spread * (angle + 2 * math.pi / 3).cos()
+    high = mean + 2 * spread * angle.cos()
+    low = mean + 2 * spread * (angle + 2 * math.pi / 3).cos()
     return low, 3 * mean - low - high, high

@@ -18,15 +18,15 @@ from polytomo.solvers.penalties import TotalVariation
 _RELAXATION = 1.7
 _DATA_SHARE = 0.5  # of the bound on the product of the steps; the penalty has the rest
 
-_REACH = 0.025  # found by trial; it decides how soon the minimiser is reached
+_STEP = 0.025  # found by trial; it decides how soon the minimiser is reached
 
 
-def primal_reach(snr: np.ndarray, density: float | np.ndarray) -> np.ndarray:
+def primal_step(snr: np.ndarray, density: float | np.ndarray) -> np.ndarray:
     """Return how far the penalty may move a voxel in one iteration, in units of the noise: `step_size` times `beta`.
 
     It is further where the start has more to mend, as with strong edges or a low `density` of views.
     """
-    return _REACH * np.sqrt(np.clip(snr, 0.2, None) / np.clip(density, 0.1, 0.5))
+    return _STEP * np.sqrt(np.clip(snr, 0.2, None) / np.clip(density, 0.1, 0.5))
 
 
 def steps_per_voxel(curvature: Tensor, support: Tensor) -> Tensor:
@@ -53,8 +53,13 @@ class PrimalDual:
         step_size: Tensor,
         voxel_steps: Tensor,
     ) -> None:
-        self._projector, self._gains, self._targets = projector, gains, targets
-        self._penalty, self._beta, self._step_size, self._voxel_steps = penalty, beta, step_size, voxel_steps
+        self._projector = projector
+        self._gains = gains
+        self._targets = targets
+        self._penalty = penalty
+        self._beta = beta
+        self._step_size = step_size
+        self._voxel_steps = voxel_steps
         self._ramp = _ramp(projector, sampling).to(gains.device)
         largest = torch.nn.functional.max_pool2d(voxel_steps, 3, 1, 1).clamp_(min=1e-2)
         self._edge_step = largest.reciprocal_().mul_((1 - _DATA_SHARE) / max(penalty.norm_squared, 1))
@@ -72,7 +77,8 @@ class PrimalDual:
         change = self._penalty_gradient(state).mul_(self._beta).add_(self._data_gradient(state))
         change.mul_(self._voxel_steps).mul_(self._step_size).clamp_(max=u)
         torch.hardshrink(u.sub_(change, alpha=_RELAXATION), 1e-9, out=u)  # or air would decay into slow denormals
-        before, state["misfit"] = state["misfit"], self._misfit(u)
+        before = state["misfit"]
+        state["misfit"] = self._misfit(u)
         self._watch_norm(state["norm"], change, before.sub_(state["misfit"]))
 
     def _misfit(self, u: Tensor) -> Tensor:
@@ -88,10 +94,12 @@ class PrimalDual:
         return self._projector.adjoint(torch.fft.irfft(ahead, self._gains.shape[-1], norm="ortho").mul_(self._gains))
 
     def _penalty_gradient(self, state: dict[str, Tensor]) -> Tensor:
-        u, dual = state["u"], state["edges"]
+        u = state["u"]
+        dual = state["edges"]
         if self._moved is None:  # kept, since fresh pages would cost as much as the arithmetic
             self._moved = torch.empty_like(dual)
-        moved, step = self._moved.zero_(), self._edge_step / (self._step_size * self._beta)
+        moved = self._moved.zero_()
+        step = self._edge_step / (self._step_size * self._beta)
         self._penalty.add_differences(moved, u)
         self._penalty.project(torch.addcmul(dual, moved, step, out=moved), step)
         gradient = torch.zeros_like(u)

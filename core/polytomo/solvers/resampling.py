@@ -36,5 +36,6 @@ def doubled(x: Tensor, shape: Sequence[int]) -> Tensor:
     x = interpolate(x, scale_factor=2, mode="bilinear")[..., : shape[1], : shape[2]]
     if x.shape[1] == shape[0]:
         return x
-    below, above = torch.cat([x[:, :1], x[:, :-1]], dim=1), torch.cat([x[:, 1:], x[:, -1:]], dim=1)
+    below = torch.cat([x[:, :1], x[:, :-1]], dim=1)
+    above = torch.cat([x[:, 1:], x[:, -1:]], dim=1)
     return torch.stack([torch.lerp(x, below, 0.25), torch.lerp(x, above, 0.25)], dim=2).flatten(1, 2)[:, : shape[0]]

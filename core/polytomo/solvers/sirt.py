@@ -12,7 +12,8 @@ from torch import Tensor
 from polytomo.geometry import Orbit
 from polytomo.projection.projector import Projector
 
-VIEWS_PER_SUBSET, MOST_SUBSETS = 15, 8  # smaller or more subsets would add noise of their own
+VIEWS_PER_SUBSET = 15  # smaller subsets would add noise of their own
+MOST_SUBSETS = 8  # and so would more
 
 
 class Sirt:
@@ -21,8 +22,10 @@ class Sirt:
     def __init__(
         self, projector: Projector, values: Tensor, usable: Tensor, support: Tensor, subsets: Sequence[np.ndarray] = ()
     ) -> None:
-        geometry, grid = projector.geometry, projector.volume
-        self._values, self._usable = values, usable
+        geometry = projector.geometry
+        grid = projector.volume
+        self._values = values
+        self._usable = usable
         self._parts: list[tuple[Projector, Tensor | slice]] = [
             (Projector(geometry[views], grid), torch.from_numpy(views).to(values.device)) for views in subsets
         ] or [(projector, slice(None))]

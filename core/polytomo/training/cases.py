@@ -57,7 +57,8 @@ class Case:
 def random_case(seed: int, device: str = "cpu") -> Case:
     """Return a scan of a random object. Half are at a clinical low dose, and half at any dose and of fewer views."""
     rng = np.random.default_rng([seed, 7])
-    low_dose, kind = rng.random() < 0.5, _KINDS[rng.choice(len(_KINDS), p=[kind.share for kind in _KINDS])]
+    low_dose = rng.random() < 0.5
+    kind = _KINDS[rng.choice(len(_KINDS), p=[kind.share for kind in _KINDS])]
     photons = _log_uniform(rng, 700, 6000) if low_dose else _log_uniform(rng, *RANGES["photons"])
     size = 8 * round(_log_uniform(rng, *kind.sides) / 8)
     density = _log_uniform(rng, 0.14, 0.9) if low_dose else _log_uniform(rng, 0.1, 0.5 if rng.random() < 0.85 else 3)
@@ -71,7 +72,8 @@ def random_case(seed: int, device: str = "cpu") -> Case:
     values = Projector(split_pixels(geometry, *split), oversampled(grid, FINE)).forward(attenuation)
     values = torch.nn.functional.avg_pool2d(values, split)
     truth = torch.nn.functional.avg_pool3d(attenuation, (split[0], FINE, FINE))
-    measurement, focus = counted(values, photons * energies.flux(), rng), slice(margin, grid.shape[0] - margin)
+    measurement = counted(values, photons * energies.flux(), rng)
+    focus = slice(margin, grid.shape[0] - margin)
     return Case(Problem.of(measurement, geometry, grid, focus=focus, device=device), truth.to(device))
 
 
@@ -90,11 +92,13 @@ def slice_case(seed: int, sides: tuple[int, int], device: str = "cpu", energies:
     photons, density, pixel = (_log_uniform(rng, *limits) for limits in SLICE_RANGES.values())
     pixel = max(pixel, 0.7 * density)  # fine pixels and many views together would be slow
     size = 8 * int(rng.integers(sides[0] // 8, sides[1] // 8 + 1))
-    voxel, beam = _log_uniform(rng, 35, 220) / size, rng.choice(["fan", "fan", "parallel"])
+    voxel = _log_uniform(rng, 35, 220) / size
+    beam = rng.choice(["fan", "fan", "parallel"])
     shape = {"size": round(size / pixel), "slices": 1, "voxel_mm": voxel * pixel, "views": round(size * density)}
     geometry = Protocol.parse({**shape, "beam": str(beam)}).geometry
     geometry = geometry.shifted(rng.uniform(-0.5, 0.5) * geometry.detector.pixel_mm[1])
-    grid, bins = Grid((1, size, size), (voxel * pixel, voxel, voxel)), energies or _energies(rng)
+    grid = Grid((1, size, size), (voxel * pixel, voxel, voxel))
+    bins = energies or _energies(rng)
     phantom = (limb_phantom if rng.random() < 0.4 else texture_phantom)(grid, seed, oversample=2)
     attenuation = torch.from_numpy(phantom.attenuation(bins)).clamp_(max=0.5 / voxel)
     if energies is None:
@@ -112,7 +116,9 @@ def _log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
 
 def _scanner(rng: np.random.Generator, size: int, kind: _Kind, views: float) -> tuple[Geometry, Grid, int]:
     """The geometry, the grid that its rays cross, and the slices at each end of it that are not fully seen."""
-    voxel, slices, single_slice = _log_uniform(rng, 35, 110) / size, kind.slices, kind.slices == 1
+    voxel = _log_uniform(rng, 35, 110) / size
+    slices = kind.slices
+    single_slice = kind.slices == 1
     pixel = 1.0 if rng.random() < 0.6 else _log_uniform(rng, *RANGES["pixel_over_voxel"])
     beam = rng.choice(["fan", "fan", "parallel"]) if single_slice else rng.choice(["cone"] * 7 + ["parallel"])
     protocol = Protocol(
@@ -151,7 +157,8 @@ def _object(
     make: Callable[..., Phantom], grid: Grid, energies: Energies, seed: int, rng: np.random.Generator
 ) -> Tensor:
     """Return a random object's attenuation on the fine grid. Some are blurred, as where voxels outresolve a scanner."""
-    fine, blurred = oversampled(grid, FINE), rng.random() < 0.2
+    fine = oversampled(grid, FINE)
+    blurred = rng.random() < 0.2
     if blurred:
         counts = np.ceil(np.divide(grid.shape, rng.uniform(1.2, min(2.2, grid.shape[2] / 48)))).astype(int)
         grid = Grid.of(counts.tolist(), (np.multiply(grid.voxel_mm, grid.shape) / counts).tolist())
@@ -184,7 +191,8 @@ def _add_strangers(attenuation: Tensor, water: np.ndarray, fine: int, rng: np.ra
         ]
         z, y, x = ((torch.arange(s.start, s.stop) - c) / r for s, c, r in zip(box, centre, radii, strict=True))
         distance = (z[:, None, None] ** 2 * (shape[0] > 1) + y[:, None] ** 2 + x**2).sqrt()
-        index, edge = np.arange(bins), rng.integers(bins)
+        index = np.arange(bins)
+        edge = rng.integers(bins)
         spectrum = (index == edge, index >= edge, rng.uniform(-0.3, 1, bins))[rng.choice([0, 0, 1, 2])]
         contrast = torch.tensor(spectrum * water * _log_uniform(rng, 0.1, 1.5), dtype=torch.float32)
         part = attenuation[(slice(None), *box)]

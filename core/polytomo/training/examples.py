@@ -46,7 +46,9 @@ class Example:
         depth, height, width = shape
 
         def held(corner: list[int]) -> int:
-            z, y, x = corner[0], corner[1] // _GLANCE, corner[2] // _GLANCE
+            z = corner[0]
+            y = corner[1] // _GLANCE
+            x = corner[2] // _GLANCE
             return int(self.filled[z : z + depth, y : y + height // _GLANCE, x : x + width // _GLANCE].sum())
 
         z, y, x = max(rng.integers(np.subtract(self.shape, shape) + 1, size=(2, 3)).tolist(), key=held)
@@ -60,7 +62,8 @@ class Shelf:
 
     def __init__(self, examples: Sequence[Example]) -> None:
         kinds: dict[Hashable, int] = {}
-        self._examples, self._weights = examples, np.array([example.weight for example in examples])
+        self._examples = examples
+        self._weights = np.array([example.weight for example in examples])
         self._kinds = np.array([kinds.setdefault(example.kind, len(kinds)) for example in examples])
         self._slices = np.array([len(example.filled) for example in examples])
 

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
-RELATIVE, SPECTRUM = 0.5, 0.5
+RELATIVE = 0.5
+SPECTRUM = 0.5
 REGION = 4  # voxels across the squares whose means count once more: L1 alone would shrink a faint region's contrast
 # A patch with a larger loss, as one with metal has, counts for less, or it would be all that its batch teaches.
 USUAL = 3.0

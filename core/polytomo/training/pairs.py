@@ -11,7 +11,8 @@ from polytomo.errors import InputError
 from polytomo.result import open_result
 
 LARGEST_SHIFT = 0.6  # voxels
-LEAST_LIKENESS, LIKENESS_DROP = 0.5, 0.1  # of the edges: in any slice, and under that of the pair's better slices
+LEAST_LIKENESS = 0.5  # of the edges in any slice
+LIKENESS_DROP = 0.1  # how far it may lie under that of the pair's better slices
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,8 @@ def _compare(ours: np.ndarray, theirs: np.ndarray) -> tuple[float, float]:
     if not (np.isfinite(ours).all() and np.isfinite(theirs).all()):
         return 0.0, np.inf
     mine, other = (gaussian_filter(image.mean(axis=0), 1.5) for image in (ours, theirs))
-    edges, other_edges = np.array(np.gradient(mine)), np.array(np.gradient(other))
+    edges = np.array(np.gradient(mine))
+    other_edges = np.array(np.gradient(other))
     norms = float(np.linalg.norm(edges) * np.linalg.norm(other_edges))
     if norms == 0:
         return 0.0, np.inf

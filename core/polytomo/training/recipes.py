@@ -40,7 +40,8 @@ def train(
     recipe = import_module(f"polytomo.training.{'site' if pairs else 'volumes' if volumes else network}")
     weights = find_weights(network, start or DEFAULT) if start or volumes else None
     inherited = weights.size if weights else {}
-    size, own = sized(recipe.SIZE | inherited, size or {}), pairs or volumes
+    size = sized(recipe.SIZE | inherited, size or {})
+    own = pairs or volumes
     run = Run(network, out, steps or recipe.STEPS, seed, size, device, monitor, weights, own)
     recipe.train(run, own) if own else recipe.train(run)
 

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from polytomo.methods.common.fitting import Batched
 from polytomo.methods.mars.settings import Settings
 from polytomo.methods.mars.tuning import INPUTS, features
-from polytomo.networks.fitting import Batched
 from polytomo.networks.precision import for_speed, mixed_precision
 from polytomo.networks.rfcan import Rfcan
 from polytomo.networks.slices import GROUP, groups
@@ -21,17 +21,22 @@ from polytomo.training.examples import Example, Shelf, batch, beside, error_unit
 from polytomo.training.losses import texture_loss
 from polytomo.training.run import Run
 from polytomo.training.stock import device_of, supply
-from polytomo.training.vsr import DATA, Pace, started
+from polytomo.training.vsr import DATA, Pace, run_all, started
 
-STEPS, SIZE = 15_000, {"inputs": INPUTS, "outputs": GROUP, "width": 32, "blocks": 3}
-ON_CPU, ON_GPU = Pace(8, 1, 72, 3e-4, 0.4), Pace(20, 1, 72, 4e-4, 0.3)
-STEPS_PER_CASE, CASES_IN_STOCK = 60, 100
+STEPS = 15_000
+SIZE = {"inputs": INPUTS, "outputs": GROUP, "width": 32, "blocks": 3}
+ON_CPU = Pace(8, 1, 72, 3e-4, 0.4)
+ON_GPU = Pace(20, 1, 72, 4e-4, 0.3)
+STEPS_PER_CASE = 60
+CASES_IN_STOCK = 100
 FIRST_CASE = 500_000  # so that it sees VSR-Net's errors on scans that VSR-Net never saw
 
 
 def train(run: Run) -> None:
-    vsr, pace = find_weights("vsr"), ON_GPU if run.on_gpu else ON_CPU
-    refiner, network = load_network(VsrNet, vsr, run.device), run.build(Rfcan)
+    vsr = find_weights("vsr")
+    pace = ON_GPU if run.on_gpu else ON_CPU
+    refiner = load_network(VsrNet, vsr, run.device)
+    network = run.build(Rfcan)
     with supply(partial(_examples, refiner, Settings.of(vsr.record)), run, STEPS_PER_CASE, CASES_IN_STOCK) as shelf_at:
         loss = Batched(lambda step: _batch(shelf_at(step), pace, run.rng(step)), partial(_loss, network))
         record = {"data": DATA, "ranges": RANGES, "after_vsr": vsr.checksum, "view_limited_scans": True}
@@ -60,14 +65,15 @@ def _flipped(volumes: list[Tensor], rng: np.random.Generator) -> list[Tensor]:
 
 def _examples(refiner: nn.Module, settings: Settings, seed: int) -> Iterator[Example]:
     case = random_case((seed + FIRST_CASE) % (2 * FIRST_CASE), device_of(refiner))
-    refinement, steps = started(case.problem, for_speed(refiner), settings, seed)
-    refinement.run(refinement.schedule.iterations, steps)
-    noisy, estimate = (
-        refinement.components.of(steps.state[name][:, case.problem.focus]) for name in ("noisy", "estimate")
-    )
-    noise = refinement.noise
-    truth = refinement.components.of(case.truth[:, case.problem.focus])
-    level = refinement.components.tissue
+    refinement = started(case.problem, for_speed(refiner), settings, seed)
+    setup = refinement.setup
+    focus = case.problem.focus
+    run_all(refinement.steps(setup.schedule.iterations))
+    noisy = setup.components.of(refinement.state.noisy[:, focus])
+    estimate = setup.components.of(refinement.state.estimate[:, focus])
+    truth = setup.components.of(case.truth[:, focus])
+    noise = setup.noise
+    level = setup.components.tissue
     unit = error_unit(noise, level)
     for group in groups(len(truth)):
         wanted = (torch.cat([v[group], v.new_zeros(GROUP - len(group), *noise.shape)]) for v in (estimate, truth))

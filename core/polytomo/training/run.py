@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import zipfile
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -13,12 +14,38 @@ from torch import Tensor, nn
 
 import polytomo
 from polytomo.errors import InputError
-from polytomo.monitor import SILENT, Monitor
-from polytomo.networks.fitting import Batched, fit
+from polytomo.methods.common.fitting import Batched, fit
+from polytomo.monitor import SILENT, Monitor, State
 from polytomo.networks.storing import load_network, save_network
 from polytomo.networks.weights import Weights
 
 FINE_TUNING = 0.5  # of the learning rate, where a run starts from trained weights
+
+
+class CheckpointFile(Monitor):
+    """Keeps the latest checkpoint in a file, and hands the progress on."""
+
+    def __init__(self, path: Path, listener: Monitor = SILENT) -> None:
+        self._path = path
+        self._listener = listener
+
+    def progress(self, fraction: float, stage: str) -> None:
+        self._listener.progress(fraction, stage)
+
+    def save(self, state: Callable[[], State]) -> None:
+        unfinished = self._path.with_name(f".{self._path.name}.partial")
+        with unfinished.open("wb") as file:
+            np.savez(file, allow_pickle=False, **state())
+        unfinished.replace(self._path)
+
+    def load(self) -> State | None:
+        if not self._path.exists():
+            return None
+        try:
+            with self._path.open("rb") as file, np.load(file) as arrays:
+                return dict(arrays)
+        except (EOFError, ValueError, zipfile.BadZipFile) as error:
+            raise InputError(f"cannot go on from {self._path}; delete it to start anew ({str(error)[:120]})") from None
 
 
 @dataclass(frozen=True)
@@ -78,7 +105,7 @@ class Run:
         """Trains, writes the weights, and only then lets go of the checkpoint."""
         self.out.parent.mkdir(parents=True, exist_ok=True)
         rate *= FINE_TUNING if self.start else 1
-        losses = fit(network, loss_at, self.steps, rate, self.monitor, self.checkpoint, decay)
+        losses = fit(network, loss_at, self.steps, rate, CheckpointFile(self.checkpoint, self.monitor), decay)
         made: dict[str, Any] = {
             "command": self.command,
             "polytomo": polytomo.__version__,

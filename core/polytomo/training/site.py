@@ -15,7 +15,8 @@ from polytomo.training.losses import texture_loss
 from polytomo.training.pairs import Pair, aligned_slices
 from polytomo.training.run import Run
 
-STEPS, SIZE = 3000, {"width": 48, "blocks": 4}
+STEPS = 3000
+SIZE = {"width": 48, "blocks": 4}
 RATE = 5e-4
 MOST_VALUES = 2**28  # of each side that are held in memory; beyond it, slices are thinned out evenly
 
@@ -36,12 +37,14 @@ def train(run: Run, paths: Sequence[tuple[Path, Path]]) -> None:
         _example(*pair.read(index)) for pair, slices in zip(pairs, kept, strict=True) for index in slices[::every]
     ]
     run = replace(run, size={**run.size, "inputs": bins, "outputs": bins})
-    network, shelf = run.build(Rfcan), Shelf(examples)
+    network = run.build(Rfcan)
+    shelf = Shelf(examples)
 
     def loss_at(step: int) -> Tensor:
         rng = run.rng(step)
         (ours, theirs), level = batch(shelf.any(6, rng), (1, 80, 80), rng)
-        ours, theirs = ours[:, :, 0].to(run.device), theirs[:, :, 0].to(run.device)
+        ours = ours[:, :, 0].to(run.device)
+        theirs = theirs[:, :, 0].to(run.device)
         return texture_loss(ours + network(ours), theirs, level[..., 0].to(run.device))
 
     slices = sum(pair.shape[1] for pair in pairs)

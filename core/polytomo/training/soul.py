@@ -13,9 +13,12 @@ from polytomo.training.cases import SLICE_RANGES, slice_case
 from polytomo.training.run import Run
 from polytomo.training.stock import Stock
 
-STEPS, SIZE = 3600, {"width": 64, "depth": 3, "blocks": 10}
-RATE, DECAY = 9e-4, 0.2
-STEPS_PER_CASE, CASES_IN_STOCK = 12, 60
+STEPS = 3600
+SIZE = {"width": 64, "depth": 3, "blocks": 10}
+RATE = 9e-4
+DECAY = 0.2
+STEPS_PER_CASE = 12
+CASES_IN_STOCK = 60
 SIDES = (64, 104)
 BLOCKS_AT_ONCE = 3
 
@@ -32,15 +35,19 @@ class Episode:
 
     def restart(self, blocks: int, rng: np.random.Generator) -> None:
         """Some run on past the last block, so that repeating it does no harm."""
-        self.state, self.done, self.end = self.unrolled.start(), 0, blocks * rng.choice([1, 1, 1, 2])
+        self.state = self.unrolled.start()
+        self.done = 0
+        self.end = blocks * rng.choice([1, 1, 1, 2])
         signs = np.r_[1, rng.choice([-1, 1], len(self.truth) - 1)]  # which way a component points is arbitrary
         self.unrolled.units.mul_(self.unrolled.problem.per_bin(signs))
 
     def advance(self, rng: np.random.Generator) -> Tensor:
-        state, count = self.state, BLOCKS_AT_ONCE if self.done else int(rng.integers(2, BLOCKS_AT_ONCE + 2))
+        state = self.state
+        count = BLOCKS_AT_ONCE if self.done else int(rng.integers(2, BLOCKS_AT_ONCE + 2))
         for index in range(self.done, self.done + count):
             state = self.unrolled.block(state, index, int(rng.integers(TURNS)))
-        self.state, self.done = {name: value.detach() for name, value in state.items()}, self.done + count
+        self.state = {name: value.detach() for name, value in state.items()}
+        self.done = self.done + count
         return self._loss(state["x"])
 
     def _loss(self, x: Tensor) -> Tensor:
@@ -61,7 +68,8 @@ def train(run: Run) -> None:
     stock = Stock(episodes, run.seed, STEPS_PER_CASE, CASES_IN_STOCK)
 
     def loss_at(step: int) -> Tensor:
-        rng, choice = run.rng(step), stock.at(step, run.steps)
+        rng = run.rng(step)
+        choice = stock.at(step, run.steps)
         episode = choice[rng.integers(len(choice))]
         if episode.done >= episode.end:
             episode.restart(network.blocks, rng)

@@ -60,7 +60,8 @@ def _paint_foam(canvas: Canvas, body: Tensor) -> None:
 
 def _paint_grains(canvas: Canvas, body: Tensor) -> None:
     """Paint lumps of a few materials, packed in a thin tube."""
-    kinds, largest = [_material(canvas) for _ in range(3)], canvas.uniform(0.08, 0.2) * canvas.radius + 2
+    kinds = [_material(canvas) for _ in range(3)]
+    largest = canvas.uniform(0.08, 0.2) * canvas.radius + 2
     things.scatter_lumps(canvas, body - 3, 20 + canvas.count(500), (largest / 3, largest), lambda: canvas.pick(kinds))
     canvas.paint(canvas.sheet(body, canvas.uniform(0.7, 3)), tissues.PLASTIC)
 

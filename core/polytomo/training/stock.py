@@ -20,7 +20,8 @@ from polytomo.training.run import Run
 Item = TypeVar("Item")
 Maker = Callable[[int], Iterable[Example]]
 LEARNERS_THREADS = 2  # one feeds the GPU, and one receives the cases
-MORE_STEPS, MORE_CASES = 3, 6  # on a GPU: so many times the steps for a case at the most, and the cases in stock
+MORE_STEPS = 3  # on a GPU, a case serves at most so many times the steps
+MORE_CASES = 6  # on a GPU, so many times the cases are in stock
 MEMORY_SHARE = 0.3  # of a GPU's free memory, which the stock may fill
 
 
@@ -28,7 +29,9 @@ class Stock(Generic[Item]):
     """Case n is made at step n · `steps_per_case`. Old cases make room for new ones."""
 
     def __init__(self, make: Callable[[int], Iterable[Item]], seed: int, steps_per_case: int, cases: int) -> None:
-        self._make, self._seed, self._steps_per_case = make, seed, steps_per_case
+        self._make = make
+        self._seed = seed
+        self._steps_per_case = steps_per_case
         self._cases: deque[list[Item]] = deque(maxlen=cases)
         self._next = 0
 
@@ -50,8 +53,11 @@ class ParallelStock:
     """
 
     def __init__(self, make: Maker, seed: int, steps_per_case: int, cases: int, processes: int, device: str) -> None:
-        self._make, self._seed, self._steps_per_case = make, seed, steps_per_case
-        self._processes, self._device = processes, device
+        self._make = make
+        self._seed = seed
+        self._steps_per_case = steps_per_case
+        self._processes = processes
+        self._device = device
         self._most_bytes = MEMORY_SHARE * MB * (describe_device(device)["memory_mb"] or math.inf)
         self._pool = ProcessPoolExecutor(processes, multiprocessing.get_context("spawn"), limit_threads, (1,))
         self._cases: deque[list[Example]] = deque(maxlen=cases)

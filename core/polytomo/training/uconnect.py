@@ -17,10 +17,15 @@ from polytomo.training.examples import Example, Shelf, batch
 from polytomo.training.run import Run
 from polytomo.training.stock import Stock
 
-STEPS, SIZE = 4500, {"width": 40, "levels": 2, "cell": 2}
-RATE, DECAY = 9e-4, 0.2
-STEPS_PER_CASE, CASES_IN_STOCK = 28, 120
-SIDES, PATCH, BATCH = (96, 128), (1, 56, 56), 6
+STEPS = 4500
+SIZE = {"width": 40, "levels": 2, "cell": 2}
+RATE = 9e-4
+DECAY = 0.2
+STEPS_PER_CASE = 28
+CASES_IN_STOCK = 120
+SIDES = (96, 128)
+PATCH = (1, 56, 56)
+BATCH = 6
 ROUNDS = 2
 SPECTRAL = 0.25  # the weight of the bins' differences in the loss
 
@@ -30,7 +35,8 @@ def train(run: Run) -> None:
     stock = Stock(lambda seed: _examples(seed, network, run.device), run.seed, STEPS_PER_CASE, CASES_IN_STOCK)
 
     def loss_at(step: int) -> Tensor:
-        rng, examples = run.rng(step), stock.at(step, run.steps)
+        rng = run.rng(step)
+        examples = stock.at(step, run.steps)
         volumes, _ = batch(Shelf(examples).any(BATCH, rng), PATCH, rng)
         latent, noise, truth = (volume[:, :, 0] for volume in volumes)
         with mixed_precision(run.device):
@@ -47,10 +53,13 @@ def _examples(seed: int, network: nn.Module, device: str) -> Iterator[Example]:
     case = slice_case(seed, SIDES, device, Energies(effective_kev=TRAINED_KEV))
     strength = float(np.exp(np.random.default_rng([seed, 9]).uniform(-0.4, 0.3)))
     alternation = Alternation(case.problem, network, excess_variance(case.problem), strength)
-    mixture, state = alternation.mixture, alternation.scout(SILENT)
-    links, clean = links_from(alternation.moments(state)), mixture.of(case.truth * mixture.scales)
+    mixture = alternation.mixture
+    state = alternation.first_guess(SILENT)
+    links = links_from(alternation.moments(state))
+    clean = mixture.of(case.truth * mixture.scales)
     bins = case.truth * clean.sum() / case.truth.sum(dim=(1, 2, 3), keepdim=True)  # the paper's scale factors
-    truth, unit = torch.cat([clean, bins - clean]), float((state["latent"] - clean).square().mean().sqrt())
+    truth = torch.cat([clean, bins - clean])
+    unit = float((state["latent"] - clean).square().mean().sqrt())
     alternation.start(state, links)
     for done in range(ROUNDS + 1):
         if done:

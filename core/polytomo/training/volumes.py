@@ -24,10 +24,12 @@ from polytomo.training import vsr
 from polytomo.training.cases import FINE, RANGES, Case, counted
 from polytomo.training.run import Run
 
-STEPS, SIZE = 1000, vsr.SIZE
+STEPS = 1000
+SIZE = vsr.SIZE
 VIEW_STEPS = (1, 2, 2, 3, 4, 6)  # drawn at random
 DOSE_SPREAD = 2  # each scan has up to so many times more or fewer photons than the site's
-MOST_SLICES, MOST_VOXELS = 20, 2**21  # in the focus of one simulated scan, which bound the examples' memory
+MOST_SLICES = 20  # in the focus of one simulated scan
+MOST_VOXELS = 2**21  # in that focus, which bounds the examples' memory
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,8 @@ class SiteVolume:
         with open_scan(scan_path) as scan:
             if result.unit != "1/mm" or result.channels != scan.bins:
                 raise InputError(f"{volume} must hold the attenuation in all {scan.bins} bins of {scan_path}")
-            sample, geometry = scan.read(*scan.sample()), scan.geometry
+            sample = scan.read(*scan.sample())
+            geometry = scan.geometry
         if Orbit.of(geometry).radius_mm < 2 * max(result.grid.voxel_mm[1:]):
             raise InputError(f"the scanner of {scan_path} sees too little of {volume}")
         flat = 1.0 if sample.open_beam is None else np.median(sample.open_beam, axis=(1, 2, 3))
@@ -58,7 +61,8 @@ class SiteVolume:
         most_step = max(1, int(2 * np.pi / Orbit.of(self.geometry).step / RANGES["views_per_turn"][0]))
         step = min(int(rng.choice(VIEW_STEPS)), most_step)
         geometry = self.geometry[np.arange(rng.integers(step), self.geometry.views, step)]
-        orbit, (slices, ny, nx) = Orbit.of(geometry), self.grid.shape
+        orbit = Orbit.of(geometry)
+        slices, ny, nx = self.grid.shape
         coverage = RayCoverage(geometry, orbit, self.grid, orbit.radius_mm)
         seen = np.flatnonzero(coverage.crossed((0, slices)))
         if not len(seen):
@@ -66,7 +70,8 @@ class SiteVolume:
         depth = int(np.clip(MOST_VOXELS // (ny * nx), 1, min(MOST_SLICES, len(seen))))
         first = int(seen[rng.integers(len(seen) - depth + 1)])
         slab = coverage.slab((first, first + depth))
-        rays, grid = coverage.rays(slab), self.grid.slab(*slab)
+        rays = coverage.rays(slab)
+        grid = self.grid.slab(*slab)
         window = geometry[rays.views].window(rays.first_row, rays.rows)
         values, truth = _projected(self._read(*slab), window, grid)
         problem = Problem.of(

@@ -9,14 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from polytomo.methods.mars.denoiser import half_size
-from polytomo.methods.mars.prior import start_from_prior
+from polytomo.methods.common.fitting import Batched
+from polytomo.methods.mars.denoiser import half_size, network_inputs, pairs
+from polytomo.methods.mars.prior import Start
 from polytomo.methods.mars.refinement import Refinement
 from polytomo.methods.mars.settings import Schedule, Settings
+from polytomo.methods.mars.state import Setup, State
 from polytomo.methods.problem import Problem
-from polytomo.methods.steps import Steps
-from polytomo.monitor import SILENT
-from polytomo.networks.fitting import Batched
+from polytomo.methods.steps import Work
 from polytomo.networks.precision import mixed_precision
 from polytomo.networks.vsr import PAIR, VsrNet
 from polytomo.training.cases import RANGES, Case, random_case
@@ -25,8 +25,10 @@ from polytomo.training.losses import value_loss
 from polytomo.training.run import Run
 from polytomo.training.stock import device_of, supply
 
-STEPS, SIZE = 16_000, {"width": 32, "outer_blocks": 1, "inner_blocks": 3, "groups": 2, "aliasing": True, "widening": 3}
-STEPS_PER_CASE, CASES_IN_STOCK = 28, 130
+STEPS = 16_000
+SIZE = {"width": 32, "outer_blocks": 1, "inner_blocks": 3, "groups": 2, "aliasing": True, "widening": 3}
+STEPS_PER_CASE = 28
+CASES_IN_STOCK = 130
 THIN_STACKS = 0.08  # the share of the stacks that are cut to a few slices
 DATA = "simulated limbs, textures and specimens"
 
@@ -41,7 +43,8 @@ class Pace(NamedTuple):
     decay: float
 
 
-ON_CPU, ON_GPU = Pace(4, 16, 32, 3e-4, 0.4), Pace(12, 32, 64, 4e-4, 0.15)
+ON_CPU = Pace(4, 16, 32, 3e-4, 0.4)
+ON_GPU = Pace(12, 32, 64, 4e-4, 0.15)
 
 
 def train(run: Run) -> None:
@@ -51,20 +54,24 @@ def train(run: Run) -> None:
 def learn(run: Run, case: Callable[[int, str], Case], record: dict[str, object]) -> None:
     """Train on the scans that `case` makes from a seed, on a device."""
     network = run.build(VsrNet).to(memory_format=torch.channels_last_3d)  # type: ignore[call-overload]
-    settings, pace = Settings(), ON_GPU if run.on_gpu else ON_CPU
+    settings = Settings()
+    pace = ON_GPU if run.on_gpu else ON_CPU
     with supply(partial(_examples, case, network, settings), run, STEPS_PER_CASE, CASES_IN_STOCK) as shelf_at:
         loss = Batched(lambda step: _batch(shelf_at(step), pace, run.rng(step)), partial(_loss, network))
         run.train(network, loss, pace.rate, {**record, "solver": asdict(settings)}, pace.decay)
 
 
-def started(
-    problem: Problem, network: Callable[..., Tensor], settings: Settings, seed: int
-) -> tuple[Refinement, Steps]:
-    """Return the default refinement of a problem, and the steps that hold its start."""
+def started(problem: Problem, network: Callable[..., Tensor], settings: Settings, seed: int) -> Refinement:
+    """Return the default refinement of a problem, with its start made."""
     schedule = Schedule.of(settings, problem.noise_model, problem.sampling, problem.orbit, problem.grid)
-    steps = Steps(SILENT, problem.values.device)
-    start_from_prior(problem, settings, schedule, steps)
-    return Refinement(problem, network, settings, schedule, seed=seed), steps
+    refinement = Refinement(Setup(problem, network, settings, schedule, seed=seed), State())
+    run_all(Start(refinement.setup, refinement.state).steps())
+    return refinement
+
+
+def run_all(work: Work) -> None:
+    for step in work:
+        step()
 
 
 def _batch(shelf: Shelf, pace: Pace, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
@@ -100,19 +107,20 @@ def _mixed(network: nn.Module, *inputs: Tensor, **conditions: Tensor | float) ->
 def _examples(make: Callable[[int, str], Case], network: nn.Module, settings: Settings, seed: int) -> Iterator[Example]:
     """Yield what the network is given in each iteration of a new case, beside the truth."""
     case = make(seed, device_of(network))
-    refinement, steps = started(case.problem, partial(_mixed, network), settings, seed)
-    components, schedule = refinement.components, refinement.schedule
-    truth, level = case.truth[:, case.problem.focus], components.tissue
-    refinement.begin(steps)
+    refinement = started(case.problem, partial(_mixed, network), settings, seed)
+    setup = refinement.setup
+    truth = case.truth[:, case.problem.focus]
+    level = setup.components.tissue
+    found = pairs(setup)
     for index in range(settings.iterations):
         if index:
-            refinement.z_step(index - 1, steps)
-            refinement.x_step(steps)
-        found = list(refinement.network_inputs(steps.state))
+            run_all(refinement.z_step(index - 1))
+            run_all(refinement.x_step())
         for pair in found:
-            wanted = components.beside_structure(truth, pair.component)
-            unit = error_unit(pair.noise, level)
-            volumes = pair.noisy, pair.estimate, pair.noise, half_size(wanted) if pair.halved else wanted
+            noisy, estimate, noise = network_inputs(setup, refinement.state, pair, slice(0, truth.shape[2]))
+            wanted = setup.components.beside_structure(truth, pair.component)
+            unit = error_unit(noise, level)
+            volumes = noisy, estimate, noise, half_size(wanted) if pair.halved else wanted
             share = (0.2 if pair.halved else 1) / sum(other.halved == pair.halved for other in found)
             stored = [(v / unit).clamp(-6e4, 6e4).half() for v in volumes]
-            yield Example.of(stored, level / unit, share, (index == 0, schedule.aliasing), kind=pair.halved)
+            yield Example.of(stored, level / unit, share, (index == 0, setup.schedule.aliasing), kind=pair.halved)

@@ -7,15 +7,16 @@ from scipy.ndimage import gaussian_filter
 
 import polytomo
 from polytomo import InputError
+from polytomo.methods.common.fitting import Batched, fit
 from polytomo.methods.registry import parse_params
 from polytomo.monitor import Callback
-from polytomo.networks.fitting import Batched, fit
 from polytomo.networks.storing import load_network
 from polytomo.networks.vsr import VsrNet
 from polytomo.networks.weights import find_weights, installed_folder, read_weights
 from polytomo.options import JobOptions
 from polytomo.training import recipes
 from polytomo.training.pairs import Pair, aligned_slices
+from polytomo.training.run import CheckpointFile
 from polytomo.training.volumes import SiteVolume
 from tests.support import scans
 from tests.support.scanners import SCANNERS
@@ -27,7 +28,7 @@ class Stopped(Exception):
 
 
 def test_a_stopped_run_ends_with_the_weights_of_a_calm_one(tmp_path, monkeypatch):
-    monkeypatch.setattr("polytomo.networks.fitting.SAVE_EVERY", 5)
+    monkeypatch.setattr("polytomo.methods.common.fitting.SAVE_EVERY", 5)
 
     def run(stop_at, checkpoint):
         torch.manual_seed(0)
@@ -40,12 +41,12 @@ def test_a_stopped_run_ends_with_the_weights_of_a_calm_one(tmp_path, monkeypatch
             x = torch.randn(2, 8, 6, 6, generator=torch.Generator().manual_seed(step))
             return (network(x) - x).square().mean()
 
-        return fit(network, loss_at, 20, 2e-2, checkpoint=checkpoint), network.weight, steps[0]
+        return fit(network, loss_at, 20, 2e-2, CheckpointFile(tmp_path / checkpoint)), network.weight, steps[0]
 
-    losses, calm, _ = run(None, None)
+    losses, calm, _ = run(None, "calm")
     with pytest.raises(Stopped):
-        run(13, tmp_path / "checkpoint")
-    resumed_losses, resumed, first_step = run(None, tmp_path / "checkpoint")
+        run(13, "stopped")
+    resumed_losses, resumed, first_step = run(None, "stopped")
     assert (first_step, resumed_losses) == (10, losses)
     assert torch.equal(resumed, calm)
     assert losses[-1] < 0.8 * losses[0]

@@ -6,8 +6,8 @@ import pytest
 import torch
 
 import polytomo
+from polytomo.methods.common.fitting import Batched, fit
 from polytomo.methods.registry import METHODS
-from polytomo.networks.fitting import Batched, fit
 from polytomo.projection import cases
 from polytomo.projection.agreement import compare
 from polytomo.projection.registry import BACKENDS

@@ -84,3 +84,18 @@ def test_steps_go_on_from_any_checkpoint_and_ignore_one_of_another_kind():
     assert work(first := Keeping()) == 1234
     assert [work(Keeping(state)) for state in first.offered] == [1234] * 3
     assert work(Keeping({"done": np.array([2]), "x": np.zeros(1)})) == 1234
+
+
+def test_a_stage_of_functions_on_named_state_goes_on_from_any_checkpoint():
+    class State:
+        x: torch.Tensor
+
+    def work(monitor):
+        steps = Steps(monitor, torch.device("cpu"))
+        state = steps.named(State)
+        steps.run([lambda: setattr(state, "x", torch.ones(1))], "start")
+        steps.run((lambda digit=digit: state.x.mul_(10).add_(digit) for digit in (2, 3, 4)), "digits")
+        return state.x.item()
+
+    assert work(first := Keeping()) == 1234
+    assert [work(Keeping(state)) for state in first.offered] == [1234] * 3

@@ -6,9 +6,8 @@ from scipy.optimize import minimize, nnls
 from polytomo.geometry import Detector, Geometry, Grid, Orbit
 from polytomo.noise.sampling import Sampling
 from polytomo.projection.projector import Projector
-from polytomo.solvers.descent import Descent
+from polytomo.solvers.descent import Descent, Sqs
 from polytomo.solvers.lbfgs import lbfgs
-from polytomo.solvers.sqs import Sqs
 
 GRID = Grid((1, 8, 8), (1, 1, 1))
 

@@ -12,12 +12,15 @@ from polytomo.solvers.resampling import smoothed
 
 # Variances of a blur, in voxels². A box has 1/12, and so has a voxel's mean. Linear interpolation has 1/6 along its
 # axis, and 3/4 of that across the rays, which meet the axis at up to 45°.
-BOX, INTERPOLATION, SMOOTHING = 1 / 12, 1 / 8, 1 / 2
+BOX = 1 / 12
+INTERPOLATION = 1 / 8
+SMOOTHING = 1 / 2
 
 
 def overshoot(x: Tensor, problem: Problem) -> Tensor:
     """Return Dx, for voxel means x of (channel, z, y, x)."""
-    (height, width), voxel = problem.geometry.pixel_at_axis_mm, problem.grid.voxel_mm
+    height, width = problem.geometry.pixel_at_axis_mm
+    voxel = problem.grid.voxel_mm
     result = smoothed(x, (2, 3)).sub_(x).mul_(-_excess(width / min(voxel[1:])))
     if problem.geometry.beam == "cone" or problem.orbit.helical:  # other rays stay within their slices
         result.sub_(smoothed(x, (1,)).sub_(x), alpha=_excess(height / voxel[0]))

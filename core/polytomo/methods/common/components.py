@@ -16,7 +16,8 @@ class Components:
     """The change of basis between a problem's bins and its components."""
 
     def __init__(self, problem: Problem) -> None:
-        model, bins = problem.noise_model, len(problem.values)
+        model = problem.noise_model
+        bins = len(problem.values)
         self.scales = problem.per_bin(model.sigma)
         self._to = problem.per_bin(model.basis / model.sigma).view(bins, bins)
         self._from = problem.per_bin(model.basis.T * model.sigma[:, None]).view(bins, bins)

@@ -7,14 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from polytomo.methods.common.learning_parameters import Learning
+from polytomo.methods.parameters import Learning
 from polytomo.methods.preparation import Overview
 from polytomo.methods.problem import Problem, Shared
 from polytomo.monitor import Monitor
 from polytomo.networks.patches import TURNS, turned
 from polytomo.networks.unet import UNet
 
-TILE, MOST_VALUES = 320, 2**24  # what is kept of a sample to learn from
+TILE = 320  # voxels across a part that is kept to learn from
+MOST_VALUES = 2**24  # that are kept of one sample
 _PREFIX = "network."
 
 

@@ -10,7 +10,7 @@ from polytomo.methods.common.strength import RULES, Channels, voxel_noise
 from polytomo.methods.problem import Problem
 from polytomo.monitor import Callback, Monitor
 
-SCOUT_ITERATIONS = 24  # fewer than `huber` takes, since it is only a start
+START_ITERATIONS = 24  # fewer than `huber` takes, since it is only a start
 
 
 class Mixture:
@@ -18,12 +18,14 @@ class Mixture:
 
     def __init__(self, problem: Problem, excess: np.ndarray | None = None) -> None:
         """`excess` is as `excess_variance` finds it, and only the Huber penalty needs it."""
-        self._problem, level = problem, problem.noise_model.level
+        self._problem = problem
+        level = problem.noise_model.level
         self._excess = np.ones(len(level)) if excess is None else excess
         snrs = level / voxel_noise(problem, problem.noise_model.sigma)
         self.snr = float(np.linalg.norm(snrs))  # the usual tissue's value
         self._gamma = (snrs / self.snr) ** 2
-        self.gamma, self.scales = problem.per_bin(self._gamma), problem.per_bin(self.snr / level)
+        self.gamma = problem.per_bin(self._gamma)
+        self.scales = problem.per_bin(self.snr / level)
 
     @cached_property
     def huber_weight(self) -> float:
@@ -33,9 +35,9 @@ class Mixture:
         """Return the mixture (1, z, y, x) of bins that have been scaled."""
         return (self.gamma.view(1, -1) @ scaled.flatten(1)).view(1, *scaled.shape[1:])
 
-    def scout(self, strength: float, monitor: Monitor) -> Tensor:
+    def reconstruct(self, strength: float, monitor: Monitor) -> Tensor:
         """Reconstruct the mixture as `huber` would. That is quick to redo, so it takes no checkpoints."""
-        return minimise(self._problem, self._channel(), "huber", SCOUT_ITERATIONS, strength, Callback(monitor.progress))
+        return minimise(self._problem, self._channel(), "huber", START_ITERATIONS, strength, Callback(monitor.progress))
 
     def _channel(self) -> Channels:
         share = self._gamma / self._problem.noise_model.level

@@ -11,7 +11,7 @@ from polytomo.methods.iterating import Iteration
 from polytomo.methods.problem import Problem
 from polytomo.monitor import Callback, Monitor
 from polytomo.solvers import penalties
-from polytomo.solvers.primal_dual import PrimalDual, primal_reach, steps_per_voxel
+from polytomo.solvers.primal_dual import PrimalDual, primal_step, steps_per_voxel
 
 HUBER_DELTA = 0.05  # in units of the noise: differences under it count quadratically
 DTV_EPSILON = 0.05  # in units of the noise: the guide's gradients under it are no edges
@@ -23,12 +23,14 @@ def minimise(
     problem: Problem, channels: Channels, name: str, iterations: int, strength: float, monitor: Monitor
 ) -> Tensor:
     """Return the minimiser under the penalty of this `name`, in units of each channel's noise."""
-    rule, unit = RULES[name], problem.per_bin(voxel_noise(problem, channels.sigma))
+    rule = RULES[name]
+    unit = problem.per_bin(voxel_noise(problem, channels.sigma))
     found = channels.conditions(problem, rule.joint)
     beta = max(strength, 1e-6) * rule.weight(found)
-    reach = primal_reach(10 * found.snr * (found.channels if rule.joint else 1), found.density)
-    penalty, root = _penalty(problem, channels, name, monitor), channels.weights.sqrt()
-    steps = problem.per_bin(beta), problem.per_bin((reach / beta).clip(max=10)), _voxel_steps(problem)
+    step = primal_step(10 * found.snr * (found.channels if rule.joint else 1), found.density)
+    penalty = _penalty(problem, channels, name, monitor)
+    root = channels.weights.sqrt()
+    steps = problem.per_bin(beta), problem.per_bin((step / beta).clip(max=10)), _voxel_steps(problem)
     solver = PrimalDual(problem.projector, problem.sampling, root * unit, root.mul_(channels.values), penalty, *steps)
 
     def start() -> dict[str, Tensor]:
@@ -45,7 +47,8 @@ def _penalty(problem: Problem, channels: Channels, name: str, monitor: Monitor) 
         return penalties.Huber(problem.grid, HUBER_DELTA)
     if name == "dtv":
         # The guide is quick to redo, so it takes no checkpoints; it only listens for a cancel.
-        summed, listening = channels.summed(problem.noise_model.share), Callback(monitor.part(0, 0).progress)
+        summed = channels.summed(problem.noise_model.share)
+        listening = Callback(monitor.part(0, 0).progress)
         guide = minimise(problem, summed, "huber", GUIDE_ITERATIONS, 1, listening)
         return penalties.DirectionalVariation(problem.grid, guide, DTV_ETA, DTV_EPSILON)
     plain = {"tv": penalties.TotalVariation, "jtv": penalties.JointVariation, "tnv": penalties.NuclearVariation}

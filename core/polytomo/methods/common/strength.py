@@ -70,7 +70,8 @@ class Channels:
 
     def conditions(self, problem: Problem, joint: bool) -> Conditions:
         """Return the conditions, within the range that the rules were fitted on. All channels share them if `joint`."""
-        snr, excess = self.level / voxel_noise(problem, self.sigma) / 10, self.excess
+        snr = self.level / voxel_noise(problem, self.sigma) / 10
+        excess = self.excess
         if joint:
             snr, excess = (np.full_like(v, np.sqrt(np.mean(v**2))) for v in (snr, excess))
         density = problem.sampling.density(problem.grid)

@@ -3,9 +3,8 @@
 from pydantic import Field
 
 from polytomo.geometry import Grid, Orbit
-from polytomo.methods.common.learning_parameters import Learning
 from polytomo.methods.declaration import Method
-from polytomo.methods.parameters import Needs, require_orbit
+from polytomo.methods.parameters import Learning, Needs, require_orbit
 
 
 class Low2High(Learning):

@@ -16,6 +16,8 @@ has next to no noise in its lowest frequencies, so there the structure that all 
 The natural look takes a gain of 1 and a little of d itself, so what it restores does not depend on the contrast.
 """
 
+from dataclasses import dataclass
+from functools import partial
 from itertools import product
 
 import torch
@@ -23,9 +25,8 @@ from torch import Tensor
 
 from polytomo.methods.common.aperture import overshoot
 from polytomo.methods.mars.denoiser import half_size
-from polytomo.methods.mars.refinement import Refinement
-from polytomo.methods.mars.tuning import STAGE
-from polytomo.methods.steps import Steps
+from polytomo.methods.mars.state import Setup, State
+from polytomo.methods.steps import Work
 from polytomo.noise.robust import MAD_TO_SIGMA
 from polytomo.solvers.data_term import DataTerm
 from polytomo.solvers.resampling import doubled, smoothed
@@ -38,42 +39,58 @@ NATURAL_REFITS = 2  # smoothing what the smoothing left flattens its pass band, 
 NATURAL_TEXTURE = 0.03  # the share of d that the natural look keeps at the finest scale
 
 
-def make_consistent(refinement: Refinement, share: float, natural: bool, steps: Steps) -> None:
-    """Add `share` of the update to the state's estimate. The residual d takes the place of the state's `noisy`."""
-    problem, state = refinement.problem, steps.state
-    for bins in steps.each(problem.data.groups(), STAGE):
-        state["noisy"][bins] = _residual(refinement, state["estimate"][bins], bins)
-    if steps.due(STAGE, 1):
-        x, d = (state[name][:, problem.focus] for name in ("estimate", "noisy"))
-        regions = _Regions(refinement.components.structure(x) / refinement.components.tissue)
-        (_add_linearly if natural else _add_by_wiener)(refinement, x, d, regions, share)
+@dataclass
+class Consistency:
+    setup: Setup
+    state: State
+
+    def steps(self, share: float, natural: bool) -> Work:
+        """Add `share` of the update to the estimate."""
+        yield self._begin
+        for bins in self.setup.problem.data.groups():
+            yield partial(self._back_project_residual, bins)
+        yield partial(self._update, share, natural)
+
+    def _begin(self) -> None:
+        self.state.residual = self.state.noisy  # for its memory
+        del self.state.noisy
+
+    def _back_project_residual(self, bins: slice) -> None:
+        self.state.residual[bins] = _residual(self.setup, self.state.estimate[bins], bins)
+
+    def _update(self, share: float, natural: bool) -> None:
+        components = self.setup.components
+        x = self.state.estimate[:, self.setup.problem.focus]
+        d = self.state.residual[:, self.setup.problem.focus]
+        regions = _Regions(components.structure(x) / components.tissue)
+        (_add_linearly if natural else _add_by_wiener)(self.setup, x, d, regions, share)
 
 
-def _add_by_wiener(refinement: Refinement, x: Tensor, d: Tensor, regions: "_Regions", share: float) -> None:
+def _add_by_wiener(setup: Setup, x: Tensor, d: Tensor, regions: "_Regions", share: float) -> None:
     for x_b, d_b in zip(x.split(1), d.split(1), strict=True):
         m = regions.means(d_b)
         rest = d_b.sub_(m)
         coarse = smoothed(half_size(rest))
-        clear = _wiener(_clear_of_noise(coarse / half_size(refinement.noise[None])))
+        clear = _wiener(_clear_of_noise(coarse / half_size(setup.noise[None])))
         taken = doubled(coarse * (ERROR / (1 + ERROR)), m.shape[1:]).lerp_(smoothed(rest), doubled(clear, m.shape[1:]))
         x_b.add_(m.add_(taken), alpha=share)
         d_b.sub_(taken)
-    coarsest = _low_pass(half_size(refinement.components.structure(d)))
-    x.addcmul_(refinement.components.structure_spectrum, doubled(coarsest, x.shape[1:]), value=share)
+    coarsest = _low_pass(half_size(setup.components.structure(d)))
+    x.addcmul_(setup.components.structure_spectrum, doubled(coarsest, x.shape[1:]), value=share)
 
 
-def _add_linearly(refinement: Refinement, x: Tensor, d: Tensor, regions: "_Regions", share: float) -> None:
+def _add_linearly(setup: Setup, x: Tensor, d: Tensor, regions: "_Regions", share: float) -> None:
     """Move each part from d to x. Only the structure gets the wider pass band: the spectra would add noise alone."""
     for x_b, d_b in zip(x.split(1), d.split(1), strict=True):
         for part_of in (regions.means, _low_pass, lambda rest: NATURAL_TEXTURE * rest):
             part = part_of(d_b)
             d_b.sub_(part)
             x_b.add_(part, alpha=share)
-    rest = refinement.components.structure(d)
+    rest = setup.components.structure(d)
     for _ in range(NATURAL_REFITS):
         part = _low_pass(rest)
         rest.sub_(part)
-        x.addcmul_(refinement.components.structure_spectrum, part, value=share)
+        x.addcmul_(setup.components.structure_spectrum, part, value=share)
 
 
 def _low_pass(d: Tensor) -> Tensor:
@@ -85,7 +102,7 @@ def _wiener(ratio: Tensor) -> Tensor:
     return ratio / (1 + ratio)
 
 
-def _residual(refinement: Refinement, x: Tensor, bins: slice) -> Tensor:
+def _residual(setup: Setup, x: Tensor, bins: slice) -> Tensor:
     """Return d: what a data step adds to x.
 
     The step has no penalty, so the networks have no say in it. Rays count by the root of their weight. Under the full
@@ -93,12 +110,12 @@ def _residual(refinement: Refinement, x: Tensor, bins: slice) -> Tensor:
     A data step is right to about a fifth of what it adds. That is too little where the networks have erased a negative
     region, so a well sampled scan of both signs gets FBP(y − Ax).
     """
-    problem, settings = refinement.problem, refinement.settings
+    problem = setup.problem
     x = overshoot(x, problem).add_(x)
-    if not refinement.nonnegative and not refinement.schedule.aliasing:
+    if not setup.nonnegative and not setup.schedule.aliasing:
         return problem.fbp(problem.projector.forward(x).sub_(problem.values[bins]).mul_(problem.usable[bins]).neg_())
     data = DataTerm(problem.projector, problem.values[bins], problem.weights[bins].sqrt(), problem.sampling)
-    return data.proximal(x.clone(), 0, settings.passes).sub_(x)
+    return data.proximal(x.clone(), 0, setup.settings.passes).sub_(x)
 
 
 def _clear_of_noise(rest: Tensor) -> Tensor:
@@ -112,7 +129,8 @@ class _Regions:
     """Sums over regions, at half the resolution: each voxel takes in its neighbours at one shift after another."""
 
     def __init__(self, structure: Tensor) -> None:
-        guide, self._links = half_size(structure), []
+        guide = half_size(structure)
+        self._links = []
         for shift, axis in product(SHIFTS, (1, 2, 3)):
             if shift < guide.shape[axis] and (axis > 1 or shift < SHIFTS[-1]):
                 step = torch.sub(*_pairs(guide, axis, shift)) / EDGE
@@ -125,7 +143,8 @@ class _Regions:
 
     def _sums(self, x: Tensor) -> Tensor:
         for axis, shift, weights in self._links:
-            (lower, upper), x = _pairs(x, axis, shift), x.clone()
+            lower, upper = _pairs(x, axis, shift)
+            x = x.clone()
             for target, neighbour in zip(_pairs(x, axis, shift), (upper, lower), strict=True):
                 target.addcmul_(neighbour, weights)
         return x

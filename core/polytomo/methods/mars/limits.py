@@ -30,8 +30,10 @@ def warnings_for(overview: Overview, params: Mars) -> Iterator[str]:
 
 def _outside_training(overview: Overview, weights: Weights) -> Iterator[str]:
     snr = float(voxel_snr(overview.noise_model, overview.grid, overview.sampling)[0])
-    ranges, (height, width) = weights.record.get("ranges", {}), overview.geometry.pixel_at_axis_mm
-    voxel, found = overview.grid.voxel_mm, []
+    ranges = weights.record.get("ranges", {})
+    height, width = overview.geometry.pixel_at_axis_mm
+    voxel = overview.grid.voxel_mm
+    found = []
     views = TURN / overview.orbit.step
     if views < ranges.get("views_per_turn", [0])[0] * 0.99:
         found.append(f"it has {views:.0f} views per turn")

@@ -7,33 +7,32 @@ Where noise limits the picture, the prior s is a filtered back-projection fitted
 which fills in the missing directions and so takes out the streaks that a denoiser would take for structure.
 """
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from polytomo.methods.common.aperture import overshoot
-from polytomo.methods.mars.settings import Schedule, Settings
+from polytomo.methods.mars.state import Setup, State
 from polytomo.methods.problem import Problem
-from polytomo.methods.steps import Steps
+from polytomo.methods.steps import Work
 from polytomo.noise.voxel import isolated_noise
 from polytomo.solvers.data_term import DataTerm
 from polytomo.solvers.penalties import TotalVariation
-from polytomo.solvers.primal_dual import PrimalDual, primal_reach, steps_per_voxel
+from polytomo.solvers.primal_dual import PrimalDual, primal_step, steps_per_voxel
 from polytomo.solvers.resampling import smoothed
-
-STAGE = "prior"
 
 
 class Summed:
     """The one bin that the mean of all bins gives, when each is weighted by its share of the photons."""
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, model = problem, problem.noise_model
+        model = problem.noise_model
+        self._problem = problem
         self.level = float(model.share @ model.level)
         self.ratios = problem.per_bin(model.level / self.level)  # each bin's usual attenuation over the sum's
-        self.unit = float(np.linalg.norm(model.share * isolated_noise(model.sigma, problem.grid, problem.sampling)))
+        self.noise = float(np.linalg.norm(model.share * isolated_noise(model.sigma, problem.grid, problem.sampling)))
 
     def of(self, bins: Tensor) -> Tensor:
         return torch.tensordot(self._problem.per_bin(self._problem.noise_model.share).view(1, -1), bins, dims=1)
@@ -44,68 +43,104 @@ class Summed:
         weights = problem.weights.sum(dim=0, keepdim=True)
         return DataTerm(problem.projector, self.of(problem.values), weights, problem.sampling)
 
-    def tv_solver(self, weight: float, excess: float) -> PrimalDual:
-        """Return the solver of the equation above, for s in this bin's `unit`. Stronger streaks get longer steps."""
-        problem, root = self._problem, self.data.weights.sqrt()
-        penalty = TotalVariation(problem.grid)
-        beta = np.array(weight / penalty.norm_squared)
-        reach = excess * primal_reach(np.array(self.level / self.unit), problem.sampling.density(problem.grid))
-        voxel_steps = steps_per_voxel(self.data.curvature().mul_(self.unit**2), problem.support())
-        steps = problem.per_bin(beta), problem.per_bin(reach / beta), voxel_steps
-        gains, targets = root * self.unit, root.mul_(self.data.values)
-        return PrimalDual(problem.projector, problem.sampling, gains, targets, penalty, *steps)
 
+class Start:
+    """The first stage. It leaves the `prior`, each bin's fit to its data as `noisy`, and a first `estimate`."""
 
-def start_from_prior(problem: Problem, settings: Settings, schedule: Schedule, steps: Steps) -> None:
-    """Leave the prior s, (1, z, y, x), and each bin's start x in the state, as `prior` and `noisy`."""
-    summed = Summed(problem)
-    if schedule.aliasing:
-        _remove_streaks(problem, summed, settings, schedule, steps.part(0, 0.8))
-        _start_from_tv(problem, summed, settings, schedule, steps.part(0.8, 1))
-    else:
-        _start_from_fbp(problem, summed, settings, steps)
+    def __init__(self, setup: Setup, state: State) -> None:
+        self._setup = setup
+        self._state = state
+        self._problem = setup.problem
+        self._summed = Summed(setup.problem)
 
+    def steps(self) -> Work:
+        groups = self._problem.data.groups()
+        if self._setup.schedule.aliasing:
+            yield self._begin_tv
+            for _ in range(self._setup.settings.tv_iterations):
+                yield self._iterate_tv
+            yield self._end_tv
+            for bins in groups:
+                yield partial(self._fit_bins, bins)
+            yield self._estimate_from_prior
+        else:
+            for bins in groups:
+                yield partial(self._back_project, bins)
+            yield self._fit_sum
+            yield partial(estimate_by_smoothing, self._state)
 
-def _start_from_fbp(problem: Problem, summed: Summed, settings: Settings, steps: Steps) -> None:
-    """x = FBP(y) + r·(s − FBP(y_sum)), which takes a fifth of the work of a data step on every bin."""
-    state = steps.state
-    for bins in steps.part(0, 0.6).each(problem.data.groups(), STAGE):
+    def _back_project(self, bins: slice) -> None:
+        problem = self._problem
         if bins.start == 0:
-            state["noisy"] = problem.values.new_empty(len(problem.values), *problem.grid.shape)
-        state["noisy"][bins] = problem.fbp(problem.values[bins])
-    if steps.due(STAGE, 0.6):
-        plain = summed.of(state["noisy"])
-        state["noisy"].addcmul_(summed.ratios, plain, value=-1)
+            self._state.noisy = problem.values.new_empty(len(problem.values), *problem.grid.shape)
+        self._state.noisy[bins] = problem.fbp(problem.values[bins])
+
+    def _fit_sum(self) -> None:
+        """Take x = FBP(y) + r·(s − FBP(y_sum)), which is a fifth of the work of a data step on every bin."""
+        state = self._state
+        summed = self._summed
+        plain = summed.of(state.noisy)
+        state.noisy.addcmul_(summed.ratios, plain, value=-1)
         plain = smoothed(plain, (2, 3)).clamp_(min=0)
-        state["prior"] = summed.data.proximal(plain, 0, settings.passes).mul_(problem.support())
-        state["noisy"].addcmul_(summed.ratios, state["prior"])
+        state.prior = summed.data.proximal(plain, 0, self._setup.settings.passes).mul_(self._problem.support())
+        state.noisy.addcmul_(summed.ratios, state.prior)
 
+    @cached_property
+    def _tv(self) -> PrimalDual:
+        """The solver of the equation above, for s in units of its noise. Stronger streaks get longer steps."""
+        problem = self._problem
+        summed = self._summed
+        settings = self._setup.settings
+        penalty = TotalVariation(problem.grid)
+        beta = np.array(settings.tv_weight / penalty.norm_squared)
+        step = primal_step(np.array(summed.level / summed.noise), problem.sampling.density(problem.grid))
+        step_size = self._setup.schedule.excess(settings) * step / beta
+        root = summed.data.weights.sqrt()
+        return PrimalDual(
+            problem.projector,
+            problem.sampling,
+            gains=root * summed.noise,
+            targets=root.mul_(summed.data.values),
+            penalty=penalty,
+            beta=problem.per_bin(beta),
+            step_size=problem.per_bin(step_size),
+            voxel_steps=steps_per_voxel(summed.data.curvature().mul_(summed.noise**2), problem.support()),
+        )
 
-def _start_from_tv(problem: Problem, summed: Summed, settings: Settings, schedule: Schedule, steps: Steps) -> None:
-    """Fit each bin to its data from the prior. The prior is also the first `estimate`, with each bin's own contrast."""
-    state = steps.state
-    if steps.due(STAGE):
-        state["noisy"] = summed.ratios * state["prior"]
-    for bins in steps.each(problem.data.groups(), STAGE):
-        problem.data.proximal(state["noisy"][bins], *schedule.data_step(settings), bins=bins)
-    if steps.due(STAGE, 1):
-        excess = overshoot(state["prior"], problem)
-        state["noisy"].addcmul_(summed.ratios, excess, value=-1)
-        state["estimate"] = summed.ratios * state["prior"].sub_(excess)
-        for x, z in zip(state["noisy"].split(1), state["estimate"].split(1), strict=True):
+    def _begin_tv(self) -> None:
+        start = self._problem.fbp(self._summed.data.values, "hann").clamp_(min=0)
+        vars(self._state).update(self._tv.start(start.div_(self._summed.noise)))
+
+    def _iterate_tv(self) -> None:
+        self._tv.iterate(vars(self._state))
+
+    def _end_tv(self) -> None:
+        state = self._state
+        prior = vars(state)["u"].clamp_(min=0).mul_(self._summed.noise)
+        vars(state).clear()
+        vars(self).pop("_tv", None)
+        state.prior = prior
+        state.noisy = self._summed.ratios * prior
+
+    def _fit_bins(self, bins: slice) -> None:
+        rho, passes = self._setup.schedule.data_step(self._setup.settings)
+        self._problem.data.proximal(self._state.noisy[bins], rho, passes, bins=bins)
+
+    def _estimate_from_prior(self) -> None:
+        """Take the prior as the first estimate, with each bin's own contrast."""
+        state = self._state
+        ratios = self._summed.ratios
+        excess = overshoot(state.prior, self._problem)
+        state.noisy.addcmul_(ratios, excess, value=-1)
+        state.estimate = ratios * state.prior.sub_(excess)
+        for x, z in zip(state.noisy.split(1), state.estimate.split(1), strict=True):
             z.add_(smoothed(x - z))
 
 
-def _remove_streaks(problem: Problem, summed: Summed, settings: Settings, schedule: Schedule, steps: Steps) -> None:
-    solver, state = None, steps.state
-    if steps.due(STAGE):
-        state["prior"] = problem.fbp(summed.data.values, "hann").clamp_(min=0)
-    for iteration in steps.each(range(settings.tv_iterations), STAGE):
-        solver = solver or summed.tv_solver(settings.tv_weight, schedule.excess(settings))
-        if iteration == 0:
-            state.update(solver.start(state.pop("prior").div_(summed.unit)))
-        solver.iterate(state)
-    if steps.due(STAGE, 1):
-        prior = state["u"].clamp_(min=0).mul_(summed.unit)
-        state.clear()
-        state["prior"] = prior
+def start_without_prior(problem: Problem, state: State) -> None:
+    state.noisy = problem.fbp()
+    estimate_by_smoothing(state)
+
+
+def estimate_by_smoothing(state: State) -> None:
+    state.estimate = smoothed(state.noisy)

@@ -1,21 +1,25 @@
 """MARS in its four stages: the prior, the refinement with VSR-Net, the tuning with RFCAN, and data consistency."""
 
+from functools import partial
+
 from torch import Tensor
 
-from polytomo.methods.mars import Mars, paper, prior, tuning
-from polytomo.methods.mars.consistency import make_consistent
+from polytomo.methods.mars import Mars, paper
+from polytomo.methods.mars.consistency import Consistency
 from polytomo.methods.mars.limits import warnings_for
+from polytomo.methods.mars.paper import Paper
+from polytomo.methods.mars.prior import Start, Summed, start_without_prior
 from polytomo.methods.mars.refinement import Refinement
 from polytomo.methods.mars.settings import Schedule, Settings
+from polytomo.methods.mars.state import Setup, State
+from polytomo.methods.mars.tuning import tune
 from polytomo.methods.preparation import Overview, Preparation
 from polytomo.methods.problem import Problem, Shared, Solution
-from polytomo.methods.steps import Steps
+from polytomo.methods.steps import Steps, Work
 from polytomo.monitor import Monitor
 from polytomo.networks.precision import for_speed
 from polytomo.networks.storing import load_network
 from polytomo.networks.vsr import VsrNet
-
-PRIOR_ENDS, REFINEMENT_ENDS, TUNING_ENDS = 0.2, 0.8, 0.9  # shares of the work, for the progress
 
 
 def prepare(overview: Overview, params: Mars, monitor: Monitor) -> Preparation:
@@ -30,55 +34,65 @@ def prepare(overview: Overview, params: Mars, monitor: Monitor) -> Preparation:
 
 
 def solve(problem: Problem, params: Mars, shared: Shared, monitor: Monitor) -> Solution:
-    assert params.iterations is not None and params.gamma is not None and params.mix is not None
-    steps, refinement = Steps(monitor, problem.values.device), _refinement(problem, params, shared)
-    state, as_paper = steps.state, params.preset == "paper"
-
-    _start(refinement, params, steps.part(0, PRIOR_ENDS))
-    refine = paper.refine if as_paper else Refinement.run
-    refine(refinement, params.iterations, steps.part(PRIOR_ENDS, REFINEMENT_ENDS))
-    if params.keep_stages and steps.part(REFINEMENT_ENDS, 1).due(tuning.STAGE):
-        state["refined"] = _clipped(state["estimate"].clone(), problem, refinement.nonnegative)
-
+    setup = _setup(problem, params, shared)
+    steps = Steps(monitor, problem.values.device)
+    state = steps.named(State)
     # The networks never saw a negative object, so such a scan gets the look that relies on them the least.
-    natural, last = params.look == "natural" or not refinement.nonnegative, steps.part(TUNING_ENDS, 1)
+    natural = params.look == "natural" or not setup.nonnegative
+
+    steps.part(0, 0.2).run(_start(setup, state, params), "prior")
+    steps.part(0.2, 0.8).run(_refine(setup, state, params), "refinement")
     if params.tuning:
-        tuning.tune(refinement, params.weights()["rfcan"], steps.part(REFINEMENT_ENDS, TUNING_ENDS))
-    if params.mix and params.tuning and as_paper:
-        paper.mix_with_sirt(problem, params.mix, last)
-    elif params.mix and (params.tuning or natural):
-        make_consistent(refinement, params.mix, natural, last)
+        steps.part(0.8, 0.9).run(tune(setup, state, params.weights()["rfcan"]), "tuning")
+    steps.part(0.9, 1).run(_return_to_data(setup, state, params, natural), "tuning")
 
-    stages = {name: state[name] for name in ("prior", "refined") if params.keep_stages}
-    return Solution(_clipped(state["estimate"], problem, refinement.nonnegative and not natural), stages)
+    stages = {"prior": state.published_prior, "refined": state.published_refined} if params.keep_stages else {}
+    return Solution(_clipped(state.estimate, problem, setup.nonnegative and not natural), stages)
 
 
-def _refinement(problem: Problem, params: Mars, shared: Shared) -> Refinement:
+def _setup(problem: Problem, params: Mars, shared: Shared) -> Setup:
     assert params.gamma is not None
-    weights, model = params.weights()["vsr"], problem.noise_model
-    network, settings = for_speed(load_network(VsrNet, weights, problem.values.device)), Settings.of(weights.record)
-    # A job that an earlier version prepared has no schedule.
-    schedule = (
-        Schedule.from_shared(shared)
-        if shared
-        else Schedule.of(settings, model, problem.sampling, problem.orbit, problem.grid)
-    )
-    return Refinement(problem, network, settings, schedule, params.strength, params.gamma, params.seed)
+    weights = params.weights()["vsr"]
+    network = for_speed(load_network(VsrNet, weights, problem.values.device))
+    settings = Settings.of(weights.record)
+    return Setup(problem, network, settings, Schedule.from_shared(shared), params.strength, params.gamma, params.seed)
 
 
-def _start(refinement: Refinement, params: Mars, steps: Steps) -> None:
-    """Leave each bin's start in the state as `noisy`, and the `prior` at each bin's scale if it is to be published."""
-    problem, state = refinement.problem, steps.state
-    if params.prior and params.preset == "paper":
-        paper.start_from_prior(problem, steps)
-    elif params.prior:
-        prior.start_from_prior(problem, refinement.settings, refinement.schedule, steps)
-    elif steps.due(prior.STAGE):
-        state["noisy"] = problem.fbp()
-    if steps.due(prior.STAGE, 1):
-        structure = state.pop("prior", None)
-        if params.keep_stages:
-            state["prior"] = state["noisy"].clone() if structure is None else prior.Summed(problem).ratios * structure
+def _start(setup: Setup, state: State, params: Mars) -> Work:
+    def publish() -> None:
+        """Keep the prior at each bin's scale."""
+        state.published_prior = Summed(setup.problem).ratios * state.prior if params.prior else state.noisy.clone()
+
+    if not params.prior:
+        yield partial(start_without_prior, setup.problem, state)
+    elif params.preset == "paper":
+        yield from Paper(setup, state).start()
+    else:
+        yield from Start(setup, state).steps()
+    if params.keep_stages:
+        yield publish
+    if params.prior:
+        yield partial(delattr, state, "prior")
+
+
+def _refine(setup: Setup, state: State, params: Mars) -> Work:
+    def publish() -> None:
+        state.published_refined = _clipped(state.estimate.clone(), setup.problem, setup.nonnegative)
+
+    assert params.iterations is not None
+    if params.preset == "paper":
+        yield from Paper(setup, state).refine(params.iterations)
+    else:
+        yield from Refinement(setup, state).steps(params.iterations)
+    if params.keep_stages:
+        yield publish
+
+
+def _return_to_data(setup: Setup, state: State, params: Mars, natural: bool) -> Work:
+    if params.mix and params.tuning and params.preset == "paper":
+        yield from Paper(setup, state).mix_with_sirt(params.mix)
+    elif params.mix and (params.tuning or natural):
+        yield from Consistency(setup, state).steps(params.mix, natural)
 
 
 def _clipped(x: Tensor, problem: Problem, nonnegative: bool) -> Tensor:

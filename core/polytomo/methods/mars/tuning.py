@@ -5,12 +5,13 @@ site's own sees the bins themselves, since it also maps their values to those of
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from polytomo.methods.mars.refinement import Refinement
-from polytomo.methods.steps import Steps
+from polytomo.methods.mars.state import Setup, State
+from polytomo.methods.steps import Work
 from polytomo.networks.patches import in_patches
 from polytomo.networks.precision import for_speed
 from polytomo.networks.rfcan import STRIDE, Rfcan
@@ -21,30 +22,37 @@ from polytomo.runtime import release_memory
 from polytomo.solvers.resampling import smoothed
 
 INPUTS = 2 * GROUP + 2
-SIDE, OVERLAP = 256, 12  # voxels: patches bound the memory, and the overlap covers most of the receptive field
-STRUCTURE_SCALE, DETAIL_SCALE = 0.2, 3  # bring those inputs to the size of the others; the weights depend on them
-STAGE = "tuning"
+# Patches bound the memory, and their overlap covers most of the receptive field. Both are in voxels.
+SIDE = 256
+OVERLAP = 12
+# These bring two of the inputs to the size of the others. The weights depend on them.
+STRUCTURE_SCALE = 0.2
+DETAIL_SCALE = 3
 
 
-@torch.no_grad()
-def tune(refinement: Refinement, weights: Weights, steps: Steps) -> None:
-    """Add RFCAN's correction to the state's estimate, a batch of slices at a time."""
-    problem, state = refinement.problem, steps.state
-    network = load_network(Rfcan, weights, problem.values.device)
-    depth = slices_at_once(state["estimate"], SIDE + 2 * OVERLAP)
-    for start in steps.each(range(0, len(refinement.noise), depth), STAGE):
-        block = slice(start, start + depth)
-        noisy, estimate = (state[name][:, problem.focus][:, block] for name in ("noisy", "estimate"))
+def tune(setup: Setup, state: State, weights: Weights) -> Work:
+    """Add RFCAN's correction to the estimate, a batch of slices at a time."""
+    network = load_network(Rfcan, weights, setup.problem.values.device)
+    focus = setup.problem.focus
+    components = setup.components
+
+    @torch.no_grad()
+    def correct(slices: slice) -> None:
+        estimate = state.estimate[:, focus][:, slices]
         if "bins" in weights.record:
             estimate += slice_by_slice(network, estimate)
-        else:
-            components = refinement.components
-            inputs = components.of(noisy), components.of(estimate), refinement.noise[block] * refinement.strength
-            correction = _correction(for_speed(network), *inputs)
-            if refinement.schedule.aliasing and not weights.record["view_limited_scans"]:
-                correction[0] = 0  # weights that never saw a start from total variation would blur the structure
-            estimate += components.bins(correction)
-    release_memory()
+            return
+        noisy = state.noisy[:, focus][:, slices]
+        noise = setup.noise[slices] * setup.strength
+        correction = _correction(for_speed(network), components.of(noisy), components.of(estimate), noise)
+        if setup.schedule.aliasing and not weights.record["view_limited_scans"]:
+            correction[0] = 0  # weights that never saw a start from total variation would blur the structure
+        estimate += components.bins(correction)
+
+    depth = slices_at_once(setup.noise, SIDE + 2 * OVERLAP)
+    for first in range(0, len(setup.noise), depth):
+        yield partial(correct, slice(first, first + depth))
+    yield release_memory
 
 
 def features(noisy: Tensor, estimate: Tensor, noise: Tensor, group: list[int]) -> Tensor:
@@ -53,7 +61,8 @@ def features(noisy: Tensor, estimate: Tensor, noise: Tensor, group: list[int]) -
     for slot, component in enumerate(group):
         torch.mul(estimate[component], 1 if slot else STRUCTURE_SCALE, out=stack[slot])
         torch.sub(noisy[component], estimate[component], out=stack[GROUP + slot])
-    stack[-2], stack[-1] = noise, DETAIL_SCALE * (estimate[0] - smoothed(estimate[:1], (2, 3))[0])
+    stack[-2] = noise
+    stack[-1] = DETAIL_SCALE * (estimate[0] - smoothed(estimate[:1], (2, 3))[0])
     return stack
 
 

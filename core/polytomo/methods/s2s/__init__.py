@@ -2,9 +2,8 @@
 
 from pydantic import Field
 
-from polytomo.methods.common.learning_parameters import Learning
 from polytomo.methods.declaration import Method
-from polytomo.methods.parameters import Iterations, Needs
+from polytomo.methods.parameters import Iterations, Learning, Needs
 
 
 class S2s(Learning):

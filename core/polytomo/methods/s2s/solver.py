@@ -14,6 +14,7 @@ from torch import Tensor
 
 from polytomo.methods.common.components import Components
 from polytomo.methods.common.data_consistency import guided, with_measured_means
+from polytomo.methods.common.fitting import fit
 from polytomo.methods.common.learning import fullest_tiles, new_network, patch, samples, share, shared_network
 from polytomo.methods.common.mixture import Mixture
 from polytomo.methods.common.strength import excess_variance
@@ -21,8 +22,7 @@ from polytomo.methods.iterating import Iteration, ticks
 from polytomo.methods.preparation import Overview, Preparation
 from polytomo.methods.problem import Problem, Shared, Solution
 from polytomo.methods.s2s import S2s
-from polytomo.monitor import Monitor
-from polytomo.networks.fitting import fit
+from polytomo.monitor import Callback, Monitor
 from polytomo.networks.neighbours import neighbour_loss, similarity
 from polytomo.networks.patches import turn_for
 from polytomo.networks.precision import mixed_precision
@@ -30,27 +30,32 @@ from polytomo.networks.slices import GROUP, Tick, box, by_groups, by_tiles, fill
 from polytomo.networks.unet import UNet
 from polytomo.solvers.sirt import Sirt, ordered_subsets, subsets_for
 
-RATE, BATCH, SIDE = 3e-3, 4, 64
+RATE = 3e-3
+BATCH = 4
+SIDE = 64
 ETA = 0.2  # the network's share in each iteration
 ITERATIONS_IN_TRAINING = 6
 SIMILARITY = 8.0  # its weight at the end of the training
 SPECTRAL_GRADIENT = 0.1  # the share of the SSIM term's gradient that reaches the spectral components
 FINAL_TURNS = (0, 3, 5, 6)  # the result is the network's mean answer under these flips and turns
 EDGE = 0.04  # the least step in the structure that parts two regions, over the usual tissue
-SPECTRA_RADIUS, MEANS_RADIUS = 3, 8  # voxels: the second is wider, or the data would bring back what the first took out
+SPECTRA_RADIUS = 3  # voxels
+MEANS_RADIUS = 8  # wider, or the data would bring back what the spectra's filter took out
 
 
 def prepare(overview: Overview, params: S2s, monitor: Monitor) -> Preparation:
     problem = max((p for p, _ in samples(overview, monitor.part(0, 0.05), 4)), key=lambda p: float(p.values.mean()))
     network = new_network(params, GROUP, problem.values.device)
     training = _Training(problem, network, params, monitor.part(0.05, 0.1))
-    fit(network, training.loss_at, params.steps, RATE, monitor.part(0.1, 1))
+    fit(network, training.loss_at, params.steps, RATE, Callback(monitor.part(0.1, 1).progress))
     return Preparation(params, share(network))
 
 
 def solve(problem: Problem, params: S2s, shared: Shared, monitor: Monitor) -> Solution:
     monitor.progress(0, "s2s")
-    device, count, rounds = problem.values.device, params.iterations, monitor.part(0, 0.7)
+    device = problem.values.device
+    count = params.iterations
+    rounds = monitor.part(0, 0.7)
     alternation = _Alternation(problem, shared_network(params, GROUP, shared, device), params.strength)
     loop = Iteration(rounds, device, lambda: {"x": problem.fbp()})
     for done in loop.until(count, "s2s"):
@@ -80,8 +85,10 @@ class _Alternation:
     def __init__(self, problem: Problem, network: UNet, strength: float) -> None:
         subsets = ordered_subsets(problem.orbit.order, subsets_for(problem.orbit))
         self._sirt = Sirt(problem.projector, problem.values, problem.usable, problem.support(), subsets)
-        self._components, self._eta = Components(problem), min(1, ETA * strength)
-        self._noise, self.denoise = self._components.usual_noise, partial(_denoise, network)
+        self._components = Components(problem)
+        self._eta = min(1, ETA * strength)
+        self._noise = self._components.usual_noise
+        self.denoise = partial(_denoise, network)
 
     def of(self, bins: Tensor) -> Tensor:
         """Return the components, in units of a back-projection's noise."""
@@ -100,20 +107,26 @@ class _Training:
     """The loss, on a sample that the alternation improves while the network learns."""
 
     def __init__(self, problem: Problem, network: UNet, params: S2s, monitor: Monitor) -> None:
-        self._params, self._focus, self._x = params, problem.focus, problem.fbp()
-        self._alternation, self._correlation = _Alternation(problem, network, params.strength), _correlation(problem)
-        mixture, self._tiles = Mixture(problem, excess_variance(problem)), list[Tensor]()
-        self._full_spectrum = mixture.scout(1, monitor)
+        self._params = params
+        self._focus = problem.focus
+        self._x = problem.fbp()
+        self._alternation = _Alternation(problem, network, params.strength)
+        self._correlation = _correlation(problem)
+        mixture = Mixture(problem, excess_variance(problem))
+        self._tiles = list[Tensor]()
+        self._full_spectrum = mixture.reconstruct(1, monitor)
         self._span = max(1.0, float(self._full_spectrum[:, problem.focus].max()))
         spectra = problem.noise_model.basis.T * problem.noise_model.sigma[:, None] * Components(problem).usual_noise
         self._to_bins = problem.per_bin(spectra).view(len(spectra), -1) * mixture.scales.view(-1, 1)  # normalised ones
 
     def loss_at(self, step: int) -> Tensor:
         self._renew(step)
-        rng, sets = np.random.default_rng([self._params.seed, step]), list(groups(len(self._x)))
+        rng = np.random.default_rng([self._params.seed, step])
+        sets = list(groups(len(self._x)))
         group = sets[0 if rng.random() < 0.5 else rng.integers(len(sets))]
         batch = torch.stack([patch(self._tiles, [0, *(1 + c for c in group)], SIDE, rng) for _ in range(BATCH)])
-        noisy, denoise = filled(batch[:, 1:]), self._alternation.denoise
+        noisy = filled(batch[:, 1:])
+        denoise = self._alternation.denoise
         whole = denoise(noisy)
         alike = similarity(self._some_bin(whole, group, rng), batch[:, :1], self._span)
         weight = SIMILARITY * self._params.strength * (step + 1) / self._params.steps

@@ -35,9 +35,11 @@ from polytomo.solvers.descent import Descent
 STREAKS = 0.04  # of a component's signal: the error that a start has without any noise, with a view for each voxel
 BLOCKS = 10  # as many as were trained
 CLEAN = 25.0  # a voxel's SNR from which missing views limit the picture, and noise does not
-JTV_ITERATIONS, BLOCKS_AFTER_JTV = 30, 6  # further blocks add more of the network's own error than they take out
+JTV_ITERATIONS = 30
+BLOCKS_AFTER_JTV = 6  # further blocks add more of the network's own error than they take out
 FORGETTING = 0.25  # of the running mean
-STIFFNESS, LIMITED_BY_VIEWS = 4.0, 100.0  # of the last step, and the signal over noise under which it fades
+STIFFNESS = 4.0  # of the last step
+LIMITED_BY_VIEWS = 100.0  # the signal over noise under which the last step fades
 
 
 def prepare(overview: Overview, params: Soul, monitor: Monitor) -> Preparation:
@@ -51,11 +53,13 @@ def prepare(overview: Overview, params: Soul, monitor: Monitor) -> Preparation:
 def solve(problem: Problem, params: Soul, shared: Shared, monitor: Monitor) -> Solution:
     monitor.progress(0, "soul")
     assert params.iterations is not None
-    device, count = problem.values.device, params.iterations
+    device = problem.values.device
+    count = params.iterations
     network = load_network(SoulNet, params.weights()["soul"], device)
     unrolled = Unrolled(problem, network, params.strength)
     clean = "excess" in shared
-    starting, blocks = monitor.part(0, 0.6 * clean), monitor.part(0.6 * clean, 1)
+    starting = monitor.part(0, 0.6 * clean)
+    blocks = monitor.part(0.6 * clean, 1)
     loop = Iteration(blocks, device, lambda: unrolled.start(_jtv(problem, shared, starting) if clean else None))
     for block in loop.until(count, "soul"):
         index = network.blocks - 1 if clean else block  # the last block was trained on nearly finished pictures
@@ -78,9 +82,12 @@ class Unrolled:
     """The blocks on one problem. They are differentiable, and training runs these same ones."""
 
     def __init__(self, problem: Problem, network: SoulNet, strength: float = 1.0) -> None:
-        self.problem, self._network, self._strength = problem, network, strength
+        self.problem = problem
+        self._network = network
+        self._strength = strength
         self._data = Descent(problem.projector, problem.values, problem.weights, problem.sampling)
-        self.components, self._support = Components(problem), problem.support()
+        self.components = Components(problem)
+        self._support = problem.support()
         self._noise = self._data.noise(self.components.scales)[None]
         streaks = STREAKS / np.sqrt(np.clip(problem.sampling.density(problem.grid), 0.1, 1))
         errors = self.components.usual_noise * np.hypot(1, streaks * self.components.snr)
@@ -93,7 +100,8 @@ class Unrolled:
     def block(
         self, state: dict[str, Tensor], index: int, turn: int, tick: Tick = lambda share: None
     ) -> dict[str, Tensor]:
-        scalars, components = self._network.scalars_of(index), self.components
+        scalars = self._network.scalars_of(index)
+        components = self.components
         before = components.of(state["x"])
         target = _low_rank(before - state["multiplier"], scalars.threshold) + state["multiplier"]
         x = components.bins(torch.lerp(before, target, scalars.penalty).addcmul(scalars.momentum, state["change"]))

@@ -19,12 +19,14 @@ from polytomo.methods.problem import Problem
 from polytomo.methods.uconnect.latent import HEADS, LatentFit, heads
 from polytomo.monitor import Monitor
 from polytomo.networks.slices import Tick, box, by_tiles
-from polytomo.solvers.sqs import Sqs
+from polytomo.solvers.descent import Sqs
 
 HUBER_SHARE = 0.7  # of the weight that `huber` would take: the network does the rest
 STIFFNESS = 3.0
-LATENT_STEPS, SQS_STEPS = 4, 2
-RADIUS, EPSILON = 3, 0.5  # of the remainder's filter; the latter for each bin that shares the photons
+LATENT_STEPS = 4
+SQS_STEPS = 2
+RADIUS = 3  # of the remainder's filter, in voxels
+EPSILON = 0.5  # of that filter, for each bin that shares the photons
 State = dict[str, Tensor]
 
 
@@ -32,14 +34,17 @@ class Alternation:
     """The reconstruction. A state holds `latent`, and `bins` and `remainder`, which are scaled like it."""
 
     def __init__(self, problem: Problem, network: nn.Module, excess: np.ndarray, strength: float) -> None:
-        self.problem, self.mixture, self._network = problem, Mixture(problem, excess), network
+        self.problem = problem
+        self.mixture = Mixture(problem, excess)
+        self._network = network
         self._strength = HUBER_SHARE * strength
         curvature = problem.data.curvature().div_(self.mixture.scales**2).sum(dim=0, keepdim=True)
         self.noise = curvature.clamp_(min=0.02).rsqrt_()
 
-    def scout(self, monitor: Monitor) -> State:
+    def first_guess(self, monitor: Monitor) -> State:
         """A first latent image, and bins that are noisy but owe it little."""
-        latent, scales = self.mixture.scout(self._strength, monitor), self.mixture.scales
+        latent = self.mixture.reconstruct(self._strength, monitor)
+        scales = self.mixture.scales
         return {"latent": latent, "bins": self.problem.data.proximal(latent / scales, 0.3, 4).mul_(scales)}
 
     def moments(self, state: State) -> Tensor:
@@ -89,16 +94,18 @@ class Denoising(Alternation):
     """The paper's second form: the filtered back-projection stands in for the data, and x has a closed form."""
 
     PRECISION = 1.5  # of a back-projection's voxel, in the unit of `stiffness`
-    SCOUT_STEPS = 20
+    START_STEPS = 20
 
     @cached_property
     def _noisy(self) -> Tensor:
         return self.problem.fbp().mul_(self.mixture.scales)
 
-    def scout(self, monitor: Monitor) -> State:
-        mean, one = self.mixture.of(self._noisy), self.noise.new_ones(1, 1)
-        fit, tick = LatentFit(None, one, one, self._alpha, self.problem.grid), partial(monitor.progress, stage="huber")
-        latent = fit.solve(box(mean, 1), mean, self.noise, self.PRECISION, self.SCOUT_STEPS, tick)
+    def first_guess(self, monitor: Monitor) -> State:
+        mean = self.mixture.of(self._noisy)
+        one = self.noise.new_ones(1, 1)
+        fit = LatentFit(None, one, one, self._alpha, self.problem.grid)
+        tick = partial(monitor.progress, stage="huber")
+        latent = fit.solve(box(mean, 1), mean, self.noise, self.PRECISION, self.START_STEPS, tick)
         return {"latent": latent, "bins": self._noisy.clone()}
 
     def fit_bins(self, target: Tensor, stiffness: float) -> Tensor:
@@ -110,7 +117,8 @@ def links_from(moments: Tensor) -> Tensor:
 
     Attenuation at any energy is nearly a linear mix of that at two others, so this serves bins that were not trained.
     """
-    gram, products = moments[:, :HEADS], moments[:, HEADS:]
+    gram = moments[:, :HEADS]
+    products = moments[:, HEADS:]
     ridge = 1e-3 * gram.diagonal()[1:].sum() + 1e-6 * gram[0, 0] + 1
     links = torch.linalg.solve(gram + ridge * torch.eye(HEADS).to(gram), products).T.float().contiguous()
     links[:, 0] += 1

@@ -52,7 +52,8 @@ class LatentFit:
         return by_tiles(search, (latent, beside, wanted, noise), tick=tick, batched=False).clamp_(min=0)
 
     def _search(self, z: Tensor, beside: Tensor, wanted: Tensor, noise: Tensor, stiffness: float, steps: int) -> Tensor:
-        curvature, gamma = stiffness / noise**2, self.gamma.view(1, -1, 1, 1)
+        curvature = stiffness / noise**2
+        gamma = self.gamma.view(1, -1, 1, 1)
 
         def objective(z: Tensor) -> Tensor:
             misfit = torch.einsum("bh,nhyx->nbyx", self.links, heads(self.network, z, noise)) - wanted
@@ -63,7 +64,8 @@ class LatentFit:
 
     def _huber(self, z: Tensor, beside: Tensor) -> Tensor:
         """The penalty works in place, so autograd is handed its gradient in the plane."""
-        penalty, gradient = Huber(self.grid.slab(0, 1), HUBER_DELTA), torch.zeros_like(z)
+        penalty = Huber(self.grid.slab(0, 1), HUBER_DELTA)
+        gradient = torch.zeros_like(z)
         differences = penalty.zero_dual(z)
         penalty.add_differences(differences, z.detach())
         penalty.add_transpose(gradient, (differences / HUBER_DELTA).clamp_(-1, 1))

@@ -15,23 +15,29 @@ from polytomo.monitor import Monitor
 from polytomo.networks.storing import load_network
 
 MODEL_ERROR = 0.01  # of the usual tissue: what the network gets wrong of a bin, without any noise
-SCOUTING = 0.3  # of the work
+START_SHARE = 0.3  # of the work
 
 
 def prepare(overview: Overview, params: Uconnect, monitor: Monitor) -> Preparation:
     """Finds how each bin follows from the network's heads."""
-    excess, moments = excess_variance(overview.sample(0.5, 1)), []
+    excess = excess_variance(overview.sample(0.5, 1))
+    moments = []
     for problem, part in samples(overview, monitor):
         alternation = _alternation(problem, params, excess)
-        moments.append(alternation.moments(alternation.scout(part)))
+        moments.append(alternation.moments(alternation.first_guess(part)))
     return Preparation(params, {"excess": excess, "links": links_from(torch.stack(moments).sum(dim=0)).cpu().numpy()})
 
 
 def solve(problem: Problem, params: Uconnect, shared: Shared, monitor: Monitor) -> Solution:
     monitor.progress(0, "uconnect")
-    device, count, rounds = problem.values.device, params.iterations, monitor.part(SCOUTING, 1)
-    alternation, links = _alternation(problem, params, shared["excess"]), torch.tensor(shared["links"]).to(device)
-    loop = Iteration(rounds, device, lambda: alternation.start(alternation.scout(monitor.part(0, SCOUTING)), links))
+    device = problem.values.device
+    count = params.iterations
+    rounds = monitor.part(START_SHARE, 1)
+    alternation = _alternation(problem, params, shared["excess"])
+    links = torch.tensor(shared["links"]).to(device)
+    loop = Iteration(
+        rounds, device, lambda: alternation.start(alternation.first_guess(monitor.part(0, START_SHARE)), links)
+    )
     for done in loop.until(count, "uconnect"):
         alternation.advance(loop.state, links, ticks(rounds, done, count, "uconnect"))
     # The last step weighs a bin's noise against the network's error, as a Wiener filter would.

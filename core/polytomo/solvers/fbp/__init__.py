@@ -18,8 +18,10 @@ from polytomo.solvers.gaps import fill_gaps
 __all__ = ["Window", "fbp"]
 
 f32 = np.float32
-MOST_BINS, MOST_FOLDED_BINS = 8, 128  # that are back-projected together: as bins, and as further slices
-VIEWS_PER_SECTOR, MOST_SECTORS = 2.5, 24  # a helix's sectors hold a few views each, so that none is empty by chance
+MOST_BINS = 8  # that are back-projected together as bins
+MOST_FOLDED_BINS = 128  # that are back-projected together as further slices
+VIEWS_PER_SECTOR = 2.5  # of a helix, so that no sector is empty by chance
+MOST_SECTORS = 24
 
 
 def fbp(
@@ -74,20 +76,23 @@ def _view_table(
     So few slices would leave the kernels' vectors half empty. The weights, (slice, row), let bins and slices fill them.
     """
     panel = filtering.panel
-    height, first_row = (grid.origin_mm[0] - geometry.z_mm) / panel.dv, panel.first_v / panel.dv
+    height = (grid.origin_mm[0] - geometry.z_mm) / panel.dv
+    first_row = panel.first_v / panel.dv
     level = (geometry.beam != "cone" or panel.rows == 1) and not orbit.helical and np.ptp(height - first_row) < 1e-6
     to_slices = None
     if level and grid.shape[0] < WIDTH:
         rows = height[0] - first_row[0] + np.arange(grid.shape[0]) * grid.voxel_mm[0] / panel.dv
         to_slices = slice_weights(np.clip(rows, 0, panel.rows - 1), panel.rows, aperture=1)
         height = first_row = np.zeros_like(height)
-    angle, middle = orbit.angle, panel.middle_v / panel.dv - first_row
+    angle = orbit.angle
+    middle = panel.middle_v / panel.dv - first_row
     fields = np.cos(angle), np.sin(angle), angle, filtering.source_radius, orbit.spacing, height, first_row, middle
     return np.stack(fields, axis=1).astype(f32), to_slices
 
 
 def _setting(filtering: Filtering, geometry: Geometry, orbit: Orbit, grid: Grid, radius: float, hold: bool) -> Setting:
-    panel, period = filtering.panel, np.pi if filtering.paired else 2 * np.pi
+    panel = filtering.panel
+    period = np.pi if filtering.paired else 2 * np.pi
     return Setting(
         columns=len(filtering.u),
         rows=panel.rows,

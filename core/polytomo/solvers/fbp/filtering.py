@@ -20,7 +20,8 @@ from polytomo.solvers.fbp.filters import Window, as_matrix, kernels, row_averagi
 from polytomo.solvers.fbp.panel import panel_for
 from polytomo.solvers.fbp.rebinning import Rebinning
 
-VALUES_AT_ONCE, GPU_VALUES_AT_ONCE = 2**20, 2**22
+VALUES_AT_ONCE = 2**20
+GPU_VALUES_AT_ONCE = 2**22
 WIDEST_SINE = 0.9  # of the fan angle out to which rows are filtered; a flat panel grows without bound towards 90°
 NEIGHBOUR_STEPS = 5  # a view further along the trajectory than this lies beyond a gap, and gives no derivative
 LEAST_SPAN = 0.2  # in steps: neighbours that are closer together would only amplify the noise
@@ -44,7 +45,9 @@ class Filtering:
         truncated: bool,
         device: torch.device,
     ) -> None:
-        self._geometry, self._orbit, self._device = geometry, orbit, device
+        self._geometry = geometry
+        self._orbit = orbit
+        self._device = device
         self.panel = panel = panel_for(geometry, orbit)
         self._rebinned = Rebinning(geometry, orbit, panel)
         self.source_radius = np.hypot(*geometry.source[:, :2].T)
@@ -82,11 +85,13 @@ class Filtering:
 
     def _weighted(self, values: Tensor, views: np.ndarray) -> Tensor:
         """Returns what the matrix filters. For a helix that is the ramp's input, and the Hilbert filter's beside it."""
-        panel, distance = self.panel, self.panel.distance
+        panel = self.panel
+        distance = self.panel.distance
         if self.paired and not distance:
             return self._rebinned(values, views)
         u = self._tensor(panel.u)
-        slant, level = (u**2 + distance**2).sqrt(), torch.ones_like(u)
+        slant = (u**2 + distance**2).sqrt()
+        level = torch.ones_like(u)
         if self._geometry.beam == "cone":
             v = self._tensor(panel.first_v[views, None, None] + np.arange(panel.rows)[:, None] * panel.dv)
             level = slant / (slant**2 + v**2).sqrt()
@@ -98,7 +103,8 @@ class Filtering:
 
     def _feldkamp(self, views: np.ndarray) -> np.ndarray:
         """Returns each ray's weight (view, column) for its redundancy, its fan angle and the source's distance."""
-        panel, fan_angle = self.panel, self.fan_angle(self.panel.u)
+        panel = self.panel
+        fan_angle = self.fan_angle(self.panel.u)
         from_axis = np.median(self.source_radius) * np.sin(fan_angle) if panel.distance else panel.u
         weights = self._orbit[views].redundancy(fan_angle, from_axis) * (2 if self._orbit.helical else 1)
         if panel.distance:
@@ -109,7 +115,8 @@ class Filtering:
         """Returns these views on the panel, and their derivative by the source's angle."""
         neighbours, shifts, rate = (table[..., views] for table in self._neighbours)
         needed, slots = np.unique(np.stack([views, *neighbours]), return_inverse=True)
-        rebinned, rows = self._rebinned(values, needed).flatten(1, 2), self.panel.rows
+        rebinned = self._rebinned(values, needed).flatten(1, 2)
+        rows = self.panel.rows
         shifted = np.clip(np.arange(rows) + np.stack([0 * views, *shifts])[..., None], 0, rows - 1)
         indices = torch.from_numpy((slots.reshape(3, -1, 1) * rows + shifted).reshape(3, -1)).to(self._device)
         own, before, after = (rebinned.index_select(1, index).unflatten(1, (-1, rows)) for index in indices)
@@ -121,7 +128,9 @@ class Filtering:
 
         The shifts pair each row with the neighbour's row that crosses the axis at the same height.
         """
-        orbit, panel, views = self._orbit, self.panel, np.arange(self._geometry.views)
+        orbit = self._orbit
+        panel = self.panel
+        views = np.arange(self._geometry.views)
         sequence = np.argsort(orbit.order)
         others = sequence[np.clip(np.argsort(sequence) + np.array([[-1], [1]]), 0, len(views) - 1)]
         others = np.where(

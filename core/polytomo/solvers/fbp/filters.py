@@ -18,7 +18,8 @@ def kernels(count: int, pixel: float, window: Window, cutoff: float, blur: float
     `cutoff` is a share of the pixels' Nyquist frequency, and `blur` the width in pixels of a further box filter.
     """
     size = 1 << (2 * count + 1).bit_length()
-    offset, frequency = np.fft.fftfreq(size, 1 / size), np.fft.rfftfreq(size)
+    offset = np.fft.fftfreq(size, 1 / size)
+    frequency = np.fft.rfftfreq(size)
     odd = np.where(offset % 2 == 1, 1 / np.where(offset == 0, 1, offset), 0)
     ramp = (0.25 * (offset == 0) - (odd / np.pi) ** 2) / pixel
     share = 2 * frequency / cutoff
@@ -38,7 +39,8 @@ def as_matrix(kernel: np.ndarray, columns: int, before: int, after: int, truncat
     reversed_line = kernel[np.arange(columns + after - 1, -before - columns, -1)].astype(np.float32)
     matrix = np.lib.stride_tricks.sliding_window_view(reversed_line, columns)[::-1].copy()
     if truncated:
-        beyond, edge = np.arange(1, max(2, round(EXTRAPOLATION * columns))), min(3, columns)
+        beyond = np.arange(1, max(2, round(EXTRAPOLATION * columns)))
+        edge = min(3, columns)
         fading = np.cos(np.pi / 2 * beyond / beyond[-1]) ** 2 / edge
         matrix[:, :edge] += (kernel[out[:, None] + beyond] @ fading)[:, None]
         matrix[:, -edge:] += (kernel[out[:, None] - (columns - 1) - beyond] @ fading)[:, None]

@@ -24,17 +24,20 @@ class Panel:
 
 def panel_for(geometry: Geometry, orbit: Orbit) -> Panel:
     """Fits a panel to the detector of a geometry that turns about the origin."""
-    detector, depth = geometry.detector, geometry.source - geometry.center
+    detector = geometry.detector
+    depth = geometry.source - geometry.center
     distance = 0.0 if geometry.beam == "parallel" else float(np.median(np.sum(depth * view_axes(orbit)[1], axis=1)))
     whole = geometry.window(-geometry.first_row, detector.rows)
-    (u, v), (_, all_v) = _outline(geometry, orbit, distance), _outline(whole, orbit, distance)
+    u, v = _outline(geometry, orbit, distance)
+    _, all_v = _outline(whole, orbit, distance)
     du, _, dv = np.median(np.linalg.norm(geometry.frame, axis=2), axis=0) * np.array(detector.pixel_mm)[[1, 1, 0]]
     middle = (all_v.min(axis=1) + all_v.max(axis=1)) / 2
     square = np.allclose(geometry.frame[:, 0] * detector.pixel_mm[1], du * view_axes(orbit)[0], atol=1e-6 * du)
     if detector.shape == "flat" and square and _steady(u, v, du, dv, detector.columns, geometry.rows):
         columns = u[0, 0] + np.arange(detector.columns) * du
         return Panel(distance, columns, du, v[:, 0], middle, dv, geometry.rows, detector.rows, True)
-    low, high = np.median(u.min(axis=1)), np.median(u.max(axis=1))
+    low = np.median(u.min(axis=1))
+    high = np.median(u.max(axis=1))
     columns = low + np.arange(round((high - low) / du) + 1) * du
     lattice = middle - (detector.rows - 1) / 2 * dv
     first, last = (np.round((edge - lattice) / dv) for edge in (v.min(axis=1), v.max(axis=1)))
@@ -50,7 +53,9 @@ def _steady(u: np.ndarray, v: np.ndarray, du: float, dv: float, columns: int, ro
 
 def view_axes(orbit: Orbit) -> tuple[np.ndarray, np.ndarray]:
     """Returns each view's unit vectors (view, xyz) along the panel's rows and towards the source."""
-    cos, sin, zero = np.cos(orbit.angle), np.sin(orbit.angle), np.zeros_like(orbit.angle)
+    cos = np.cos(orbit.angle)
+    sin = np.sin(orbit.angle)
+    zero = np.zeros_like(orbit.angle)
     return np.stack([cos, sin, zero], axis=1), np.stack([sin, -cos, zero], axis=1)
 
 
@@ -58,7 +63,8 @@ def _outline(geometry: Geometry, orbit: Orbit, distance: float) -> tuple[np.ndar
     """Returns u and v, each (view, 6), of the first, middle and last column, in the first and in the last row."""
     _, _, pixel, step = geometry.columns(columns=[0, geometry.detector.columns // 2, -1])
     points = np.concatenate([pixel, pixel + (geometry.rows - 1) * step], axis=1)
-    (e_u, e_w), from_source = view_axes(orbit), points - geometry.source[:, None]
+    e_u, e_w = view_axes(orbit)
+    from_source = points - geometry.source[:, None]
     if geometry.beam == "parallel":
         return np.einsum("vpi,vi->vp", points, e_u), from_source[..., 2]
     stretch = -distance / np.einsum("vpi,vi->vp", from_source, e_w)

@@ -22,7 +22,8 @@ class Rebinning:
     def __init__(self, geometry: Geometry, orbit: Orbit, panel: Panel) -> None:
         self._panel = panel
         if not panel.native:
-            self._maps, self._lookup = _plane_maps(geometry, orbit, panel), _column_lookup(geometry)
+            self._maps = _plane_maps(geometry, orbit, panel)
+            self._lookup = _column_lookup(geometry)
             self._middle = (geometry.detector.rows - 1) / 2 - geometry.first_row
 
     def __call__(self, values: Tensor, views: np.ndarray) -> Tensor:
@@ -38,19 +39,26 @@ class Rebinning:
 
     def _in_torch(self, values: Tensor, views: np.ndarray) -> Tensor:
         """Does what `_resample` does."""
-        (table, first_u, step), (rows, columns), device = self._lookup, values.shape[2:], values.device
+        table, first_u, step = self._lookup
+        rows, columns = values.shape[2:]
+        device = values.device
         arrays = table, self._maps[views, ..., None, None], self._middle[views, None, None], views[:, None, None]
         lookup, m, middle, view = (torch.from_numpy(array).to(device) for array in arrays)
-        c, r = torch.arange(len(self._panel.u), device=device), torch.arange(self._panel.rows, device=device)[:, None]
+        c = torch.arange(len(self._panel.u), device=device)
+        r = torch.arange(self._panel.rows, device=device)[:, None]
         u, u_divisor, h, h_divisor = (m[:, i, 0] * c + m[:, i, 1] * r + m[:, i, 2] for i in range(4))
-        u, h = u / u_divisor - first_u, h / h_divisor
+        u = u / u_divisor - first_u
+        h = h / h_divisor
         entry = (u / step).clamp(0, len(lookup) - 2).long()
         row = (h - lookup[entry, 1]) / lookup[entry, 2]
         place = ((u - row * lookup[entry, 3]) / step).clamp(0, len(lookup) - 1.001)
         entry = place.long()
-        column, row = lookup[entry, 0].lerp(lookup[entry + 1, 0], place - entry), (row + middle).clamp(0, rows - 1)
-        j, k = column.long(), row.long()
-        upper, above = (k + 1).clamp(max=rows - 1), (row - k).float()
+        column = lookup[entry, 0].lerp(lookup[entry + 1, 0], place - entry)
+        row = (row + middle).clamp(0, rows - 1)
+        j = column.long()
+        k = row.long()
+        upper = (k + 1).clamp(max=rows - 1)
+        above = (row - k).float()
         out = values.new_zeros(len(values), *j.shape)
         for offset, weight in enumerate(_cubic_weights.py_func((column - j).float()), start=-1):
             at = (j + offset).clamp(0, columns - 1)
@@ -60,7 +68,8 @@ class Rebinning:
 
 def _plane_maps(geometry: Geometry, orbit: Orbit, panel: Panel) -> np.ndarray:
     """Returns (view, 4, 3), which takes (c, r, 1) to the numerators and divisors of u and h on the detector's plane."""
-    (e_u, e_w), to_local = view_axes(orbit), np.linalg.inv(geometry.frame)
+    e_u, e_w = view_axes(orbit)
+    to_local = np.linalg.inv(geometry.frame)
     foot = geometry.source if panel.distance else geometry.source * UP
     corner = foot - panel.distance * e_w + panel.u[0] * e_u + panel.first_v[:, None] * UP
     pixel = (
@@ -80,13 +89,15 @@ def _column_lookup(geometry: Geometry) -> tuple[np.ndarray, float, float]:
 
     An entry holds the column, the height of its middle on the plane, the height of a row, and a row's lean in u.
     """
-    (u, w, h), steps = geometry.detector.centres.T, geometry.detector.row_steps
+    u, w, h = geometry.detector.centres.T
+    steps = geometry.detector.row_steps
     source = np.mean((geometry.source - geometry.center)[:, None] @ np.linalg.inv(geometry.frame), axis=(0, 1))
     stretch = np.ones_like(w) if geometry.beam == "parallel" else source[1] / (source[1] - w)
     upward = stretch if geometry.beam == "cone" else np.ones_like(w)
     seen = source[0] + (u - source[0]) * stretch
     fields = np.arange(len(u)), source[2] + (h - source[2]) * upward, steps[:, 2] * upward, steps[:, 0] * stretch
-    order, step = np.argsort(seen), geometry.detector.pixel_mm[1] / ENTRIES_PER_PIXEL
+    order = np.argsort(seen)
+    step = geometry.detector.pixel_mm[1] / ENTRIES_PER_PIXEL
     places = np.arange(seen.min(), seen.max() + 2 * step, step)
     return np.stack([np.interp(places, seen[order], field[order]) for field in fields], axis=1), places[0], step
 
@@ -94,7 +105,9 @@ def _column_lookup(geometry: Geometry) -> tuple[np.ndarray, float, float]:
 @numba.njit(fastmath=True)
 def _cubic_weights(t: Any) -> tuple[Any, ...]:
     """Returns the Catmull-Rom weights of four columns, at the share `t` of the way from the second to the third."""
-    first, third, fourth = -0.5 * t * (1 - t) ** 2, t * (0.5 + t * (2 - 1.5 * t)), -0.5 * t * t * (1 - t)
+    first = -0.5 * t * (1 - t) ** 2
+    third = t * (0.5 + t * (2 - 1.5 * t))
+    fourth = -0.5 * t * t * (1 - t)
     return first, 1 - first - third - fourth, third, fourth
 
 
@@ -113,7 +126,8 @@ def _resample(
 ) -> None:
     bins, _, rows, columns = values.shape
     for slot in range(start, stop):
-        view, m = views[slot], maps[views[slot]]
+        view = views[slot]
+        m = maps[views[slot]]
         for r in range(out.shape[2]):
             for c in range(out.shape[3]):
                 u = (m[0, 0] * c + m[0, 1] * r + m[0, 2]) / (m[1, 0] * c + m[1, 1] * r + m[1, 2])
@@ -124,12 +138,18 @@ def _resample(
                 entry = int(place)
                 column = lookup[entry, 0] + (lookup[entry + 1, 0] - lookup[entry, 0]) * (place - entry)
                 row = min(max(row + middle[view], 0.0), rows - 1.0)
-                j, k = int(column), int(row)
-                t, above, upper = column - j, row - k, min(k + 1, rows - 1)
-                j0, j2, j3 = max(j - 1, 0), min(j + 1, columns - 1), min(j + 2, columns - 1)
+                j = int(column)
+                k = int(row)
+                t = column - j
+                above = row - k
+                upper = min(k + 1, rows - 1)
+                j0 = max(j - 1, 0)
+                j2 = min(j + 1, columns - 1)
+                j3 = min(j + 2, columns - 1)
                 w0, w1, w2, w3 = _cubic_weights(t)
                 for b in range(bins):
-                    low, high = values[b, view, k], values[b, view, upper]
+                    low = values[b, view, k]
+                    high = values[b, view, upper]
                     under = w0 * low[j0] + w1 * low[j] + w2 * low[j2] + w3 * low[j3]
                     over = w0 * high[j0] + w1 * high[j] + w2 * high[j2] + w3 * high[j3]
                     out[b, slot, r, c] = under + (over - under) * above

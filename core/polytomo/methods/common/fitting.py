@@ -2,19 +2,20 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from pathlib import Path
+from math import ceil
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.optim import Adam, Optimizer
 
-from polytomo.errors import InputError
+from polytomo.methods.iterating import Iteration
 from polytomo.monitor import SILENT, Monitor
 from polytomo.networks.muon import Muon
 from polytomo.networks.replay import Replayed
 
-SAVE_EVERY, SAVE_RARER_IF_REPLAYED = 250, 20
+SAVE_EVERY = 250  # steps
+SAVE_RARER_IF_REPLAYED = 20
 WARM_UP = 0.02
 
 
@@ -31,10 +32,9 @@ def fit(
     steps: int,
     rate: float = 1e-3,
     monitor: Monitor = SILENT,
-    checkpoint: Path | None = None,
     decay: float = 0.02,
 ) -> list[float]:
-    """Lowers `loss_at(step)`, and returns the losses. With a `checkpoint` file, a stopped run goes on where it was.
+    """Lower `loss_at(step)`, and return the losses. If the monitor keeps checkpoints, a stopped run goes on.
 
     Filters follow Muon, which needs about half of Adam's steps here; everything else follows Adam. The rate warms up,
     holds, and falls to nothing over the last 70% of the steps. Muon's steps keep their size however noisy the
@@ -46,17 +46,20 @@ def fit(
     optimisers: list[Optimizer] = [Adam(others, rate, betas=(0.9, 0.99), capturable=replayed)] if others else []
     if filters:
         optimisers.append(Muon(filters, rate, decay))
-    losses, learn = _resume(checkpoint, network, optimisers), _learner(network, optimisers, loss_at, replayed)
-    latest: list[Tensor] = []  # read only now and then, since a GPU would have to stop for it
-    for step in range(len(losses), steps):
-        monitor.progress(step / steps, "training")
-        latest.append(learn(step, rate * min((step + 1) / (WARM_UP * steps + 1), 1, (1 - step / steps) / 0.7)))
-        if len(latest) == SAVE_EVERY * (SAVE_RARER_IF_REPLAYED if replayed else 1) or step + 1 == steps:
-            losses += torch.stack(latest).tolist()
-            latest.clear()
-            if checkpoint:
-                _save(checkpoint, network, optimisers, losses)
-    return losses
+    length = SAVE_EVERY * (SAVE_RARER_IF_REPLAYED if replayed else 1)
+    runs = ceil(steps / length)
+    loop = Iteration(monitor.part(0, runs * length / steps), torch.device("cpu"), lambda: {"losses": torch.zeros(0)})
+    if loop.done:
+        _restore(loop.state, network, optimisers)
+    learn = _learner(network, optimisers, loss_at, replayed)
+    for run in loop.until(runs, "training"):
+        losses = []  # read only now and then, since a GPU would have to stop for it
+        for step in range(run * length, min(steps, (run + 1) * length)):
+            monitor.progress(step / steps, "training")
+            losses.append(learn(step, rate * min((step + 1) / (WARM_UP * steps + 1), 1, (1 - step / steps) / 0.7)))
+        loop.state["losses"] = torch.cat([loop.state["losses"], torch.stack(losses).cpu()])
+        loop.state.update(_tensors(network, optimisers))
+    return loop.state["losses"].tolist()
 
 
 def _learner(
@@ -97,21 +100,22 @@ def _is_filter(parameter: Tensor) -> bool:
     return parameter.ndim > 1 and min(len(parameter), parameter[0].numel()) >= 8
 
 
-def _save(path: Path, network: nn.Module, optimisers: list[Optimizer], losses: list[float]) -> None:
-    partial = path.with_name(f".{path.name}.partial")
-    states = [optimiser.state_dict() for optimiser in optimisers]
-    torch.save({"network": network.state_dict(), "optimisers": states, "losses": losses}, partial)
-    partial.replace(path)
+def _tensors(network: nn.Module, optimisers: list[Optimizer]) -> dict[str, Tensor]:
+    """Return the weights and all that the optimisers remember, by name."""
+    tensors = {f"network/{name}": value for name, value in network.state_dict().items()}
+    for number, optimiser in enumerate(optimisers):
+        for parameter, moments in optimiser.state_dict()["state"].items():
+            tensors |= {f"{number}/{parameter}/{name}": value for name, value in moments.items()}
+    return tensors
 
 
-def _resume(path: Path | None, network: nn.Module, optimisers: list[Optimizer]) -> list[float]:
-    if path is None or not path.exists():
-        return []
-    try:
-        saved: dict[str, Any] = torch.load(path, map_location="cpu", weights_only=True)
-        network.load_state_dict(saved["network"])
-        for optimiser, state in zip(optimisers, saved["optimisers"], strict=True):
-            optimiser.load_state_dict(state)
-    except Exception as error:  # torch raises many kinds for a file that is cut, or is of another size of network
-        raise InputError(f"cannot go on from {path}; delete it to start anew ({str(error)[:120]})") from None
-    return list(saved["losses"])
+def _restore(tensors: dict[str, Tensor], network: nn.Module, optimisers: list[Optimizer]) -> None:
+    """Undo `_tensors`."""
+    network.load_state_dict({name: tensors[f"network/{name}"] for name in network.state_dict()})
+    for number, optimiser in enumerate(optimisers):
+        moments: dict[int, dict[str, Tensor]] = {}
+        for key in tensors:
+            if key.startswith(f"{number}/"):
+                _, parameter, name = key.split("/")
+                moments.setdefault(int(parameter), {})[name] = tensors[key]
+        optimiser.load_state_dict(optimiser.state_dict() | {"state": moments})
