@@ -10,6 +10,7 @@ from pydantic import ValidationError
 from polytomo.errors import InputError, describe, unknown
 from polytomo.methods import fbp, low2high, mars, s2s, sirt, soul, uconnect, variation
 from polytomo.methods.declaration import Method
+from polytomo.methods.installed import guarded, naming_faults
 from polytomo.methods.parameters import Parameters
 
 __all__ = ["METHODS", "Method", "parse_params"]
@@ -46,9 +47,9 @@ def add_installed(methods: dict[str, Method]) -> dict[str, str]:
             if not isinstance(method, Method) or not issubclass(method.params, Parameters):
                 raise TypeError("it must be a Method, whose parameters are a subclass of Parameters")
             method.params.model_json_schema()  # the service lists it
-            methods[entry.name] = method
-        except Exception as error:  # another package's import can raise anything
-            left_out[entry.name] = f"the method {entry.name} ({entry.value}) cannot be used: {error}"
+            methods[entry.name] = guarded(entry.name, method)
+        except (Exception, SystemExit) as error:  # another package's import can raise anything
+            left_out[entry.name] = f"the method {entry.name} ({entry.value}) cannot be used: {error!r}"
             logging.getLogger(__name__).warning(left_out[entry.name])
     return left_out
 
@@ -59,7 +60,8 @@ _LEFT_OUT = add_installed(METHODS)
 def parse_params(method: str, given: Mapping[str, Any]) -> Parameters:
     if method not in METHODS:
         raise InputError(_LEFT_OUT.get(method) or unknown("method", method, METHODS))
-    try:
-        return METHODS[method].params.model_validate(given)
-    except ValidationError as error:
-        raise InputError(f"parameters of {method}: {describe(error)}") from None
+    with naming_faults(method, "the check of its parameters"):
+        try:
+            return METHODS[method].params.model_validate(given)
+        except ValidationError as error:
+            raise InputError(f"parameters of {method}: {describe(error)}") from None
