@@ -83,7 +83,10 @@ def file_name(request: Request) -> str | None:
     header["Content-Disposition"] = (
         request.headers.get("content-disposition", "").encode("latin-1").decode(errors="replace")
     )
-    return name_of(header.get_filename() or "")
+    try:
+        return name_of(header.get_filename() or "")
+    except (ValueError, TypeError):
+        raise InputError('The header Content-Disposition cannot be read: write attachment; filename="NAME".') from None
 
 
 def declared_size(request: Request) -> int:

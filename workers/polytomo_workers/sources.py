@@ -27,7 +27,7 @@ _DAMAGED_IN_STORE = (
     "The stored scan is damaged: its checksum differs from the dataset's, so a file was lost or has changed since it "
     "was checked. Upload it again, and submit a new job."
 )
-_DAMAGED_CALIBRATION = (
+DAMAGED_CALIBRATION = (
     "The stored calibration is damaged: its file is lost or differs from its checksum. Upload it again."
 )
 
@@ -110,7 +110,7 @@ def load_calibration(stored: StoredCalibration, storage: Storage) -> "Calibratio
 
     content = storage.get(stored.location) or b""
     if hashlib.sha256(content).hexdigest() != stored.checksum:
-        raise SourceChanged(_DAMAGED_CALIBRATION)
+        raise SourceChanged(DAMAGED_CALIBRATION)
     return Calibration.from_bytes(content)
 
 

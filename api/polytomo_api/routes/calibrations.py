@@ -1,6 +1,8 @@
 """Detector calibrations: uploaded as files, or fitted on a worker from a dataset."""
 
+import hashlib
 import tempfile
+from contextlib import suppress
 from itertools import chain
 from pathlib import Path
 from typing import Annotated, Any
@@ -26,8 +28,10 @@ from polytomo_workers.ledger.jobs import DEFAULT_PRIORITY, Submission
 from polytomo_workers.ledger.owners import Caller
 from polytomo_workers.logs import note
 from polytomo_workers.pool import Pool
-from polytomo_workers.refusals import TooLarge
+from polytomo_workers.refusals import Conflict, TooLarge
 from polytomo_workers.settings import GB
+from polytomo_workers.sources import DAMAGED_CALIBRATION
+from polytomo_workers.storage import is_reachable
 
 router = router_for("calibrations")
 _BYTES = "application/octet-stream"
@@ -83,6 +87,7 @@ def download_calibration(id: str, service: TheService, caller: TheCaller) -> Res
     """Gives the file, for `polytomo reconstruct --calibration`. It carries its own checksum."""
     with service.pool.database.read() as tx:
         row = calibrations.require_ready(tx, owners.find(tx, tables.calibrations, id, caller).id)
+    _require_sound(service.pool, row)
     blocks = service.pool.storage.read(row.location, 0, row.size)
     headers = {"Content-Disposition": f'attachment; filename="{id}.cal"', "Content-Length": str(row.size)}
     return StreamingResponse(chain([next(blocks)], blocks), 200, headers, _BYTES)
@@ -100,6 +105,18 @@ def delete_calibration(id: str, service: TheService, caller: TheCaller) -> None:
 def _status(pool: Pool, id: str, caller: Caller) -> Calibration:
     with pool.database.read() as tx:
         return views.calibration(tx, owners.find(tx, tables.calibrations, id, caller), workers.live(tx))
+
+
+def _require_sound(pool: Pool, calibration: Row) -> None:
+    """Refuses a calibration whose file is lost or changed, and marks it so that `submit` sends its own copy again."""
+    with suppress(FileNotFoundError), pool.storage.open(calibration.location) as file:
+        if hashlib.file_digest(file, "sha256").hexdigest() == calibration.checksum:  # type: ignore[arg-type]
+            return
+    if not is_reachable(pool.storage):
+        raise OSError("the store is out of reach")
+    with pool.database.write() as tx:
+        calibrations.invalidate(tx, calibration.id, DAMAGED_CALIBRATION)
+    raise Conflict(DAMAGED_CALIBRATION)
 
 
 def _queue_fit(pool: Pool, caller: Caller, fit: Fit, dataset: Row, name: str | None) -> str:

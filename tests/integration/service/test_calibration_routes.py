@@ -125,3 +125,19 @@ def test_a_calibration_that_rots_in_the_store_is_refused_and_sent_again(lab, fil
     stored.write_bytes(stored.read_bytes()[::-1])
     assert "damaged" in refusal(submit(lab, calibration=id), 409)
     assert lab.ann.upload_calibration(files.calibration).id != id
+
+
+@pytest.mark.parametrize("keep", [slice(None, None, -1), slice(-1), slice(0), None])
+def test_a_damaged_or_lost_calibration_is_not_downloaded(lab, files, keep):
+    id = lab.ann.upload_calibration(files.calibration).id
+    (stored,) = lab.data.glob(f"store/*/calibrations/{id}/*")
+    stored.write_bytes(stored.read_bytes()[keep]) if keep else stored.unlink()
+    for _ in range(2):
+        assert "lost or differs from its checksum" in refusal(lab.http.get(f"/v1/calibrations/{id}/file"), 409)
+
+
+@pytest.mark.parametrize("route", ["datasets", "calibrations"])
+@pytest.mark.parametrize("parameters", ["filename*=idna''x", "filename*0*=a; filename*=b", f"filename*{'9' * 5000}=a"])
+def test_a_name_in_a_header_that_cannot_be_read_is_refused(lab, route, parameters):
+    sent = lab.http.post(f"/v1/{route}", content=b"x", headers={"Content-Disposition": f"attachment; {parameters}"})
+    assert "Content-Disposition" in refusal(sent, 422)
