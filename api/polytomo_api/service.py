@@ -13,6 +13,7 @@ from fastapi.security import HTTPBearer
 from polytomo_api.admission import Admission
 from polytomo_api.board import Board
 from polytomo_api.delivery import Courier
+from polytomo_api.measurer import Measurer
 from polytomo_api.readiness import Readiness
 from polytomo_api.telemetry import make_registry
 from polytomo_workers import upkeep
@@ -35,6 +36,7 @@ class Service:
         self.registry = make_registry(pool)
         self.manifest = lru_cache(64)(partial(Manifest.load, pool.storage))
         self.checker = Checker(pool)
+        self.measurer = Measurer()
         # Slow work has threads of its own, so that it cannot take those that answer polls.
         self.checking: dict[str, anyio.CapacityLimiter] = defaultdict(lambda: anyio.CapacityLimiter(_CHECKS_AT_ONCE))
         self.rendering = anyio.CapacityLimiter(_RENDERS_AT_ONCE)

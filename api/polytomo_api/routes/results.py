@@ -107,21 +107,20 @@ async def draw_slice(
 
 @router.post("/jobs/{id}/measure", response_model=dict[str, Any], responses={200: {"content": {"text/csv": {}}}})
 async def measure_regions(
-    id: str, regions: Regions, service: TheService, caller: TheCaller, format: Literal["json", "csv"] = "json"
-) -> dict[str, Any] | Response:
+    id: str,
+    regions: Regions,
+    request: Request,
+    service: TheService,
+    caller: TheCaller,
+    format: Literal["json", "csv"] = "json",
+) -> Response:
     """Each ROI's figures in each channel of one image, and its concentrations where the result has material maps."""
-
-    def read() -> dict[str, Any] | Response:
-        from polytomo.measuring import as_csv, identity, measure
-
-        with _opened(_image(service, id, caller)) as result:
-            figures = measure(result, regions.rois, regions.image)
-        if format == "json":
-            return figures
-        name = f'attachment; filename="{id}-{figures["image"]}-rois.csv"'
-        return Response(as_csv(identity(result, id) | figures), 200, {"Content-Disposition": name}, "text/csv")
-
-    return await run_sync(read, limiter=service.rendering)
+    manifest = await run_sync(_image, service, id, caller)
+    figures = await service.measurer.measure(request, id, manifest, regions.rois, regions.image, format)
+    if format == "json":
+        return Response(figures, media_type="application/json")
+    name = f'attachment; filename="{id}-{regions.image or "bins"}-rois.csv"'
+    return Response(figures, 200, {"Content-Disposition": name}, "text/csv")
 
 
 @router.get("/jobs/{id}/export.zip", **_gives("application/zip"))
