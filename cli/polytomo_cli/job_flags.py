@@ -60,6 +60,9 @@ def _job_options(
     ] = None,
     calibration: Annotated[str | None, Option(metavar="CAL", help="A file from polytomo calibrate; or none.")] = None,
     rois: Annotated[Path | None, Option(metavar="FILE", help="Regions to measure, as JSON; or none.")] = None,
+    geometry: Annotated[
+        Path | None, Option(metavar="FILE", help="A geometry file, to replace the scan's geometry; or none.")
+    ] = None,
     materials: Annotated[str | None, Option(metavar="A,B", help="Also write maps of these materials.")] = None,
     basis: Annotated[Path | None, Option(metavar="FILE", help="A measured basis for the materials.")] = None,
     mono_kev: Annotated[str | None, Option(metavar="40,70", help="Also write monoenergetic images.")] = None,
@@ -85,6 +88,7 @@ def _job_options(
         "corrections": parse_json(correct, "--correct") if correct and in_json else correct,
         "calibration": _UNSET if calibration == "none" else calibration,
         "rois": rois and (_UNSET if str(rois) == "none" else read_rois(rois)),
+        "geometry": geometry and (_UNSET if str(geometry) == "none" else read_json(geometry)),
         "materials": materials,
         "basis": basis and read_json(basis),
         "mono_kev": mono_kev,

@@ -12,7 +12,7 @@ from polytomo.options import JobOptions, ScanOption, added_corrections
 from polytomo_cli.user_files import parse_json, read_json, read_rois, read_text
 from polytomo_cli.view_list import read_views
 
-_FROM_FILES = {"views": read_views, "rois": read_rois, "basis": read_json}
+_FROM_FILES = {"views": read_views, "rois": read_rois, "basis": read_json, "geometry": read_json}
 _NOT_REPEATED = ("deliver", "backend")  # they belong to the place where a job ran, not to its volume
 _NEED_MATERIALS = ("basis", "mono_kev", "derive")
 

@@ -134,6 +134,7 @@ class JobOptions(Strict):
     calibration: Annotated[str, Field(min_length=1, max_length=4096, pattern=r"^[^\x00]*$")] | None = Field(
         None, description="The detector's calibration: an id over HTTP, and a path elsewhere"
     )
+    geometry: dict[str, Any] | None = Field(None, description="Replaces the scan's: the content of a geometry file")
     rois: Rois = Field({}, description="Regions to measure, by name")
     materials: tuple[Text, ...] = Field((), max_length=32, description="Also write maps of these materials")
     basis: dict[str, Any] | None = Field(None, description="A measured basis: the content of a basis file")
@@ -203,6 +204,13 @@ class JobOptions(Strict):
     @classmethod
     def _from_path(cls, given: Any) -> Any:
         return os.fspath(given) if isinstance(given, os.PathLike) else given
+
+    @field_validator("geometry", mode="before")
+    @classmethod
+    def _a_geometry(cls, given: Any) -> Any:
+        from polytomo.scan.geometry_file import parse_geometry
+
+        return parse_geometry(given).model_dump(mode="json", exclude_defaults=True)
 
     @field_validator("hold_out", mode="before")
     @classmethod

@@ -31,11 +31,7 @@ class Scanner:
 
     def description(self):
         """The keywords of `write_scan` that describe it."""
-        keys = "columns", "center_mm", "yaw_deg", "height_mm", "roll_deg"
-        detector = {key: getattr(self.detector, key) for key in ("shape", "pixel_mm", "offset_mm")}
-        if self.detector.tiles:
-            detector["tiles"] = [{key: getattr(tile, key) for key in keys} for tile in self.detector.tiles]
-        geometry = {"beam": self.beam, "detector": detector}
+        geometry = {"beam": self.beam, "detector": self.detector.to_json()}
         if self.beam != "parallel":
             geometry |= {"source_axis_mm": self.distances[0], "source_detector_mm": self.distances[1]}
         poses = {"angles_deg": self.angles, "z_mm": self.z} if self.vectors is None else {"vectors": self.vectors}
@@ -121,4 +117,33 @@ SCANNERS = {
     "fine voxels": Scanner(detector=Detector(10, 36, (3, 3))),
     "coarse voxels": Scanner(detector=Detector(40, 144, (0.75, 0.75))),
     "small volume": Scanner(grid=Grid((12, 24, 24), (1, 1, 1), (0, 3, -4))),
+}
+
+
+def chip_grid(rows=10, gap=(3.4, 2.6), border=None, seed=4):
+    """Two rows of three chips in one plane, each up to a pixel out of place."""
+    off = np.random.default_rng(seed).uniform(-1, 1, (2, 3, 3)) * [1.0, 0.5, 0.5]
+    tiles = [
+        Tile(24, ((j - 1) * (36 + gap[1]) + u, 0), 0, (i - 0.5) * (1.5 * rows + gap[0]) + h, roll, rows, border)
+        for i in range(2)
+        for j, (u, h, roll) in enumerate(off[i].tolist())
+    ]
+    return Detector(2 * rows, 72, (1.5, 1.5), "tiled", tiles=tuple(tiles))
+
+
+def turned(detector, roll=3.0, tilt=-4.0, slant=5.0):
+    return replace(detector, roll_deg=roll, tilt_deg=tilt, slant_deg=slant)
+
+
+AS_BUILT = {
+    "turned": Scanner(detector=turned(replace(TALL, offset_mm=(1.2, -2.1)))),
+    "turned arc": Scanner(detector=turned(replace(TALL, shape="arc", offset_mm=(0, 1.0)), -3, 2, 2)),
+    "turned chips": Scanner(detector=turned(chips(3, rows=28))),
+    "turned parallel": Scanner("parallel", turned(Detector(18, 72, (1, 1)))),
+    "turned fan": Scanner("fan", turned(replace(PLANAR, rows=20))),
+    "rolled helix": helix(detector=turned(replace(FLAT, rows=10), 3, 0, 0)),
+    "wide borders": Scanner(detector=chips(3, gap=6.0, border_pixel_mm=(1.5, 4.5))),
+    "rows of chips": Scanner(detector=chip_grid()),
+    "rows of chips with borders": Scanner(detector=turned(chip_grid(gap=(7, 8), border=(4.5, 4.5)), 2, 1, 0)),
+    "helix on rows of chips": helix(1.2, detector=chip_grid(rows=5)),
 }

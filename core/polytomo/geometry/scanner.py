@@ -1,5 +1,6 @@
 """Every scanner in one form: a detector, and a pose for it in each view."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal, NamedTuple
@@ -79,7 +80,8 @@ class Geometry:
         normal /= np.linalg.norm(normal, axis=1, keepdims=True)
         distance = np.sum(normal * (source - center), axis=1, keepdims=True)
         axes = column_step / detector.pixel_mm[1], normal * np.sign(distance), row_step / detector.pixel_mm[0]
-        detector = replace(detector, offset_mm=(0.0, 0.0), radius_mm=float(np.abs(distance).mean()))
+        detector = replace(detector, offset_mm=(0.0, 0.0), roll_deg=0.0, tilt_deg=0.0, slant_deg=0.0)
+        detector = replace(detector, radius_mm=float(np.abs(distance).mean()))
         first_row = np.zeros(len(source), np.int64)
         return cls("cone", detector, source, center, np.stack(axes, axis=1), first_row, detector.rows)
 
@@ -100,6 +102,21 @@ class Geometry:
         """Keep `rows` rows of each view, from `first_row` on, which may differ by view."""
         return replace(self, first_row=self.first_row + np.asarray(first_row, np.int64), rows=rows)
 
+    def bands(self) -> Iterator[tuple["Geometry", np.ndarray, np.ndarray]]:
+        """Yield the rays of each band of evenly spaced rows, with their views (view,) and rows (view, row) here.
+
+        A band's window is equally high in all views, so some of its rows may lie outside this geometry's.
+        """
+        for first, detector in self.detector.bands:
+            start = self.first_row - first
+            views = np.flatnonzero((start < detector.rows) & (start + self.rows > 0))
+            if len(views):
+                start = start[views]
+                rows = int(np.max(np.minimum(start + self.rows, detector.rows) - np.maximum(start, 0)))
+                first_row = start.clip(0, detector.rows - rows)
+                band = replace(self[views], detector=detector, first_row=first_row, rows=rows)
+                yield band, views, (first_row - start)[:, None] + np.arange(rows)
+
     def shifted(self, column_mm: float) -> "Geometry":
         """Add `column_mm` to the detector's column offset."""
         row, column = self.detector.offset_mm
@@ -112,7 +129,7 @@ class Geometry:
         return replace(self, source=source, center=center, frame=np.einsum("vij,vaj->vai", turn, self.frame))
 
     def columns(self, views: Views = ALL, columns: Views = ALL) -> Columns:
-        """The rays of these views and columns, a column at a time."""
+        """The rays of these views and columns, a column at a time. They are exact where the rows are even."""
         frame, steps = self.frame[views], self.detector.row_steps[columns]
         first = self.first_row[views, None, None] - (self.detector.rows - 1) / 2
         local = self.detector.centres[columns] + first * steps
@@ -130,6 +147,9 @@ class Geometry:
 
         A ray is the whole line through them, since a detector may be a virtual one that stands in the object.
         """
+        if not self.detector.even:
+            starts, ends = zip(*(band.rays(0) for band, _, _ in self[[view]].bands()), strict=True)
+            return np.concatenate(starts), np.concatenate(ends)
         source, source_step, pixel, pixel_step = self.columns([view])
         row = np.arange(self.rows)[:, None, None]
         return source + row * source_step, pixel + row * pixel_step
@@ -173,7 +193,8 @@ class Geometry:
         for _ in range(0 if self.beam == "parallel" else 3):  # a curved detector's depth depends on where the ray lands
             scale = (source[1] - np.interp(u, centres[:, 0], centres[:, 1])) / np.maximum(source[1] - local[1], 1e-12)
             u = source[0] + scale * (local[0] - source[0])
-        rise, (row_mm, column_mm) = scale if self.beam == "cone" else 1, self.detector.pixel_mm
+        rise = scale if self.beam == "cone" else 1
+        row_mm, column_mm = self.detector.row_steps[:, 2].mean(), self.detector.pixel_mm[1]
         height = source[2] + rise * (local[2] - source[2]) - np.interp(u, centres[:, 0], centres[:, 2])
         middle = (self.first_row + (self.rows - self.detector.rows) / 2) * row_mm
         across = (centres[:, 0].min() - column_mm / 2 <= u) & (u <= centres[:, 0].max() + column_mm / 2)
@@ -183,7 +204,7 @@ class Geometry:
     def upright(self) -> bool:
         """Whether every column stands along z, to within a hundredth of a pixel from end to end."""
         steps = np.unique(self.detector.row_steps, axis=0) @ self.frame
-        lean = np.hypot(steps[..., 0], steps[..., 1]).max() * self.detector.rows
+        lean = np.hypot(steps[..., 0], steps[..., 1]).max() * (self.detector.rows - 1)
         return bool(lean < 0.01 * self.detector.pixel_mm[1])
 
     @cached_property

@@ -13,7 +13,7 @@ from polytomo.pipeline.plan import Resources, plan
 from polytomo.publish import staged
 from polytomo.result import Result, open_result
 from polytomo.runtime import available_memory_mb, limit_threads
-from polytomo.scan import Scan, open_scan
+from polytomo.scan import Scan, open_scan, with_geometry
 from polytomo.scan.opening import refuse
 
 Location = str | os.PathLike[str]
@@ -63,6 +63,7 @@ def run(
     with ExitStack() as stack:
         opened = scan if isinstance(scan, Scan) else stack.enter_context(open_scan(scan))
         options = options.for_scan(opened.checksum()) if options.earlier else options
+        opened = with_geometry(opened, options.geometry)
         draft = None if out is None else stack.enter_context(staged(out, overwrite))
         memory_mb = memory_mb or int(_USABLE_SHARE * available_memory_mb())
         _check(opened, options, memory_mb, device, calibration)

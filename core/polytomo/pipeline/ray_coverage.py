@@ -37,6 +37,7 @@ class RayCoverage:
         self._rows, self._helical = geometry.rows, orbit.helical
         climbs = geometry.beam == "cone" and np.ptp(self._first, axis=1).max() > _ROUNDING
         self._blur = (row_aperture(geometry, grid) - 1) / 2 + (HEIGHT_ERROR if climbs else 0)
+        self._blur += geometry.detector.unevenness * np.abs(self._step).max()
         last = self._first + self._step * (geometry.rows - 1)
         self._lowest = np.minimum(self._first.min(axis=1), last.min(axis=1))
         self._highest = np.maximum(self._first.max(axis=1), last.max(axis=1))

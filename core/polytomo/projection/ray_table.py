@@ -28,6 +28,7 @@ FIELDS = 13
 WIDEST_STRIP = 32  # steps; wider strips would save no more work, and no longer fit the CPU's innermost cache
 SOURCE_CLEARANCE = 1 / 16  # in steps: a ray starts this far from the source, where all its rows meet
 MOST_PERSPECTIVE = 0.25  # of BEND times the rows, which keeps ρ far from its pole
+MOST_TWIST = 0.2  # in pixels: a fan whose leaning columns twist less is projected as if they did not
 SPARE_ROWS = 64  # the kernels' vectors evaluate ρ this far beyond the detector
 COLUMNS_AT_ONCE = 2**14  # keeps the float64 intermediates in the cache
 
@@ -61,15 +62,24 @@ def uses_strips(geometry: Geometry, grid: Grid) -> bool:
     They need each column's rays to lie in one plane, and both the plane and the rays within 45° of upright and level,
     as measured in voxels.
     """
+    if not geometry.detector.even:
+        return all(uses_strips(band, grid) for band, _, _ in geometry.bands())
     if geometry.upright:
         return True
-    if geometry.beam == "fan" and geometry.detector.row_steps[:, :2].any():  # rolled tiles twist a fan's columns
+    if geometry.beam == "fan" and _twist(geometry) > MOST_TWIST:
         return False
     rays = _sample(geometry, grid)
     with np.errstate(divide="ignore", invalid="ignore"):
         perspective = rays.bend * (geometry.detector.rows + SPARE_ROWS)
         climbs = [way[2] / way[0] for way in (rays.way, rays.way + (geometry.detector.rows - 1) * rays.way_step)]
         return bool(np.abs([rays.lean, *climbs, perspective / MOST_PERSPECTIVE]).max() <= 1)
+
+
+def _twist(geometry: Geometry) -> float:
+    """Returns how far, in pixels, the rays of a fan's leaning column leave one plane within the field of view."""
+    detector = geometry.detector
+    at_detector = np.hypot(*detector.row_steps[:, :2].T).max() * (detector.rows - 1) / 2
+    return float(at_detector * geometry.field_radius_mm / detector.radius_mm / geometry.pixel_at_axis_mm[1])
 
 
 def ray_vectors(geometry: Geometry, grid: Grid, views: Views = ALL, columns: Views = ALL) -> np.ndarray:
@@ -96,6 +106,14 @@ class _Rays(NamedTuple):
         start, start_step, way, way_step = ray_vectors(geometry, grid, views, columns).transpose(2, 3, 0, 1).copy()
         if geometry.upright:
             start_step[:2] = way_step[:2] = 0
+        elif geometry.beam == "fan" and geometry.detector.row_steps[:, :2].any():
+            # All rows run as the middle one does, and cross their true rays at the axis.
+            middle = (geometry.detector.rows - 1) / 2 - geometry.first_row[views, None]
+            at_axis = way_step / geometry.magnification
+            start -= middle * at_axis
+            start_step += at_axis
+            way += middle * way_step
+            way_step[:] = 0
         step = start_step + way_step
         level = way[:2] * step[2] - step[:2] * way[2]  # the direction of the plane's level lines
         along_x = np.abs(level[0]) > np.abs(level[1])

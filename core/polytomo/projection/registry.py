@@ -10,6 +10,7 @@ from torch import Tensor
 from polytomo.geometry import Geometry, Grid
 from polytomo.projection import voxel_driven
 from polytomo.projection.backend import Backend, Pair
+from polytomo.projection.bands import by_bands
 from polytomo.projection.filtered_views import FilteredViews
 
 
@@ -26,7 +27,7 @@ class TritonBackend(Backend):
     def pair(self, geometry: Geometry, grid: Grid, device: torch.device) -> Pair:
         from polytomo.projection.triton.pair import TritonPair
 
-        return TritonPair(geometry, grid, device)
+        return by_bands(lambda band: TritonPair(band, grid, device), geometry, grid.shape)
 
     def back_project(self, blocks: Iterable[Tensor], given: FilteredViews, out: Tensor) -> None:
         from polytomo.projection.triton.pair import pass_in_triton
@@ -48,12 +49,12 @@ class AstraBackend(Backend):
     def supports(self, geometry: Geometry, grid: Grid) -> bool:
         from polytomo.projection.astra import describes
 
-        return describes(geometry, grid)
+        return all(describes(band, grid) for band, _, _ in geometry.bands())
 
     def pair(self, geometry: Geometry, grid: Grid, device: torch.device) -> Pair:
         from polytomo.projection.astra import AstraPair
 
-        return AstraPair(geometry, grid, device)
+        return by_bands(lambda band: AstraPair(band, grid, device), geometry, grid.shape)
 
     def back_project(self, blocks: Iterable[Tensor], given: FilteredViews, out: Tensor) -> None:
         voxel_driven.back_project(blocks, given, out, voxel_driven.pass_in_torch)
@@ -67,7 +68,7 @@ class CpuBackend(Backend):
     def pair(self, geometry: Geometry, grid: Grid, device: torch.device) -> Pair:
         from polytomo.projection.cpu.pair import CpuPair
 
-        return CpuPair(geometry, grid)
+        return by_bands(lambda band: CpuPair(band, grid), geometry, grid.shape)
 
     def back_project(self, blocks: Iterable[Tensor], given: FilteredViews, out: Tensor) -> None:
         from polytomo.projection.cpu.pair import back_project

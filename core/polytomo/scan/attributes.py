@@ -9,17 +9,22 @@ import numpy as np
 from pydantic import BaseModel, BeforeValidator, Discriminator, Field, Tag, ValidationError, model_validator
 
 from polytomo.errors import InputError
+from polytomo.geometry import Detector as PlacedDetector
 from polytomo.geometry import Grid
+from polytomo.geometry import Tile as PlacedTile
 from polytomo.physics import Energies
 from polytomo.scan import limits
 from polytomo.scan.subject import Subject
 from polytomo.scan.table import Table, Text
 
 VERSION = 1
+MOST_TURN_DEG = 30  # Beyond it a detector is not misaligned but mounted otherwise, which `vectors` describe.
 # These keys were added after scans of this version had been stored. A console's own key may resemble one by chance.
 _LATER_KEYS = (
     "slabs", "frames", "accession_number", "study_date", "study_time", "birth_date", "sex", "study_description",
+    "rows", "tilt_deg", "slant_deg",
 )  # fmt: skip
+_GEOMETRY_FILE_KEYS = ("geometry.version", "geometry.fit")  # A geometry file may stand as a scan's `geometry`.
 Signal = Literal["counts", "transmission", "line_integrals"]
 
 
@@ -38,6 +43,11 @@ Scales = Annotated[
     Annotated[Scale, Tag("")] | Annotated[tuple[Scale, ...], Tag("views")],
     Discriminator(lambda given: "views" if isinstance(given, list | tuple) else ""),
 ]
+Border = Annotated[
+    Annotated[Length, Tag("")] | Annotated[tuple[Length, Length], Tag("pair")],
+    Discriminator(lambda given: "pair" if isinstance(given, list | tuple) else ""),
+]
+Turn = Annotated[float, Field(ge=-MOST_TURN_DEG, le=MOST_TURN_DEG), _NUMBER]
 Side = Annotated[int, Field(ge=1, le=limits.VOLUME_SIDE), _NUMBER]
 
 
@@ -47,6 +57,15 @@ class Tile(Table):
     yaw_deg: Number = 0.0
     height_mm: Number = 0.0
     roll_deg: Number = 0.0
+    rows: Annotated[int, Field(ge=1, le=limits.ROWS), _NUMBER] | None = None
+    border_pixel_mm: Border | None = None
+
+    def placed(self, pixel_mm: tuple[float, float]) -> PlacedTile:
+        """Return the tile as a value. A single number for its border pixels is the width of their columns."""
+        border = (
+            (pixel_mm[0], self.border_pixel_mm) if isinstance(self.border_pixel_mm, float) else self.border_pixel_mm
+        )
+        return PlacedTile(self.columns, self.center_mm, self.yaw_deg, self.height_mm, self.roll_deg, self.rows, border)
 
 
 class Detector(Table):
@@ -54,6 +73,15 @@ class Detector(Table):
     pixel_mm: tuple[Length, Length]
     offset_mm: tuple[Number, Number] = (0.0, 0.0)
     tiles: Annotated[tuple[Tile, ...], Field(max_length=limits.COLUMNS)] = ()
+    roll_deg: Turn = 0.0
+    tilt_deg: Turn = 0.0
+    slant_deg: Turn = 0.0
+
+    def placed(self, rows: int, columns: int) -> PlacedDetector:
+        """Return the detector of so many pixels as a value."""
+        tiles = tuple(tile.placed(self.pixel_mm) for tile in self.tiles)
+        turn = {"roll_deg": self.roll_deg, "tilt_deg": self.tilt_deg, "slant_deg": self.slant_deg}
+        return PlacedDetector(rows, columns, self.pixel_mm, self.shape, self.offset_mm, tiles, **turn)
 
     @model_validator(mode="after")
     def _tiles_when_tiled(self) -> Self:
@@ -149,7 +177,7 @@ def stray_keys(given: Any, model: type[BaseModel] = Attributes, place: str = "")
         if key in _PARTS and key in model.model_fields:
             for part in _tables_in(value):
                 yield from stray_keys(part, _PARTS[key], f"{place}{key}.")
-        elif key not in model.model_fields:
+        elif key not in model.model_fields and place + key not in _GEOMETRY_FILE_KEYS:
             absent = [name for name in model.model_fields if name not in given and name not in _LATER_KEYS]
             without_unit = [name for name in absent if name.rsplit("_", 1)[0] == key.lower()]
             close = get_close_matches(key.lower()[:60], absent, n=1, cutoff=0.85) or without_unit
@@ -194,7 +222,7 @@ def _check_version(given: Mapping[str, Any]) -> None:
 
 
 def _finding(item: Mapping[str, Any]) -> str:
-    place = ".".join(str(part)[:60] for part in item["loc"] if part not in ("", "views"))
+    place = ".".join(str(part)[:60] for part in item["loc"] if part not in ("", "views", "pair"))
     if item["type"] == "missing":
         return f"{place} is missing"
     message = item["msg"].removeprefix("Value error, ").replace("Input should", "it should")

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 
 from polytomo.errors import InputError
+from polytomo.geometry import Detector
 from polytomo.physics import density, mass_attenuation
 from polytomo.scan import limits
 from polytomo.scan.attributes import Attributes, Scanner
@@ -14,6 +16,7 @@ from polytomo.scan.attributes import Attributes, Scanner
 Shapes = Mapping[str, tuple[int, ...]]
 ARRAYS = ("projections", "angles_deg", "z_mm", "flat", "dark", "mask", "vectors", "reference")
 _ANY_KEV = 60.0
+_OVERLAP_PIXELS = 2  # Chips that are stated to abut may overlap this much once their places are fitted.
 _POSES = ("angles_deg", "z_mm", "vectors")
 
 
@@ -81,7 +84,7 @@ def attribute_faults(attributes: Attributes, shapes: Shapes) -> Iterator[str]:
 
 def fit_faults(attributes: Attributes, shape: tuple[int, ...]) -> Iterator[str]:
     """Checks the attributes against sound `projections`."""
-    bins, views, _, columns = shape
+    bins, views, rows, columns = shape
     if attributes.slabs is not None and len(attributes.slabs) != views:
         yield f"slabs lists {len(attributes.slabs):,} stacks, but projections has {views:,}"
     if attributes.slabs is None and columns == 1:
@@ -96,8 +99,8 @@ def fit_faults(attributes: Attributes, shape: tuple[int, ...]) -> Iterator[str]:
             yield f"{name} has {len(given)} entries, but projections has {bins} bins"
     scanner = attributes.geometry
     detector = scanner.detector
-    if detector.tiles and (tiled := sum(tile.columns for tile in detector.tiles)) != columns:
-        yield f"geometry.detector.tiles hold {tiled} columns, but projections has {columns}"
+    if detector.tiles:
+        yield from _tile_faults(detector.placed(rows, columns))
     half_width = columns * detector.pixel_mm[1] / 2 + abs(detector.offset_mm[1])
     if detector.shape == "arc" and 0 < (scanner.source_detector_mm or 0) < half_width / (math.pi / 2):
         yield "the arc detector reaches more than 90° from the central ray: check pixel_mm and source_detector_mm"
@@ -141,6 +144,28 @@ def pose_faults(poses: Mapping[str, np.ndarray]) -> Iterator[str]:
             )
     elif "angles_deg" in poses and len(angles := poses["angles_deg"]) > 1 and np.ptp(angles) == 0:
         yield f"angles_deg holds the same angle, {angles[0]:g}°, for all {len(angles)} views: too few angles"
+
+
+def _tile_faults(detector: Detector) -> Iterator[str]:
+    tiles, order = "geometry.detector.tiles", "list the chips of the first rows in column order, then those of the next"
+    heights = [{tile.rows or detector.rows for tile in run} for run in detector.chip_rows]
+    tiled = sum(tile.columns for tile in detector.tiles)
+    if tiled != detector.columns and all((tile.rows or detector.rows) == detector.rows for tile in detector.tiles):
+        yield f"{tiles} hold {tiled} columns, but projections has {detector.columns}"
+    elif tiled != len(heights) * detector.columns:
+        yield f"{tiles} do not fill the {detector.columns} columns of projections in every row of chips: {order}"
+    elif any(len(rows) > 1 for rows in heights):
+        yield f"{tiles} that stand side by side must have the same rows: {order}"
+    elif (stacked := sum(min(rows) for rows in heights)) != detector.rows:
+        yield f"{tiles} hold {stacked} rows, but projections has {detector.rows}"
+    elif len(heights) > 1 or any(tile.border_pixel_mm for tile in detector.tiles):
+        unturned = replace(detector, roll_deg=0.0, tilt_deg=0.0, slant_deg=0.0)
+        rises = [unturned.row_places(row) - unturned.row_places(row - 1) for row, _ in unturned.bands[1:]]
+        steps = [np.diff(band.centres[:, 0]) for _, band in unturned.bands]
+        if any(np.median(rise[:, 2]) <= 0 for rise in rises):
+            yield f"{tiles} overlap in height: height_mm must rise from one row of chips to the next; {order}"
+        elif any(step.min(initial=0) < -_OVERLAP_PIXELS * detector.pixel_mm[1] for step in steps):
+            yield f"{tiles} overlap along a row: check center_mm and border_pixel_mm; {order}"
 
 
 def _slab_faults(attributes: Attributes, shapes: Shapes) -> Iterator[str]:

@@ -1,8 +1,9 @@
 """Opening a scan: its metadata, its small arrays and the list of its chunks are checked, and all faults named."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from copy import copy
 from difflib import get_close_matches
 from typing import Any
 
@@ -10,13 +11,14 @@ import numpy as np
 from zarr.abc.store import Store
 
 from polytomo.errors import InputError
-from polytomo.geometry import Detector, Geometry, Grid, Tile
+from polytomo.geometry import Geometry, Grid
 from polytomo.scan import consistency, holes, limits, units
 from polytomo.scan.arrays import StoredArray
 from polytomo.scan.attributes import Attributes, parse_attributes, stray_keys
 from polytomo.scan.consistency import ARRAYS
 from polytomo.scan.files import Files, open_files
 from polytomo.scan.flat_field import FlatField
+from polytomo.scan.geometry_file import parse_geometry
 from polytomo.scan.layout import metadata_key, read_json, read_layout
 from polytomo.scan.scan import Scan
 
@@ -29,6 +31,29 @@ def open_scan(source: str | os.PathLike[str] | Store) -> Scan:
     except BaseException:
         files.close()
         raise
+
+
+def with_geometry(scan: Scan, given: Mapping[str, Any] | None) -> Scan:
+    """Return the scan with the content of a geometry file in place of its `geometry`. Both share their files."""
+    if given is None or (scanner := parse_geometry(given)) == scan.attributes.geometry:
+        return scan
+    if "vectors" in scan.arrays:
+        raise InputError("The scan's vectors place the source and the detector, so it takes no other geometry.")
+    attributes = scan.attributes.model_copy(update={"geometry": scanner})
+    shapes = {name: array.shape for name, array in scan.arrays.items() if name != "reference"}
+    if not (faults := description_faults(attributes, shapes)):
+        geometry = _geometry(attributes, scan.shape, _read_poses(scan.arrays, faults))
+        volume = scan.volume if scan.has_reference else _volume(attributes, geometry, shapes, faults)
+    if faults:
+        raise InputError(f"The geometry does not fit the scan: {'; '.join(faults)}.")
+    outdated = units.length_doubt(scan.attributes, scan.shape[3])
+    doubts = [*(doubt for doubt in scan.warnings if doubt != outdated), units.length_doubt(attributes, scan.shape[3])]
+    changed = copy(scan)  # It keeps the checksum and the flat, which are costly.
+    changed.attributes = attributes
+    changed.geometry = geometry
+    changed.volume = volume
+    changed.warnings = list(filter(None, doubts))
+    return changed
 
 
 def refuse(faults: Sequence[str]) -> None:
@@ -137,9 +162,8 @@ def _read_poses(arrays: dict[str, StoredArray], faults: list[str]) -> dict[str, 
 
 
 def _geometry(attributes: Attributes, shape: tuple[int, ...], poses: dict[str, np.ndarray]) -> Geometry:
-    scanner, given = attributes.geometry, attributes.geometry.detector
-    tiles = tuple(Tile(t.columns, t.center_mm, t.yaw_deg, t.height_mm, t.roll_deg) for t in given.tiles)
-    detector = Detector(shape[2], shape[3], given.pixel_mm, given.shape, given.offset_mm, tiles)
+    scanner = attributes.geometry
+    detector = scanner.detector.placed(*shape[2:])
     if "vectors" in poses:
         return Geometry.from_vectors(detector, poses["vectors"])
     distances = scanner.source_axis_mm, scanner.source_detector_mm

@@ -53,7 +53,9 @@ def _detector(scan: Scan) -> str:
     detector = scan.geometry.detector
     tiles = f" ({len(detector.tiles)} tiles)" * bool(detector.tiles)
     row, column = detector.offset_mm
-    return f"{detector.shape}{tiles}, pixels of {_by(detector.pixel_mm)} mm, offset by {row:g} and {column:g} mm"
+    turns = {"rolled": detector.roll_deg, "tilted": detector.tilt_deg, "slanted": detector.slant_deg}
+    placing = [f"offset by {row:g} and {column:g} mm", *(f"{name} by {deg:g}°" for name, deg in turns.items() if deg)]
+    return f"{detector.shape}{tiles}, pixels of {_by(detector.pixel_mm)} mm, {', '.join(placing)}"
 
 
 def _slabs(scan: Scan) -> str:

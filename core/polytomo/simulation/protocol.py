@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import asdict
 from itertools import pairwise
 from typing import Any, Literal, Self
 
@@ -104,9 +103,7 @@ class Protocol(Strict):
 
     def geometry_attribute(self) -> dict[str, Any]:
         """The scan format's `geometry`."""
-        detector = asdict(self._detector())
-        described = {key: detector[key] for key in ("shape", "pixel_mm", "offset_mm", "tiles") if detector[key]}
-        return {"beam": self.beam, "detector": described, **self._distances()}
+        return {"beam": self.beam, "detector": self._detector().to_json(), **self._distances()}
 
     def _helical(self) -> bool:
         return self.beam == "cone" and self.slices > 1 if self.helix is None else self.helix

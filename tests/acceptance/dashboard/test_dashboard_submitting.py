@@ -222,7 +222,15 @@ def test_the_form_offers_every_option(page):
     page.goto("/#/submit")
     field(page, "method").wait_for()
     names = page.locator("form [name]").evaluate_all("all => all.map((one) => one.name.split('.')[0])")
-    assert set(JobOptions.model_fields) - set(names) == {"params", "corrections", "deliver", "rois", "basis", "earlier"}
+    assert set(JobOptions.model_fields) - set(names) == {
+        "params",
+        "corrections",
+        "deliver",
+        "rois",
+        "basis",
+        "geometry",
+        "earlier",
+    }
     boxes = page.locator("[type=checkbox]").evaluate_all("all => all.map((one) => one.value)")
     assert set(boxes) == {*get_args(CorrectionName), "console"}
     expect(page.get_by_label("ROIs", exact=True)).to_be_attached()

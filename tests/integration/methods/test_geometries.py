@@ -8,8 +8,10 @@ import pytest
 import polytomo
 from polytomo.simulation.exact import WATER
 from tests.support import scans
-from tests.support.scanners import PHANTOM, SCANNERS
+from tests.support.scanners import AS_BUILT, PHANTOM
+from tests.support.scanners import SCANNERS as PLAIN
 
+SCANNERS = PLAIN | AS_BUILT
 BONE = 1
 FOR_MARS = [
     "one slice",
@@ -21,6 +23,8 @@ FOR_MARS = [
     "displaced detector",
     "thick slices",
     "small volume",
+    "turned",
+    "helix on rows of chips",
 ]
 
 

@@ -19,12 +19,14 @@ def assess_job(
     Raises `InputError` for a job that cannot run. A calibration that the store has spoilt gives `calibration_error`.
     """
     from polytomo.pipeline.plan import Resources, plan
+    from polytomo.scan import with_geometry
 
     options = JobOptions.parse(given)
     try:
         calibration = sources.load_calibration(stored, storage) if stored else None
     except sources.SourceChanged as error:
         return {"calibration_error": str(error)}
+    scan = with_geometry(scan, options.geometry)
     planned = plan(scan, options, Resources(BEYOND_ANY_HOST_MB), calibration=calibration)
     channels = len(options.bins or range(scan.bins)) + len(options.materials) + len(options.mono_kev)
     return {"work": float(sum(task.cost for task in planned.tasks)), "values": int(planned.grid.size) * channels}

@@ -16,7 +16,7 @@ from polytomo.pipeline.preview import preview
 from polytomo.pipeline.solve import solve
 from polytomo.pipeline.stitch import stitch
 from polytomo.projection.out_of_memory import is_out_of_memory
-from polytomo.scan import Scan
+from polytomo.scan import Scan, with_geometry
 from polytomo_workers import sources
 from polytomo_workers.ledger.attempts import (
     CALIBRATE,
@@ -79,7 +79,7 @@ class Step:
                     sources.require_checksum(source, scan)
                 else:
                     sources.require_unchanged(source, self.storage)
-                outcome = (work or self._solve)(scan)
+                outcome = (work or self._solve)(with_geometry(scan, self.attempt.options.get("geometry")))
         except sources.SourceChanged:
             raise
         except Exception as error:

@@ -9,7 +9,7 @@ from itertools import groupby
 
 import numpy as np
 
-from polytomo.geometry import Detector, Geometry
+from polytomo.geometry import Detector, Geometry, Tile
 from polytomo.geometry.detector import axes
 
 ARC_ERROR = 0.05  # in pixels: the most by which a facet misplaces a ray of an arc
@@ -58,13 +58,15 @@ def _each_facet(detector: Detector) -> list[tuple[int, np.ndarray]]:
     if detector.shape == "arc":
         width = _arc_width(detector)
         return [_arc_facet(detector, start, width) for start in range(0, detector.columns, width)]
-    widths = [tile.columns for tile in detector.tiles] or [detector.columns]
-    ways = [axes(tile)[0] for tile in detector.tiles] or [np.array([1.0, 0, 0])]
-    firsts = np.cumsum([0, *widths[:-1]])
-    return [
-        (width, np.stack([centres.mean(axis=0), way * detector.pixel_mm[1], detector.row_steps[first]]))
-        for width, way, first, centres in zip(widths, ways, firsts, np.split(detector.centres, firsts[1:]), strict=True)
-    ]
+    facets, first = [], 0
+    for tile in detector.tiles or [Tile(detector.columns, (0.0, 0.0))]:
+        step = axes(tile)[0] * detector.pixel_mm[1] @ detector.turn
+        wide_borders = tile.columns > 1 and (tile.border_pixel_mm or detector.pixel_mm)[1] != detector.pixel_mm[1]
+        for width in filter(None, (1, tile.columns - 2, 1) if wide_borders else (tile.columns,)):
+            centre = detector.centres[first : first + width].mean(axis=0)
+            facets.append((width, np.stack([centre, step, detector.row_steps[first]])))
+            first += width
+    return facets
 
 
 def _arc_width(detector: Detector) -> int:
@@ -84,4 +86,5 @@ def _arc_facet(detector: Detector, start: int, width: int) -> tuple[int, np.ndar
     distance = radius * (1 + np.cos(half)) / 2
     step = 2 * distance * np.tan(half) / (width - 1) if width > 1 else pixel
     centre = distance * np.sin(middle), radius - distance * np.cos(middle), detector.offset_mm[0]
-    return width, np.array([centre, (step * np.cos(middle), step * np.sin(middle), 0), (0, 0, height)])
+    steps = np.array([(step * np.cos(middle), step * np.sin(middle), 0), (0, 0, height)])
+    return width, np.vstack([detector.turned(np.array(centre)), steps @ detector.turn])

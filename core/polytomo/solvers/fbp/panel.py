@@ -33,7 +33,8 @@ def panel_for(geometry: Geometry, orbit: Orbit) -> Panel:
     du, _, dv = np.median(np.linalg.norm(geometry.frame, axis=2), axis=0) * np.array(detector.pixel_mm)[[1, 1, 0]]
     middle = (all_v.min(axis=1) + all_v.max(axis=1)) / 2
     square = np.allclose(geometry.frame[:, 0] * detector.pixel_mm[1], du * view_axes(orbit)[0], atol=1e-6 * du)
-    if detector.shape == "flat" and square and _steady(u, v, du, dv, detector.columns, geometry.rows):
+    plain = detector.shape == "flat" and not detector.is_turned
+    if plain and square and _steady(u, v, du, dv, detector.columns, geometry.rows):
         columns = u[0, 0] + np.arange(detector.columns) * du
         return Panel(distance, columns, du, v[:, 0], middle, dv, geometry.rows, detector.rows, True)
     low = np.median(u.min(axis=1))
@@ -41,8 +42,14 @@ def panel_for(geometry: Geometry, orbit: Orbit) -> Panel:
     columns = low + np.arange(round((high - low) / du) + 1) * du
     lattice = middle - (detector.rows - 1) / 2 * dv
     first, last = (np.round((edge - lattice) / dv) for edge in (v.min(axis=1), v.max(axis=1)))
-    height = detector.rows if geometry.upright else float(np.median(np.ptp(all_v, axis=1)) / dv + 1)
+    height = detector.rows if geometry.upright and detector.even else _height(geometry, all_v) / dv + 1
     return Panel(distance, columns, du, lattice + first * dv, middle, dv, int((last - first).max()) + 1, height, False)
+
+
+def _height(geometry: Geometry, v: np.ndarray) -> float:
+    """Return the height of the middle column, or that of the whole outline if the detector lies on its side."""
+    on_its_side = np.abs(geometry.frame[:, 0, 2]) > np.abs(geometry.frame[:, 2, 2])
+    return float(np.median(np.where(on_its_side, np.ptp(v, axis=1), np.abs(v[:, 4] - v[:, 1]))))
 
 
 def _steady(u: np.ndarray, v: np.ndarray, du: float, dv: float, columns: int, rows: int) -> bool:

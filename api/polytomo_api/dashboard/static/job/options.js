@@ -20,6 +20,7 @@ const WRITERS = {
   deliver: (names) => names.join(", "),
   rois: (rois) => Object.keys(rois).join(", "),
   basis: () => "measured",
+  geometry: () => "replaced",
   calibration: (id) => h("a", { href: calibrationLink(id) }, calibrationName({ id })),
   volume: ({ shape, voxel_mm: voxel, center_mm: centre }) =>
     `${shape.join(" × ")} voxels of ${voxel.join(" × ")} mm, centred on ${centre.join(", ")} mm`,

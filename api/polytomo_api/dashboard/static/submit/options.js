@@ -82,7 +82,7 @@ export const CORRECTIONS = {
 };
 
 /** Options that are given as JSON files. */
-export const FILES = { rois: "ROIs", basis: "Material basis" };
+export const FILES = { rois: "ROIs", basis: "Material basis", geometry: "Geometry" };
 
 // More indices than this do not fit into a request.
 const MOST_VIEWS = 150_000;
