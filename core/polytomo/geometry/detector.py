@@ -131,10 +131,12 @@ class Detector:
 
     @cached_property
     def unevenness(self) -> float:
-        """The most by which `centres` and `row_steps` misplace a pixel's height, in rows."""
+        """The most by which `centres` and `row_steps` misplace any ray of a pixel in height, in rows."""
         ends = [row for first, band in self.bands for row in (first, first + band.rows - 1)]
         errors = [self.row_places(row) - self.centres - (row - (self.rows - 1) / 2) * self.row_steps for row in ends]
-        return float(np.abs(np.array(errors)[..., H]).max() / self.pixel_mm[0])
+        tallest = max((tile.border_pixel_mm[0] for tile in self.tiles if tile.border_pixel_mm), default=0)
+        overhang = max(0, tallest - self.pixel_mm[0]) / 2
+        return float((np.abs(np.array(errors)[..., H]).max() + overhang) / self.pixel_mm[0])
 
     def row_places(self, row: int) -> np.ndarray:
         """Return (column, uwh): exactly where the pixels of one row are."""
@@ -170,7 +172,10 @@ class Detector:
         """Return some evenly spaced ones of a tile's `rows` as a tile."""
         border = tile.border_pixel_mm or self.pixel_mm
         height = _pixel_places(rows, self.pixel_mm[0], border[0])[start:stop].mean()
-        return replace(tile.moved(height * axes(tile)[1]), rows=None, border_pixel_mm=(self.pixel_mm[0], border[1]))
+        tile = replace(tile.moved(height * axes(tile)[1]), rows=None)
+        if tile.border_pixel_mm and start > 0 and stop < rows:
+            return replace(tile, border_pixel_mm=(self.pixel_mm[0], border[1]))
+        return tile
 
     def _tile_centres(self, tile: Tile) -> np.ndarray:
         along = _pixel_places(tile.columns, self.pixel_mm[1], (tile.border_pixel_mm or self.pixel_mm)[1])

@@ -62,7 +62,7 @@ def test_the_fast_projector_matches_exact_chords_in_any_window(name, voxels):
     geometry = AS_BUILT[name].geometry[::29]
     assert uses_strips(geometry, GRID)
     whole = Projector(geometry, GRID).forward(voxels)
-    assert difference(whole, BALLS.project(geometry)) < 0.01
+    assert difference(whole, scans.line_integrals(BALLS, geometry)) < 0.01
     first_rows = np.arange(geometry.views) * 3 % (geometry.rows - 3)
     window = Projector(geometry.window(first_rows, 4), GRID)
     expected = torch.stack([whole[:, view, row : row + 4] for view, row in enumerate(first_rows)], dim=1)
