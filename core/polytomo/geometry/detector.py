@@ -155,7 +155,8 @@ class Detector:
 
     @cached_property
     def _uneven_bands(self) -> tuple[Band, ...]:
-        bands, first_row = [], 0
+        bands = []
+        first_row = 0
         for tiles in self.chip_rows:
             rows = tiles[0].rows or self.rows
             cuts = sorted({0, 1, rows - 1, rows}) if self._has_tall_borders(tiles, rows) else [0, rows]
@@ -203,7 +204,8 @@ def axes(tile: Tile) -> tuple[np.ndarray, np.ndarray]:
 
 def _rotation(start: int, towards: int, degrees: float) -> np.ndarray:
     """Return the matrix for row vectors that turns one axis towards another."""
-    matrix, angle = np.eye(3), np.radians(degrees)
+    matrix = np.eye(3)
+    angle = np.radians(degrees)
     matrix[start, start] = matrix[towards, towards] = np.cos(angle)
     matrix[start, towards] = np.sin(angle)
     matrix[towards, start] = -np.sin(angle)

@@ -43,7 +43,8 @@ def merge_pixels(detector: Detector, up: int, across: int) -> Merged:
 
 def _merged_tile(band: Detector, span: range, up: int, across: int) -> Tile:
     index = band.tile_of_pixel[0, span.start]
-    tile, (height, width) = band.tiles[index], band.pixel_mm
+    tile = band.tiles[index]
+    height, width = band.pixel_mm
     first = sum(before.columns for before in band.tiles[:index])
     along, upward = axes(tile)
     shift = (span.start - first + (len(span) - tile.columns) / 2) * width * along - band.rows % up * height / 2 * upward

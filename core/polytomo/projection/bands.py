@@ -29,12 +29,14 @@ class _BorderedPair:
     """Without its further rays, the voxels that only a border pixel covers would go unseen."""
 
     def __init__(self, pair_of: PairMaker, geometry: Geometry) -> None:
-        detector, (height, width) = geometry.detector, geometry.detector.pixel_mm
+        detector = geometry.detector
+        height, width = geometry.detector.pixel_mm
         borders = [tile.border_pixel_mm or detector.pixel_mm for tile in detector.tiles]
         tall = max(border[0] for border in borders) if detector.rows == 1 else height
         self._rows = max(1, round(tall / height))
         height = tall / self._rows
-        tiles, rays = [], []
+        tiles = []
+        rays = []
         for tile, (_, wide) in zip(detector.tiles, borders, strict=True):
             count = max(1, int(wide / width + 1e-6)) if tile.columns > 1 else 1
             outermost = width + count * (wide - count * width)  # It keeps the rays' mean at the pixel's centre.

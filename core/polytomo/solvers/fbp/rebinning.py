@@ -55,7 +55,8 @@ class Rebinning:
 
     def _in_torch(self, values: Tensor, views: np.ndarray) -> Tensor:
         """Does what `_resample` does."""
-        lookup, device = self._lookup, values.device
+        lookup = self._lookup
+        device = values.device
         arrays = (
             lookup.table,
             lookup.spacings,
@@ -64,12 +65,16 @@ class Rebinning:
             views,
         )
         tables, spacings, m, first_row, view = (torch.from_numpy(array).to(device) for array in arrays)
-        c, r = torch.arange(len(self._panel.u), device=device), torch.arange(self._panel.rows, device=device)[:, None]
+        c = torch.arange(len(self._panel.u), device=device)
+        r = torch.arange(self._panel.rows, device=device)[:, None]
         u, u_divisor, h, h_divisor = (m[:, i, 0] * c + m[:, i, 1] * r + m[:, i, 2] for i in range(4))
-        u, h = u / u_divisor - lookup.first_u, h / h_divisor
-        out, beyond = values.new_zeros(len(values), *u.shape), torch.full_like(u, _FAR)
+        u = u / u_divisor - lookup.first_u
+        h = h / h_divisor
+        out = values.new_zeros(len(values), *u.shape)
+        beyond = torch.full_like(u, _FAR)
         for band, (first, stop) in enumerate(pairwise(lookup.first_rows.tolist())):
-            table, level = tables[band], float(lookup.levels[band])
+            table = tables[band]
+            level = float(lookup.levels[band])
             entry = (u / lookup.step).clamp(0, len(table) - 2).long()
             for _ in range(2):
                 place = ((u - (h - level) * table[entry, LEAN]) / lookup.step).clamp(0, len(table) - 1.001)
@@ -87,8 +92,10 @@ class Rebinning:
 def _interpolated(values: Tensor, view: Tensor, row: Tensor, column: Tensor, spacings: Tensor) -> Tensor:
     rows, columns = values.shape[2:]
     row = row.clamp(0, rows - 1)
-    j, k = column.long(), row.long()
-    upper, above = (k + 1).clamp(max=rows - 1), (row - k).float()
+    j = column.long()
+    k = row.long()
+    upper = (k + 1).clamp(max=rows - 1)
+    above = (row - k).float()
     out = values.new_zeros(len(values), *j.shape)
     for offset, weight in enumerate(_cubic_weights.py_func((column - j).float(), *spacings[j].unbind(-1)), start=-1):
         at = (j + offset).clamp(0, columns - 1)
@@ -98,7 +105,8 @@ def _interpolated(values: Tensor, view: Tensor, row: Tensor, column: Tensor, spa
 
 def _plane_maps(geometry: Geometry, orbit: Orbit, panel: Panel) -> np.ndarray:
     """Returns (view, 4, 3), which takes (c, r, 1) to the numerators and divisors of u and h on the detector's plane."""
-    (e_u, e_w), to_local = view_axes(orbit), np.linalg.inv(geometry.frame)
+    e_u, e_w = view_axes(orbit)
+    to_local = np.linalg.inv(geometry.frame)
     foot = geometry.source if panel.distance else geometry.source * UP
     corner = foot - panel.distance * e_w + panel.u[0] * e_u + panel.first_v[:, None] * UP
     pixel = (
@@ -140,8 +148,11 @@ def _cast_columns(band: Detector, source: np.ndarray, beam: str) -> tuple[np.nda
     stretch = np.ones_like(w) if beam == "parallel" else source[1] / (source[1] - w)
     u = source[0] + (u - source[0]) * stretch
     h = source[2] + (h - source[2]) * (stretch if beam == "cone" else 1)
-    lean, level = (u[2] - u[0]) / (h[2] - h[0]), float(h[1].mean())
-    below, above = half / (h[1] - h[0]), half / (h[2] - h[1])  # in rows per mm
+    lean = (u[2] - u[0]) / (h[2] - h[0])
+    level = float(h[1].mean())
+    # in rows per mm
+    below = half / (h[1] - h[0])
+    above = half / (h[2] - h[1])
     rise = 2 / (below + above)
     fields = np.arange(band.columns), lean, h[1], rise, (below - above) * rise / (2 * half)
     return u[1] + (level - h[1]) * lean, np.stack(fields), level
@@ -153,7 +164,8 @@ def _cubic_weights(t: Any, before: Any, after: Any) -> tuple[Any, ...]:
 
     That way is the share `before` of the way from the first to the third, and `after` of that from the second on.
     """
-    first, fourth = -before * t * (1 - t) ** 2, -after * t * t * (1 - t)
+    first = -before * t * (1 - t) ** 2
+    fourth = -after * t * t * (1 - t)
     third = t * t * (3 - 2 * t) - first
     return first, 1 - first - third - fourth, third, fourth
 
@@ -178,15 +190,18 @@ def _resample(
     bins, _, rows, columns = values.shape
     entries = tables.shape[1]
     for slot in range(start, stop):
-        view, m = views[slot], maps[views[slot]]
+        view = views[slot]
+        m = maps[views[slot]]
         for r in range(out.shape[2]):
             for c in range(out.shape[3]):
                 u = (m[0, 0] * c + m[0, 1] * r + m[0, 2]) / (m[1, 0] * c + m[1, 1] * r + m[1, 2]) - first_u
                 h = (m[2, 0] * c + m[2, 1] * r + m[2, 2]) / (m[3, 0] * c + m[3, 1] * r + m[3, 2])
                 beyond = _FAR  # how many rows the pixel lies above the band before
                 for band in range(len(tables)):
-                    first, last = first_rows[band], first_rows[band + 1] - 1
-                    place, entry = 0.0, int(min(max(u / step, 0.0), entries - 2))
+                    first = first_rows[band]
+                    last = first_rows[band + 1] - 1
+                    place = 0.0
+                    entry = int(min(max(u / step, 0.0), entries - 2))
                     for _ in range(2):
                         crossing = u - (h - levels[band]) * tables[band, entry, LEAN]
                         place = min(max(crossing / step, 0.0), entries - 1.001)
@@ -198,12 +213,16 @@ def _resample(
                     share = beyond / (beyond + max(first - row, 0.0))
                     beyond = row - last
                     row = min(max(min(max(row, first), last) - first_row[view], 0.0), rows - 1.0)
-                    j, k = int(column), int(row)
+                    j = int(column)
+                    k = int(row)
                     upper = min(k + 1, rows - 1)
-                    j0, j2, j3 = max(j - 1, 0), min(j + 1, columns - 1), min(j + 2, columns - 1)
+                    j0 = max(j - 1, 0)
+                    j2 = min(j + 1, columns - 1)
+                    j3 = min(j + 2, columns - 1)
                     w0, w1, w2, w3 = _cubic_weights(column - j, spacings[band, j, 0], spacings[band, j, 1])
                     for b in range(bins):
-                        low, high = values[b, view, k], values[b, view, upper]
+                        low = values[b, view, k]
+                        high = values[b, view, upper]
                         under = w0 * low[j0] + w1 * low[j] + w2 * low[j2] + w3 * low[j3]
                         over = w0 * high[j0] + w1 * high[j] + w2 * high[j2] + w3 * high[j3]
                         value = under + (over - under) * (row - k)
