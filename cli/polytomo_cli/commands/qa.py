@@ -9,7 +9,7 @@ from typer import Argument, Option
 
 from polytomo.errors import InputError
 from polytomo_cli.display import print_table, print_warnings
-from polytomo_cli.job_flags import read_json
+from polytomo_cli.user_files import read_json, short_name
 
 if TYPE_CHECKING:
     from polytomo.qa import Report
@@ -70,7 +70,7 @@ def _range(slices: str) -> range:
 
 
 def _paths(result: Path, out: Path | None) -> tuple[Path, Path]:
-    own = re.sub(r"(\.ome)?(\.zarr)?(\.zip)?$", "", result.resolve().name) + "-qa"
+    own = short_name(result.resolve().name) + "-qa"
     if out is None or out.is_dir():
         out = (out or result.resolve().parent) / own
     name = re.sub(r"\.(html|json)$", "", out.name)
@@ -92,6 +92,8 @@ def _print(report: "Report") -> None:
         if (table := make(report)).rows:
             print_table(*table)
             print()
+    for message in report.corrected:
+        print(f"corrected: {message}")
     print_warnings(report.warnings)
     for finding in report.findings:
         print(f"{finding.cause}: {finding.message}")

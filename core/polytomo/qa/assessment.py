@@ -6,16 +6,17 @@ from dataclasses import dataclass
 from typing import Any
 
 from polytomo.errors import InputError
+from polytomo.measuring.findings import job_findings, job_warnings
 from polytomo.qa import checks, diagnosis
 from polytomo.qa.image_quality import measure_noise, measure_resolution
 from polytomo.qa.inserts import find_inserts
-from polytomo.qa.report import Phantom, Report, Source, Tolerances
+from polytomo.qa.limits import for_materials
+from polytomo.qa.report import JobFinding, Phantom, Report, Source, Tolerances
 from polytomo.qa.rings import measure_rings
 from polytomo.qa.slab import Slab, read_slab
 from polytomo.qa.vials import listed_in_file, listed_in_report, measure_vials, without_unseen_vials
 from polytomo.qa.water import measure_water
 from polytomo.result.checksums import digest
-from polytomo.result.hounsfield import has_hounsfield
 from polytomo.result.reader import Result
 
 _SAME_DIAMETER = 0.05
@@ -50,6 +51,7 @@ def assess(
     if vials is not None:
         listed = listed_in_file(vials, result, slab, body_hu)
     measured, names = measure_vials(result, slab, inserts, listed, body_hu)
+    limits, unused = for_materials(limits, dict.fromkeys(one for vial in measured.values() for one in vial.materials))
     inserts = without_unseen_vials(inserts, measured, names, slab)
     water = measure_water(slab, inserts.background, measured)
     rings = measure_rings(slab, inserts, limits.ring_hu)
@@ -57,13 +59,14 @@ def assess(
     resolution = measure_resolution(slab, inserts, names, power)
 
     made = [
-        *checks.water_checks(water, slab.channels, limits, has_hounsfield(result)),
+        *checks.scale_checks(result.energies.known, slab.absolute),
+        *checks.water_checks(water, slab.channels, limits, slab.absolute),
         *checks.ring_checks(rings),
         *checks.quality_checks(noise, resolution[0], slab.channels[-1], limits),
         *(check for name, vial in measured.items() for check in checks.vial_checks(name, vial, slab.channels, limits)),
     ]
-    if baseline:
-        made += checks.water_changes(water, baseline, limits)
+    if baseline and baseline.hounsfield == slab.absolute:
+        made += checks.water_changes(water, baseline, limits) if slab.absolute else []
         # Numbers are given anew in each report, so only vials that were laid over a list can be compared by name.
         made += [one for name in listed for one in checks.vial_changes(name, measured[name], baseline, limits)]
         if _same_settings(source, baseline.result):
@@ -92,8 +95,9 @@ def assess(
         vials=measured,
         linearity=lines,
         checks=made,
+        job_findings=[JobFinding.model_validate(finding) for finding in job_findings(result)],
     )
-    report.warnings = [*_unchecked(report, result, list(listed)), *result.metrics.get("warnings", [])]
+    report.warnings = [*_unchecked(report, result, baseline, list(listed), unused), *job_warnings(result)]
     return Assessment(report, slab, baseline)
 
 
@@ -124,10 +128,17 @@ def _same_settings(one: Source, other: Source) -> bool:
     return (one.method, one.params, one.voxel_mm) == (other.method, other.params, other.voxel_mm)
 
 
-def _unchecked(report: Report, result: Result, listed: list[str]) -> Iterator[str]:
-    """What a pass does not vouch for."""
-    if not has_hounsfield(result):
-        yield "The bins' energies are not known, so HU are relative to the phantom's filling, and water is not checked."
+def _unchecked(
+    report: Report, result: Result, baseline: Report | None, listed: list[str], unused: list[str]
+) -> Iterator[str]:
+    """What a pass does not vouch for. `unused` are the materials that have a tolerance but were not measured."""
+    if not report.hounsfield:
+        cause = "The result has no HU scale" if result.energies.known else "The bins' energies are not known"
+        yield f"{cause}, so HU are relative to the phantom's filling. Water and the vials' contents are not checked."
+    if baseline and baseline.hounsfield != report.hounsfield:
+        yield "Only one of the result and the baseline has an HU scale, so they are not compared."
+    if unused:
+        yield f"The tolerances name {', '.join(unused)}, of which no concentration was measured."
     if unlisted := [name for name in report.vials if name not in listed]:
         remedy = "The list leaves them out." if listed else "Give --vials or --baseline to check them."
         yield f"The contents of {', '.join(unlisted)} are not known, so they are measured but not checked. {remedy}"

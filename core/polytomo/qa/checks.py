@@ -7,10 +7,11 @@ import numpy as np
 
 from polytomo.physics import mass_attenuation
 from polytomo.qa.image_quality import METAL_HU
-from polytomo.qa.report import Check, Linearity, Noise, Report, Resolution, Rings, Tolerances, Vial, Water
+from polytomo.qa.report import WATER, Check, Linearity, Noise, Report, Resolution, Rings, Tolerances, Vial, Water
 from polytomo.qa.vials import is_judged
 
-WATER, WATER_CHANGE, UNIFORMITY, RINGS = "water", "water against baseline", "uniformity", "rings"
+SCALE = "HU scale"
+WATER_CHANGE, UNIFORMITY, RINGS = "water against baseline", "uniformity", "rings"
 VIAL, VIAL_CHANGE, SLOPE = "vial", "vial against baseline", "slope"
 NOISE, NOISE_CHANGE, TEXTURE_CHANGE = "noise", "noise against baseline", "noise texture against baseline"
 SCAN_NOISE_CHANGE = "scan's noise against baseline"
@@ -24,8 +25,14 @@ _TEXTURE_ERROR = 3  # the NPS's mean frequency scatters about this many times as
 _F50_ERROR = 1.0  # times 1 / CNR: about the relative standard error of f50
 
 
+def scale_checks(energies_known: bool, absolute: bool) -> Iterator[Check]:
+    """A result that states its energies and yet has no HU scale is from a detector that needs a calibration."""
+    if energies_known and not absolute:
+        yield Check(name=SCALE, subject="all bins", value=0, unit="", low=1)
+
+
 def water_checks(water: Water, channels: Sequence[str], limits: Tolerances, absolute: bool) -> Iterator[Check]:
-    """Without `absolute` HU, which need the energies, only uniformity is checked."""
+    """Without `absolute` HU, only uniformity is checked."""
     for channel, hu, error in zip(channels, water.hu, water.standard_error, strict=True):
         if absolute:
             yield Check.around(WATER, channel, hu, "HU", 0, limits.water_hu, error)

@@ -40,13 +40,21 @@ def findings(
     vials: Mapping[str, Vial],
     wrong: Sequence[str],
 ) -> Iterator[Finding]:
-    water, ringed = _failed(checks, kinds.WATER) or _failed(checks, kinds.WATER_CHANGE), _failed(checks, kinds.RINGS)
+    unscaled = _failed(checks, kinds.SCALE)
+    water = unscaled or _failed(checks, kinds.WATER) or _failed(checks, kinds.WATER_CHANGE)
+    ringed = _failed(checks, kinds.RINGS)
     unexplained = [
         check
         for check in checks
         if not check.passed and (check.name == kinds.SLOPE or (_is_of_a_vial(check) and check.subject not in wrong))
     ]
-    if water:
+    if unscaled:
+        yield Finding(
+            cause="not_calibrated",
+            message="The result has no HU scale, since its bins do not fit an ideal detector. Make a calibration with "
+            "`polytomo calibrate`, and give it to the job.",
+        )
+    elif water:
         yield _water_finding(result, slab, [check for check in checks if check.name == water[0].name])
     elif unexplained:
         yield _concentration_finding(result, unexplained)
@@ -95,7 +103,7 @@ def _water_finding(result: Result, slab: Slab, water: Sequence[Check]) -> Findin
         return Finding(
             cause="water_offset",
             message=f"{seen} All bins are off alike, so the tube's output has changed since the flat was taken, or the "
-            "phantom is not filled with water. Take a new flat, or add the correction `flux`.",
+            "phantom is not filled with water. Take a new flat.",
         )
     pattern = f" The bins are off by {', '.join(f'{error:+.0f}' for error in errors)} HU." if slab.bins > 1 else ""
     return Finding(

@@ -35,8 +35,8 @@ def margin_mm(disc: Disc, slab: Slab) -> float:
 
 
 def clear_of(discs: Iterable[Disc], slab: Slab) -> Mask:
-    """The voxels that neither the vials nor their blur reach."""
-    clear = np.ones(slab.grid.shape[1:], bool)
+    """The voxels that neither the vials, nor pockets of air, nor their blur reach."""
+    clear = ~slab.pockets
     for disc in discs:
         clear &= ~slab.inside(disc, margin_mm(disc, slab))
     return clear
@@ -59,8 +59,8 @@ def find_inserts(slab: Slab) -> Inserts:
 
 def _find_vials(slab: Slab, contrast: NDArray[np.float64], interior: Disc) -> list[DiscFit]:
     """Takes the disc that explains most of what is left, fits it, judges it and blanks it, until only noise is left."""
-    left = np.where(slab.inside(interior), contrast, 0)
-    unclaimed = np.where(slab.inside(interior), contrast, np.nan)
+    left = np.where(slab.inside(interior) & ~slab.pockets, contrast, 0)
+    unclaimed = np.where(slab.inside(interior) & ~slab.pockets, contrast, np.nan)
     vials: list[DiscFit] = []
     for _ in range(_MOST_CANDIDATES):
         guess = _strongest_disc(slab, left)

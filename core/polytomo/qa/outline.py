@@ -18,6 +18,10 @@ _SMALLEST_RADIUS = 10  # of those voxels
 _ROUNDNESS = 0.015  # of the radius: how far the outline may lie from a circle, or one voxel if that is more
 _VISIBLE = 0.75  # of the circle must be outline; a table or a holder may hide the rest
 _SECTORS = 36
+_POCKET = 0.7  # of the filling's attenuation: thin air is blurred to this
+_WALL_ZONE = 0.75  # of the radius: a pocket of air reaches beyond it
+_ROUND = 0.6  # of the circle around it, that a round vial of air fills
+_MOST_POCKETS = 0.25  # of the cross-section
 _AIR = 0.1  # of the phantom's attenuation
 # Slices belong to one section of the phantom if they differ by less than these shares.
 _SAME_RADIUS, _SAME_LEVEL, _SAME_STRUCTURE = 0.02, 0.02, 0.2
@@ -60,15 +64,37 @@ def reduced(plane: NDArray[np.floating], grid: Grid) -> tuple[NDArray[np.float64
     return blocks.mean(axis=(1, 3), dtype=np.float64), covered.coarsened((1, factor, factor))
 
 
-def facing_air(plane: NDArray[np.floating], grid: Grid, outline: Disc) -> NDArray[np.bool_]:
-    """The sectors in which the outline borders on air, not on a table or a holder. All of them if there are few."""
+def facing_air(plane: NDArray[np.floating], grid: Grid, outline: Disc, pockets: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """Return the sectors in which the filled phantom borders on air, not on a table. All of them if there are few."""
     beyond = (outline.distances(grid) - outline.radius_mm) / max(grid.voxel_mm[1:])
     shell, sectors = (beyond > 2) & (beyond < 8), outline.sectors(grid, _SECTORS)
     means = np.bincount(sectors[shell], plane[shell], _SECTORS) / np.bincount(sectors[shell], None, _SECTORS).clip(
         min=1
     )
+    means[sectors[pockets]] = np.inf
     clear = ndimage.minimum_filter(means < _AIR * np.median(plane[beyond < 0]), 3, mode="wrap")
     return np.asarray((clear if clear.mean() > 1 - _VISIBLE else np.ones_like(clear))[sectors])
+
+
+def air_pockets(slices: NDArray[np.floating], grid: Grid, outline: Disc) -> NDArray[np.bool_]:
+    """Return where some slice has air along the wall, as at the top of a phantom that is not full, with its blur.
+
+    Round air is a vial, and is not among it.
+    """
+    voxel = max(grid.voxel_mm[1:])
+    distances = outline.distances(grid)
+    lowest = ndimage.gaussian_filter(slices, (0, 1, 1)).min(axis=0)
+    body = distances < outline.radius_mm - 2 * voxel
+    labels, count = ndimage.label(body & (lowest < _POCKET * np.median(lowest[body])))
+    pockets = np.zeros_like(body)
+    for label in range(1, count + 1):
+        places = np.argwhere(air := labels == label)
+        around = np.pi * (np.hypot(*(places - places.mean(axis=0)).T).max() + 0.5) ** 2
+        if distances[air].max() > _WALL_ZONE * outline.radius_mm and len(places) < _ROUND * around:
+            pockets |= air
+    if not 0 < pockets.sum() < _MOST_POCKETS * body.sum():
+        return np.zeros_like(body)
+    return np.asarray(ndimage.distance_transform_edt(~pockets) <= max(3, 0.03 * outline.radius_mm / voxel))
 
 
 def _section(plane: NDArray[np.float64], grid: Grid) -> Section | None:

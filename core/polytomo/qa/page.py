@@ -19,6 +19,7 @@ h1 { font-size: 1.5rem; margin: 0 } h2 { font-size: 1rem; margin: 1rem 0 .2rem }
 img { width: 100% } main { display: flex; flex-wrap: wrap; gap: 0 2.5rem } section { overflow-x: auto }
 .passed { color: #1b6e2d } .failed { color: #c62828 } .note { color: #555 }
 .finding { border-left: 4px solid #c62828; background: #fdf1f1; padding: .4rem .7rem }
+.warning { border-left: 4px solid #b26a00; background: #fdf7ec; padding: .4rem .7rem }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums } tr { border-bottom: 1px solid #ddd }
 th, td { padding: .1rem .6rem; text-align: right } th:first-child, td:first-child { text-align: left; padding-left: 0 }
 </style>
@@ -48,7 +49,8 @@ def render(assessment: Assessment, name: str) -> str:
             f'<h1>Phantom QA of {escape(name)}: <span class="{verdict}">{verdict}</span></h1>',
             *_paragraphs("note", [_summary(report)]),
             *_paragraphs("finding", [finding.message for finding in report.findings]),
-            *_paragraphs("note", report.warnings),
+            *_paragraphs("warning", report.warnings),
+            *_paragraphs("note", [f"The job corrected this: {message}" for message in report.corrected]),
             f'<img alt="The phantom, and plots of the figures below" src="data:image/png;base64,{plots}">',
             "<main>",
             *(f"<section><h2>{title}</h2>{_table(table)}</section>" for title, table in tables if table.rows),

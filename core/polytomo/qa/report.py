@@ -1,5 +1,6 @@
 """The QA report and the tolerances, as the JSON that is written and later read as a baseline."""
 
+from collections.abc import Iterator
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, Field, ValidationError, computed_field
@@ -8,6 +9,8 @@ from polytomo.errors import InputError, describe
 from polytomo.fields import Strict, Text
 
 VERSION = 1
+WATER = "water"  # the name of the check that only a result with an HU scale has
+_LARGEST = 1e30  # beyond any figure, and small enough to be squared
 STANDARD_ERRORS = 3.0  # by which a value must pass its limit to fail, so that noise alone fails no phantom
 
 Limit = Annotated[float, Field(gt=0)]
@@ -103,6 +106,14 @@ class Check(BaseModel):
 
 class Finding(BaseModel):
     cause: Cause
+    message: str
+
+
+class JobFinding(BaseModel):
+    """What the result's job corrected or warned of."""
+
+    code: str
+    outcome: str
     message: str
 
 
@@ -220,6 +231,18 @@ class Report(BaseModel):
     vials: dict[str, Vial]
     linearity: dict[str, Linearity]
     checks: list[Check]
+    job_findings: list[JobFinding] = []
+
+    @computed_field  # type: ignore[prop-decorator]
+    @property
+    def hounsfield(self) -> bool:
+        """Whether the result has an HU scale. If not, the report's HU are relative to the phantom's filling."""
+        return any(check.name == WATER for check in self.checks)
+
+    @property
+    def corrected(self) -> list[str]:
+        """The faults that the job found and mended, and that the phantom therefore does not show."""
+        return [finding.message for finding in self.job_findings if finding.outcome == "corrected"]
 
     @classmethod
     def parse(cls, given: Any) -> Self:
@@ -229,6 +252,42 @@ class Report(BaseModel):
         if version > VERSION:
             raise InputError(f"The baseline is in version {version} of the report's format: upgrade Polytomo.")
         try:
-            return cls.model_validate(given)
+            report = cls.model_validate(given)
         except ValidationError as error:
             raise InputError(f"The baseline is damaged: {describe(error)[:300]}.") from None
+        if fault := next(_faults(report), None):
+            raise InputError(f"The baseline is damaged: {fault}.")
+        return report
+
+
+def _faults(report: Report) -> Iterator[str]:
+    """Yield what cannot stand in a report that QA wrote, though each value has the right type."""
+    for place, value in _numbers(report.model_dump()):
+        if not abs(value) < _LARGEST:
+            yield f"{place} is {value}"
+    if not report.checks:
+        yield "it holds no checks"
+    noise = report.noise
+    per_channel: dict[str, Any] = {f"water.{key}": value for key, value in report.water if key != "measured_in"}
+    positive = {"phantom.diameter_mm": report.phantom.diameter_mm, "result.voxel_mm": min(report.result.voxel_mm)}
+    curves = [(edge.frequency_per_mm, edge.ttf) for edge in report.resolution]
+    for name, vial in report.vials.items():
+        per_channel |= {f"vials.{name}.{key}": getattr(vial, key) for key in ("hu", "standard_error", "expected_hu")}
+        positive[f"vials.{name}.radius_mm"] = vial.radius_mm
+    if noise:
+        per_channel |= {"noise.hu": noise.hu, "noise.scan_hu": noise.scan_hu, "noise.power": noise.power}
+        curves += [(noise.frequency_per_mm, power) for power in noise.power]
+    for place, values in per_channel.items():
+        if values is not None and not 0 < len(values) == len(report.channels):
+            yield f"{place} has {len(values)} values for {len(report.channels)} channels"
+    yield from (f"{place} is not positive" for place, value in positive.items() if value <= 0)
+    if any(len(frequencies) != len(values) for frequencies, values in curves):
+        yield "a curve of the noise or the resolution has not one value per frequency"
+
+
+def _numbers(document: Any, place: str = "") -> Iterator[tuple[str, float]]:
+    if isinstance(document, float):
+        yield place, document
+    elif isinstance(document, dict | list | tuple):
+        for key, value in document.items() if isinstance(document, dict) else enumerate(document):
+            yield from _numbers(value, f"{place}.{key}".lstrip("."))

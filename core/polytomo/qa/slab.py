@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from polytomo.errors import InputError
 from polytomo.geometry import Grid
 from polytomo.noise.roi_mean import RADIUS
-from polytomo.qa.outline import facing_air, find_sections, no_phantom
+from polytomo.qa.outline import air_pockets, facing_air, find_sections, no_phantom
 from polytomo.result.hounsfield import has_hounsfield, to_hounsfield, water_per_mm
 from polytomo.result.images import SUM, SumImage
 from polytomo.result.metrics.discs import Disc, fit_disc
@@ -32,9 +32,11 @@ class Slab:
     channels: list[str]
     hu: NDArray[np.float32]  # (channel, z, y, x)
     mixing: NDArray[np.float64]  # (channel, bin): each channel's weights on the bins, in 1/mm
-    water_per_mm: NDArray[np.float64]  # (channel,); the phantom's own where the energies are not known
+    water_per_mm: NDArray[np.float64]  # (channel,); the phantom's own unless `absolute`
+    absolute: bool  # whether the result has an HU scale
     body: Disc  # in the mean slice
     in_air: Mask  # the sectors in which its outline borders on air
+    pockets: Mask  # air along its wall
     axis_mm: tuple[float, float]  # (y, x) of the axis of rotation
     lean_mm: NDArray[np.float64]  # (y, x) from one slice to the next
     disc_noise_hu: NDArray[np.float64] | None  # (channel,): of the mean over a disc one voxel in radius, in one slice
@@ -96,11 +98,13 @@ def read_slab(result: Result, slices: range | None = None) -> Slab:
     centers = np.array([outline.center_mm for outline in outlines])
     guess = Disc(tuple(centers.mean(axis=0)), float(np.mean([outline.radius_mm for outline in outlines])))
     mean, half_width_mm = values.mean(axis=1), max(3 * max(grid.voxel_mm[1:]), 0.03 * guess.radius_mm)
-    in_air = facing_air(mean[-1], grid, guess)
+    pockets = air_pockets(values[-1], grid, guess)
+    in_air = facing_air(mean[-1], grid, guess, pockets)
     body = fit_disc(np.where(in_air, mean[-1], np.nan), grid, guess, half_width_mm).disc
 
     own = np.median(mean[:, body.distances(grid) < 0.8 * body.radius_mm], axis=1).astype(float)
-    water = mixing @ water_per_mm(result) if has_hounsfield(result) else own
+    absolute = has_hounsfield(result)
+    water = mixing @ water_per_mm(result) if absolute else own
     if not np.all(water > 0):
         raise no_phantom("the round object attenuates nothing in one of the bins")
     if abs(level := to_hounsfield(own, water)[-1]) > _WATER_LIKE_HU:
@@ -114,8 +118,10 @@ def read_slab(result: Result, slices: range | None = None) -> Slab:
         hu=np.array([to_hounsfield(one, float(zero)) for one, zero in zip(values, water, strict=True)]),
         mixing=mixing,
         water_per_mm=water,
+        absolute=absolute,
         body=body,
         in_air=in_air,
+        pockets=pockets,
         axis_mm=(axis_y, axis_x),
         lean_mm=np.polyfit(np.arange(len(used)), centers, 1)[0] if len(used) > 2 else np.zeros(2),
         disc_noise_hu=None if noise is None else 1000 * noise / water,

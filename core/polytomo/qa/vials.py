@@ -16,7 +16,6 @@ from polytomo.qa.inserts import Inserts, clear_of
 from polytomo.qa.placement import Spot, place
 from polytomo.qa.report import Concentration, Report, Vial
 from polytomo.qa.slab import Slab
-from polytomo.result.hounsfield import has_hounsfield
 from polytomo.result.images import MATERIALS, find_image
 from polytomo.result.metrics.discs import Disc
 from polytomo.result.reader import Result
@@ -41,7 +40,7 @@ def listed_in_file(
     parsed = parse_vials(vials)
     if not 0 < len(parsed) <= _MOST_LISTED:
         raise InputError(f"QA takes from 1 to {_MOST_LISTED} vials, and the list has {len(parsed)}.")
-    if not has_hounsfield(result):
+    if not result.energies.known:
         raise InputError("The vials' contents cannot be checked, since the result does not know its bins' energies.")
     return {
         name: Listed(
@@ -122,7 +121,7 @@ def _vial(roi: Disc, stated: dict[str, float] | None, result: Result, slab: Slab
         hu=slab.mean[:, mask].mean(axis=1).tolist(),
         standard_error=slab.standard_error(mask).tolist(),
         stated=stated,
-        expected_hu=None if stated is None else _hu(stated, result, slab).tolist(),
+        expected_hu=None if stated is None or not slab.absolute else _hu(stated, result, slab).tolist(),
     )
 
 
@@ -133,7 +132,8 @@ def _hu(contents: Mapping[str, float], result: Result, slab: Slab) -> NDArray[np
 def _hu_per_mg_ml(materials: Sequence[str], result: Result, slab: Slab) -> NDArray[np.float64]:
     """(channel, material)"""
     per_bin = np.reshape([result.energies.mass_attenuation(name) for name in materials], (-1, slab.bins))
-    return np.asarray(1000 * slab.mixing @ per_bin.T / slab.water_per_mm[:, None])
+    water = slab.mixing @ result.energies.attenuation("water")
+    return np.asarray(1000 * slab.mixing @ per_bin.T / water[:, None])
 
 
 def _add_concentrations(vials: Mapping[str, Vial], result: Result, slab: Slab) -> None:

@@ -1,12 +1,17 @@
 """QA on drawn phantoms: its figures, the causes that it names, and what it refuses."""
 
 from dataclasses import replace
+from functools import reduce
+from unittest import mock
 
 import numpy as np
 import pytest
+from scipy.special import ndtr
 
 from polytomo.errors import InputError
 from polytomo.qa import Report, Tolerances, assess
+from polytomo.qa.limits import for_materials
+from polytomo.qa.page import render
 from tests.unit.qa.drawn_phantoms import (
     BLUR_MM,
     CONTENTS,
@@ -80,6 +85,100 @@ def test_a_water_phantom_with_a_wall_a_bubble_and_a_table():
     found = report(draw({}) + wall + table - attenuation({}) * disc((-15.7, -3.1), 1.5))
     assert causes(found) == []
     assert found.water.hu == pytest.approx([0] * 6, abs=1)
+
+
+@pytest.mark.parametrize(
+    ("depth_mm", "wall_mm", "turn_deg", "vials"),
+    [
+        (3, 1.5, 0, {}),
+        *(
+            pytest.param(*case, marks=pytest.mark.slow)
+            for case in [(1, 3, 20, {}), (7, 2, 200, {}), (3, 0, 90, {}), (3, 1, 22, CONTENTS)]
+        ),
+    ],
+)
+def test_air_along_the_wall_is_neither_a_vial_nor_a_fault(depth_mm, wall_mm, turn_deg, vials):
+    height = (Y - CENTER[0]) * np.cos(np.radians(turn_deg)) + (X - CENTER[1]) * np.sin(np.radians(turn_deg))
+    inner = disc(CENTER, RADIUS_MM - wall_mm)
+    wall = (attenuation({"water": 0, "pmma": 1190}) - attenuation({})) * (disc(CENTER, RADIUS_MM) - inner)
+    air = attenuation({}) * inner * ndtr((depth_mm + wall_mm - RADIUS_MM - height) / BLUR_MM)
+    full = report(draw(vials) + wall, vial_list() if vials else None, seed=1)
+    found = report(draw(vials) + wall - air, baseline=full)
+    assert (causes(found), list(found.vials)) == ([], list(vials))
+    assert found.water.hu + found.water.uniformity_hu == pytest.approx([0] * 12, abs=1.5)
+
+
+@pytest.mark.slow
+def test_a_rod_of_air_is_a_vial_and_a_gap_hides_no_cupping():
+    assert len(report(draw({}) - attenuation({}) * disc((2.3, 12), 3.5)).vials) == 1
+    cupped = draw({}) + in_hu(0.1 * (np.hypot(Y - 2.3, X + 3.1) ** 2 - 190))
+    assert causes(report(cupped * (1 - disc(CENTER, 20) * (Y < -14.5)))) == ["non_uniform"]
+
+
+def test_a_jobs_findings_reach_the_report_and_its_page():
+    findings = [
+        {"code": "rings", "outcome": "corrected", "message": "Gains <were> off."},
+        {"code": "noise", "outcome": "warning", "message": "Few photons."},
+    ]
+    assessment = assess(result_of(draw({}), metrics={"findings": findings, "warnings": ["Few photons."]}))
+    stored = assessment.report.model_dump(mode="json")
+    assert (stored["warnings"], stored.pop("job_findings")) == (["Few photons."], findings)
+    assert Report.parse(stored).job_findings == []
+    with mock.patch("polytomo.qa.page.draw", return_value=b""):
+        assert all(text in render(assessment, "r") for text in ("Few photons.", "Gains &lt;were&gt; off."))
+
+
+@pytest.mark.slow
+def test_a_result_without_an_hu_scale_is_measured_and_fails_for_that_alone(sound):
+    soft = draw() * np.linspace(0.6, 0.95, 5)[:, None, None]
+    with mock.patch("polytomo.qa.slab.has_hounsfield", return_value=False):
+        first = report(soft, vial_list(), seed=1)
+        for found in (first, report(soft, baseline=first), report(soft, baseline=sound)):
+            assert (causes(found), found.hounsfield) == (["not_calibrated"], False)
+            assert [check.name for check in found.checks if not check.passed] == ["HU scale"]
+            assert list(found.vials) == list(CONTENTS)
+        assert "no HU scale" in first.warnings[0]
+        assert causes(report(soft + in_hu(ring(6, 45)), vial_list())) == ["not_calibrated", "ring"]
+
+
+@pytest.mark.slow
+def test_a_tolerance_holds_for_its_material_however_that_is_spelt():
+    result = result_of(draw(CONTENTS | {"iodine 2": {"iodine": 2.4}}))
+
+    def assessed(**mg_ml):
+        found = assess(result, vial_list(), tolerances=Tolerances.parse({"mg_ml": mg_ml})).report
+        return [check.subject for check in found.checks if check.unit == "mg/mL" and not check.passed], found.warnings
+
+    assert assessed(Iodine=0.25) == assessed(I=0.25) == (["iodine 2"], [])
+    assert assessed(gold=0.25) == ([], ["The tolerances name gold, of which no concentration was measured."])
+
+
+@pytest.mark.parametrize(
+    ("names", "cause"), [(["iodin"], "did you mean 'iodine'"), (["iodine", "I"], "twice"), (["Water"], "water_hu")]
+)
+def test_a_tolerance_that_would_do_nothing_is_refused(names, cause):
+    with pytest.raises(InputError, match=cause):
+        for_materials(Tolerances(mg_ml=dict.fromkeys(names, 1)), ["iodine", "bone"])
+
+
+@pytest.mark.parametrize(
+    ("path", "value"),
+    [
+        ("water/hu", [0.0]),
+        ("water/standard_error", [float("nan")] * 6),
+        ("noise/scan_hu", [1.0]),
+        ("noise/frequency_per_mm", []),
+        ("vials/water/hu", []),
+        ("vials/water/radius_mm", 0),
+        ("phantom/center_mm", [1e200, 0]),
+    ],
+)
+def test_a_damaged_baseline_is_refused(sound, path, value):
+    stored = sound.model_dump(mode="json")
+    *parents, key = path.split("/")
+    reduce(dict.get, parents, stored)[key] = value
+    with pytest.raises(InputError, match="baseline is damaged"):
+        Report.parse(stored)
 
 
 @pytest.mark.slow
