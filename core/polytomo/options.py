@@ -1,6 +1,7 @@
 """A job's options, the same for the command line, HTTP and Python."""
 
 import os
+import re
 from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, Literal, Self, get_args
 
@@ -194,6 +195,14 @@ class JobOptions(Strict):
     @classmethod
     def _from_words(cls, given: Any) -> Any:
         return _entries(given)
+
+    @field_validator("mono_kev", mode="before")
+    @classmethod
+    def _without_decimal_commas(cls, given: Any) -> Any:
+        if isinstance(given, str) and (found := re.search(r"(?<![\d.])(\d+),(\d|0\d+)(?![\d.])", given)):
+            whole, part = found.groups()
+            raise ValueError(f"{found[0]} may be one energy or two: write {whole}.{part}, or '{whole}, {part}'")
+        return given
 
     @field_validator("corrections", mode="before")
     @classmethod
