@@ -1,15 +1,23 @@
 """Reads projections from DICOM images: a file per view, or files of many frames, as C-arms write them.
 
-The geometry comes from the standard's X-ray positioner attributes. Makers' private attributes are not read.
+The exposure, the geometry and the patient come from the standard's attributes. Makers' private attributes are not read.
 """
 
 from itertools import pairwise
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from polytomo.errors import InputError
+from polytomo.importers.dicom_attributes import (
+    CT_PD_ANGLE,
+    exposure_of,
+    frame_attributes,
+    frame_count,
+    state_geometry,
+    state_subject,
+)
 from polytomo.importers.filenames import in_view_order, span
 from polytomo.importers.source import Frames, Request, Source
 from polytomo.importers.stack import Stack, decoding
@@ -19,27 +27,6 @@ if TYPE_CHECKING:
 
 DICOMS = (".dcm", ".dicom", ".ima")
 _PREAMBLE_BYTES = 128
-_CT_PD_ANGLE = 0x7031_1001  # the private attribute in which DICOM-CT-PD files hold a view's angle
-_NOT_APPLIED = (
-    "PositionerSecondaryAngle",
-    "PositionerSecondaryAngleIncrement",
-    "DetectorPrimaryAngle",
-    "DetectorSecondaryAngle",
-    "FieldOfViewOrigin",
-    "FieldOfViewRotation",
-    "FieldOfViewHorizontalFlip",
-    "TableLongitudinalIncrement",
-    "TableLateralIncrement",
-    "TableVerticalIncrement",
-    "PatientOrientation",
-    "PatientPosition",
-    "ShutterShape",
-    "GantryAngle",
-    "RadiationMachineSAD",
-    "RTImageSID",
-    "ImagePlanePixelSpacing",
-    "XRayImageReceptorTranslation",
-)
 
 
 def is_dicom(path: Path) -> bool:
@@ -64,14 +51,25 @@ def read_dicom(paths: list[Path], request: Request) -> Source:
     source.notes.append(f"{span(paths)}: {stack.shape[0]} DICOM frames of {stack.shape[1]} × {stack.shape[2]} pixels.")
     with decoding(paths[0]):
         _check_projections(ordered[0], source.name, request)
-        _state_geometry(source, ordered, request)
-        source.not_applied += _not_applied(ordered)
+        _check_sign(paths, ordered, request)
+        attributes = [frame for header in ordered for frame in frame_attributes(header)]
+        source.projections = frames.exposed(exposure_of(attributes))
+        state_subject(source, ordered, request)
+        state_geometry(source, ordered, attributes, request)
+    if ordered[0].get("PhotometricInterpretation") == "MONOCHROME1":
+        source.not_applied.append("that 0 is white (MONOCHROME1)")
+    if ordered[0].get("LossyImageCompression") == "01":
+        source.not_applied.append("lossy compression, which may have changed its values")
     return source
 
 
-def dicom_frames(paths: list[Path]) -> Stack:
-    """All frames of these files, as (frame, row, column)."""
-    return _stack(paths, [_header(path) for path in paths])
+def dicom_frames(paths: list[Path], request: Request) -> tuple[Stack, dict[str, np.ndarray]]:
+    """Return all frames of these files, as (frame, row, column), and their exposure."""
+    headers = [_header(path) for path in paths]
+    with decoding(paths[0]):
+        _check_sign(paths, headers, request)
+        exposure = exposure_of([frame for header in headers for frame in frame_attributes(header)])
+    return _stack(paths, headers), exposure
 
 
 def _header(path: Path) -> "Dataset":
@@ -87,7 +85,10 @@ def _header(path: Path) -> "Dataset":
 def _stack(paths: list[Path], headers: list["Dataset"]) -> Stack:
     from pydicom.pixels import apply_modality_lut, pixel_array
 
-    frames = [(at, frame) for at, header in enumerate(headers) for frame in range(_frame_count(header))]
+    from polytomo.importers import dicom_jpeg
+
+    dicom_jpeg.register()
+    frames = [(at, frame) for at, header in enumerate(headers) for frame in range(frame_count(header))]
     rescaled = any(map(_is_rescaled, headers))
 
     def read(number: int) -> np.ndarray:
@@ -97,10 +98,6 @@ def _stack(paths: list[Path], headers: list["Dataset"]) -> Stack:
             return apply_modality_lut(stored, headers[at]).astype(np.float32) if rescaled else stored
 
     return Stack.of((len(frames),), read, lambda number: paths[frames[number][0]].name)
-
-
-def _frame_count(header: "Dataset") -> int:
-    return int(header.get("NumberOfFrames") or 1)
 
 
 def _is_rescaled(header: "Dataset") -> bool:
@@ -131,7 +128,7 @@ def _in_order(headers: dict[Path, "Dataset"], request: Request) -> tuple[list[Pa
 
 
 def _check_projections(header: "Dataset", name: str, request: Request) -> None:
-    if "AXIAL" in header.get("ImageType", ()) and "ImagePositionPatient" in header and _CT_PD_ANGLE not in header:
+    if "AXIAL" in header.get("ImageType", ()) and "ImagePositionPatient" in header and CT_PD_ANGLE not in header:
         raise InputError(f"{name} is a reconstructed slice, not a projection.")
     relationship = header.get("PixelIntensityRelationship")
     if relationship in ("LOG", "DISP") and "signal" not in request.settings and "ModalityLUTSequence" not in header:
@@ -141,58 +138,19 @@ def _check_projections(header: "Dataset", name: str, request: Request) -> None:
         )
 
 
-def _state_geometry(source: Source, headers: list["Dataset"], request: Request) -> None:
-    def shared(key: str, keyword: str) -> Any:
-        values = [header.get(keyword) for header in headers]
-        if key in request.settings or not all(values):
-            return np.array(values[0], np.float64).tolist() if values[0] else None
-        if not np.allclose(np.array(values, np.float64), np.array(values[0], np.float64), rtol=1e-3):
-            raise InputError(f"{keyword} differs between the DICOM files. Give --set {key}=, or poses as vectors=.")
-        return np.array(values[0], np.float64).tolist()
-
-    to_axis = "DistanceSourceToIsocenter" if "DistanceSourceToIsocenter" in headers[0] else "DistanceSourceToPatient"
-    keywords = {
-        "geometry.source_axis_mm": to_axis,
-        "geometry.source_detector_mm": "DistanceSourceToDetector",
-        "geometry.detector.pixel_mm": "ImagerPixelSpacing",
-    }
-    source.state({key: shared(key, keyword) for key, keyword in keywords.items()})
-    if "geometry.source_detector_mm" in source.stated:
-        source.assumed["geometry.beam"] = "cone"
-    angles = _positioner_angles(headers)
-    if angles is not None and request.settings.keys() & {"angles_deg", "vectors"}:
-        source.not_applied.append("PositionerPrimaryAngle")
-    elif angles is not None:
-        # The angle is the detector's, from the patient's front. The image is as seen from the detector, head up.
-        source.state({"angles_deg": angles + 180, "angle_unit": "deg", "flip": ("rows", "columns")})
-        source.notes.append("angles_deg: PositionerPrimaryAngle plus 180°, which is where the source is.")
-
-
-def _positioner_angles(headers: list["Dataset"]) -> np.ndarray | None:
-    """Each frame's primary angle. One increment is the step per frame; several are each frame's offset."""
-    angles = []
-    for header in headers:
-        start, increments = header.get("PositionerPrimaryAngle"), header.get("PositionerPrimaryAngleIncrement")
-        if start is None:
-            return None
-        offsets = np.atleast_1d(np.array(increments or 0, np.float64))
-        offsets = offsets * np.arange(_frame_count(header)) if offsets.size == 1 else offsets
-        angles.append(float(start) + offsets)
-    return every if np.ptp(every := np.concatenate(angles)) else None
-
-
-def _not_applied(headers: list["Dataset"]) -> list[str]:
-    first = headers[0]
-    keywords = [*_NOT_APPLIED, *(() if "ImagerPixelSpacing" in first else ("PixelSpacing",))]
-    values = {key: next(filter(_is_set, (header.get(key) for header in headers)), None) for key in keywords}
-    found = [f"{key}={str(value)[:40]}" for key, value in values.items() if value is not None]
-    others = {
-        "that 0 is white (MONOCHROME1)": first.get("PhotometricInterpretation") == "MONOCHROME1",
-        "the geometry in its functional groups": "PerFrameFunctionalGroupsSequence" in first,
-        "the geometry in DICOM-CT-PD's private attributes": _CT_PD_ANGLE in first,
-    }
-    return found + [statement for statement, holds in others.items() if holds]
-
-
-def _is_set(value: Any) -> bool:
-    return value not in (None, "", "NO") and any(part != 0 for part in np.atleast_1d(value))
+def _check_sign(paths: list[Path], headers: list["Dataset"], request: Request) -> None:
+    """Refuse values that fall as the intensity rises, unless their rescaling or a setting puts that right."""
+    settings = request.settings
+    if "inverted_from" in settings or settings.get("signal") == "line_integrals":
+        return
+    if "pixelintensityrelationshipsign" in map(str.lower, settings.get("ignore", ())):
+        return
+    for path, header in zip(paths, headers, strict=True):
+        sign = frame_attributes(header)[0].get("PixelIntensityRelationshipSign")
+        if sign == -1 and (header.get("RescaleSlope") or 1) > 0 and "ModalityLUTSequence" not in header:
+            raise InputError(
+                f"{path.name} has PixelIntensityRelationshipSign=-1: its values fall as the intensity rises, and it "
+                "does not say which stands for no beam. Give that value, as in --set "
+                f"inverted_from={2**header.BitsStored - 1}; or give --set signal=line_integrals if that is what they "
+                "are, or --set ignore=PixelIntensityRelationshipSign if the attribute is wrong."
+            )

@@ -30,11 +30,13 @@ def read_folder(folder: Path, request: Request) -> Source:
     return source
 
 
-def unused_frames(folder: Path, projections: list[Path], request: Request) -> list[str]:
-    """Name the flats and darks that lie beside a scanner's header, whose projections need none."""
+def name_unused_frames(source: Source, folder: Path, projections: list[Path], request: Request) -> None:
+    """Name the flats and darks beside a scanner's header. Only images that take a flat of the user's need the dark."""
     entries = sorted(set(listing(folder)) - set(projections))
-    found = {role: images_among(_named_like(role, entries)) for role in _ROLES if role not in request.settings}
-    return [f"{span(files)}, named like a {role}" for role, files in found.items() if files]
+    raw = isinstance(request.settings.get("flat"), Path | list)
+    for role in _ROLES:
+        if role not in request.settings and (files := images_among(_named_like(role, entries))):
+            source.cannot_apply(role, f"{span(files)}, named like a {role}", role, matters=raw)
 
 
 def _named_like(role: str, paths: list[Path]) -> list[Path]:

@@ -55,7 +55,7 @@ def _read_folder(folder: Path, request: Request) -> list[tuple[Source, Request]]
     by_hand = {"geometry.beam", "geometry.detector.pixel_mm"} <= request.settings.keys()
     headers = headers or ([] if by_hand else logs)
     if len(headers) > 1:
-        raise InputError(f"{folder} holds {' and '.join(path.name for path in headers[:3])}: import one of them.")
+        raise InputError(f"{folder} holds {', '.join(path.name for path in headers)}: import one of them.")
     if headers:
         return _read_one(headers[0], request)
     if given := request.settings.get("projections"):

@@ -9,8 +9,8 @@ import h5py
 import numpy as np
 
 from polytomo.errors import InputError
-from polytomo.importers.source import Frames, Request
-from polytomo.importers.units import degrees_in, mm_in
+from polytomo.importers.source import Frames, Request, Source
+from polytomo.importers.units import degrees_in, mm_in, ms_in
 
 Groups = Mapping[str, h5py.Group]
 _DEEPEST = 5  # levels of groups; it also ends links that lead in a circle
@@ -80,6 +80,35 @@ def pixel_size(group: h5py.Group, row: str, column: str) -> tuple[list[float], l
     found = [data for name in (row, column) if (data := numbers(group, name)) is not None]
     sizes = [float(f"{np.ravel(data)[0] * scale:.7g}") for data in found if (scale := mm_in(unit_of(data)))]
     return (sizes, found) if len(sizes) == 2 else None
+
+
+def times_ms(data: h5py.Dataset) -> np.ndarray:
+    """Return a dataset's exposure times in ms. Both NeXus and Data Exchange mean seconds where no unit is given."""
+    return np.asarray(np.ravel(data) * (ms_in(unit_of(data)) or 1e3))
+
+
+def exposed(source: Source, role: str, exposure: Mapping[str, np.ndarray]) -> None:
+    """Give one of the source's stacks its exposure. A series that fits none of its frames cannot be applied."""
+    if (frames := getattr(source, role)) is None:
+        return
+    fitting = {}
+    for name, values in exposure.items():
+        if values.size == frames.shape[1]:
+            fitting[name] = values
+        elif (values == values[0]).all():
+            fitting[name] = values[0]
+        elif (values > 0).any():
+            statement = f"{values.size} values of the exposure's {name} for {frames.shape[1]} frames of the {role}"
+            source.cannot_apply(f"exposure {name}", statement, "flat_scale")
+    setattr(source, role, frames.exposed(fitting))
+
+
+def name_movement(source: Source, data: h5py.Dataset, positions: np.ndarray) -> None:
+    """Record that a stage moves the sample during the scan. Its axis and its sign differ between beamlines."""
+    if (travel := np.ptp(np.nan_to_num(positions, nan=positions[0]))) > 0:
+        shift_mm = travel * (mm_in(unit_of(data)) or 1)
+        statement = f"{data.name}, which changes during the scan"
+        source.cannot_apply(data.name.rpartition("/")[2], statement, "z_mm", "vectors", shift_mm=shift_mm)
 
 
 def unread_geometry(groups: Groups, applied: Collection[h5py.Dataset]) -> list[str]:

@@ -100,9 +100,10 @@ def _state_geometry(source: Source, parameters: Any) -> None:
     )
     effective = length(pixel_unit, "effectivePixelSizePost", "effectivePixelSize")
     if effective and at_axis and not math.isclose(effective, at_axis, rel_tol=_SAME_SIZE):
-        source.not_applied.append(f"an effective pixel size of {effective:g} mm, where the others give {at_axis:g} mm")
+        statement = f"an effective pixel size of {effective:g} mm, where the others give {at_axis:g} mm"
+        source.cannot_apply("effectivePixelSize", statement, "geometry.detector.pixel_mm", "geometry.source_axis_mm")
     if (kind := _text(parameters, "geometryType")).lower() not in ("", "cone", "fan"):
-        source.not_applied.append(f"geometryType={kind}")
+        source.cannot_apply("geometryType", f"geometryType={kind}", "geometry.beam")
     if source.projections.shape[0] > 1:
         source.not_applied += [f"{name} (give bins_kev)" for name in parameters if name.lower().startswith("threshold")]
 

@@ -49,7 +49,8 @@ def read_images(paths: list[Path], request: Request) -> Source:
     frames = Frames.of(array, span(paths), request.settings.get("axes"))
     source = Source(paths[0].name, frames, files=[path.name for path in paths], uneven=uneven)
     if paths[0].suffix.lower() in TIFFS:
-        source.not_applied += tiff.geometry_tags(paths[0])
+        source.projections = frames.exposed({"time": tiff.exposure_times(paths)})
+        tiff.name_tags(paths[0], source)
     if "axes" not in request.settings and (len(array.shape) < 4 or paths[0].suffix.lower() != _NUMPY):
         read_as = "view, column" if len(array.shape) == 2 else ", ".join(AXES[-len(array.shape) :])
         source.notes.append(f"{span(paths)}: shape {list(array.shape)}, read as {read_as}; --set axes= changes that.")
@@ -60,14 +61,19 @@ def read_frames(paths: list[Path], request: Request, like: Frames) -> Frames:
     """Read flats, darks or a mask, with the axes that make their shape fit the projections'."""
     files = [file for path in paths for file in (images_among([path]) or [path])]
     files = [file for file in files if is_image(file)] or files
-    array = _open(files, request)
+    if is_dicom(files[0]):
+        stack, exposure = dicom_frames(files, request)
+        array = stack[0, :, :] if stack.shape[0] == 1 else stack
+    else:
+        array = _open(files, request)
+        exposure = {"time": tiff.exposure_times(files)} if files[0].suffix.lower() in TIFFS else {}
     bins, _, rows, columns = like.shape
     sides = {"bin": bins, "row": rows, "column": columns}
     layouts = ["row column", "bin row column", "bin view row column", "view row column"]
     layouts += ["column", "bin column", "view column"] if rows == 1 else []
     for axes in (layout.split() for layout in layouts):
         if len(axes) == len(array.shape) and all(sides.get(a, n) == n for a, n in zip(axes, array.shape, strict=True)):
-            return Frames.of(array, span(files), axes)
+            return Frames.of(array, span(files), axes).exposed(exposure)
     raise InputError(f"{span(files)} has the shape {list(array.shape)}, but a view has {rows} × {columns} pixels.")
 
 
@@ -85,9 +91,6 @@ def _open(paths: list[Path], request: Request) -> Any:
     """An array, or a lazy one, of all that the files hold."""
     if paths[0].is_dir():
         raise InputError(f"The folder {paths[0]} holds no images, scanner's header or description.")
-    if is_dicom(paths[0]):
-        stack = dicom_frames(paths)
-        return stack[0, :, :] if stack.shape[0] == 1 else stack
     if len(paths) > 1:
         return Stack.of((len(paths),), lambda at: _read_image(paths[at]), lambda at: paths[at].name)
     return tiff.open_stack(paths[0], request) if paths[0].suffix.lower() in TIFFS else _read_image(paths[0])

@@ -11,6 +11,7 @@ import numpy as np
 
 from polytomo.errors import InputError
 from polytomo.importers import images
+from polytomo.importers.exposures import share_flat_scale
 from polytomo.importers.filenames import one_file
 from polytomo.importers.formats import read_sources
 from polytomo.importers.settings import nested, normalized
@@ -23,6 +24,13 @@ from polytomo.scan.units import energy_doubt, length_doubt
 from polytomo.scan.writing import write_scan
 
 _SAME_POSE = 0.01  # in degrees or mm: the logs of two passes over the same views differ by less
+_MAY_DIFFER = (
+    "flat_scale",
+    "subject.study_uid",
+    "subject.study_date",
+    "subject.study_time",
+    "subject.study_description",
+)
 
 
 def import_scan(
@@ -54,6 +62,7 @@ def _check_apart(target: Path, sources: Sequence[str | os.PathLike[str]]) -> Non
 def _arguments(parts: list[Source], request: Request) -> dict[str, Any]:
     """The arguments of `write_scan`."""
     _check_alike(parts)
+    share_flat_scale(parts)
     stated, attributes = parts[0].stated, nested(parts[0].stated)
     frames = {"projections": Frames.stacked([part.projections for part in parts])}
     frames |= {key: stack for key in FRAME_KEYS if (stack := _stacked_frames(parts, key)) is not None}
@@ -67,6 +76,11 @@ def _arguments(parts: list[Source], request: Request) -> dict[str, Any]:
         marks = images.read_frames([_file(stated, "mask")], request, frames["projections"]).flipped(flips)
         mask = np.asarray(marks[:, :].any(axis=1))
         arrays["mask"] = mask[0] if len(mask) == 1 else mask
+    if any(part.mask is not None for part in parts):
+        sound = np.zeros(frames["projections"].shape[2:], bool)
+        own = [sound if part.mask is None else part.mask for part in parts]
+        per_bin = np.repeat(own, [part.projections.shape[0] for part in parts], axis=0)
+        arrays["mask"] = np.flip(per_bin, tuple(axis - 1 for axis in flips)) | arrays.get("mask", sound)
     if "vectors" in stated:
         arrays["vectors"] = images.load_array(_file(stated, "vectors"))
     return arrays | attributes
@@ -93,7 +107,7 @@ def _check_alike(parts: list[Source]) -> None:
                 f"{first.projections.shape[1:]} and {part.name} has {part.projections.shape[1:]}."
             )
         for key in sorted(first.stated.keys() | part.stated.keys()):
-            if not _alike(first.stated.get(key), part.stated.get(key)):
+            if key not in _MAY_DIFFER and not _alike(first.stated.get(key), part.stated.get(key)):
                 raise InputError(f"{first.name} and {part.name} differ in {key}, which the bins of a scan must share.")
 
 

@@ -40,11 +40,15 @@ class Ini:
             raise InputError(f"{self.path.name} gives {key} as {word[:40]!r}, which is not a number.")
         return number(word) if self._has_decimal_commas else unambiguous_number(word, f"{key} in {self.path.name}")
 
-    def switched_on(self, pattern: str) -> list[str]:
-        """`KEY=VALUE` for each key that the pattern is found in, unless its value is zero or off."""
+    def is_off(self, key: str) -> bool:
+        """Tell whether the key is there, with a value such as `False` or 0."""
+        return bool(self.text(key)) and not self.switched_on(f"^{re.escape(_plain(key))}$")
+
+    def switched_on(self, pattern: str) -> dict[str, str]:
+        """Return `KEY=VALUE` by each key that the pattern is found in, unless its value is zero or off."""
         found = [(key, value) for key, value in self._entries if re.search(pattern, _plain(key))]
         on = [(key, value) for key, value in found if number(value) != 0 and value.split(" ")[0].lower() not in _OFF]
-        return [f"{key}={value if number(value) is None else format(number(value), 'g')}" for key, value in on]
+        return {key: f"{key}={value if number(value) is None else format(number(value), 'g')}" for key, value in on}
 
 
 def _entries(path: Path, first_section: str) -> Iterator[tuple[str, str, str]]:

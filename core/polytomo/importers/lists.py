@@ -4,6 +4,7 @@ A header decides how the file is split and which column is meant. Without one, t
 allows, and is refused if two of those give different lists of the right length.
 """
 
+import re
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -13,8 +14,10 @@ import numpy as np
 
 from polytomo.errors import InputError
 from polytomo.importers.quantities import ANGLES, Quantity, names_a_quantity, names_an_index, unit_of, words
-from polytomo.importers.tables import COMMA, COMMA_AND_SPACE, Row, Table, read_tables, split_unit
+from polytomo.importers.tables import COMMA, COMMA_AND_SPACE, Row, Table, is_number, read_lines, split_unit, tables_in
 from polytomo.importers.text import both_readings, may_be_grouped, number
+
+_NUMBERING = re.compile(r"^(\s*\d+):(?!\d\d:)")  # as in "12: 5.5", but not a time of day
 
 
 @dataclass(frozen=True)
@@ -26,7 +29,8 @@ class Reading:
     origin: str  # where in the file they stand
     skipped: list[Row] = field(default_factory=list)  # rows that start with a number, but were taken for titles
     beside: list[Row] = field(default_factory=list)  # the rows just above and below the numbers
-    headings: list[str] = field(default_factory=list)  # one per other column, which is empty without a header
+    # Each other column's heading, which is empty without a header, and its values, which are NaN for text.
+    other_columns: list[tuple[str, np.ndarray]] = field(default_factory=list)
 
     def __str__(self) -> str:
         return f"{', '.join(f'{value:g}' for value in self.values[:3])}, … ({self.origin})"
@@ -45,7 +49,8 @@ def read_list(path: Path, quantity: Quantity, counts: Collection[int], files: Se
 
     If a column of the table holds the names in `files`, the values are returned in the order of those.
     """
-    tables = read_tables(path, lambda row: quantity.is_heading(row.text) and len(row.filled) == 2)
+    lines = [line._replace(text=_NUMBERING.sub(r"\1 ", line.text)) for line in read_lines(path)]
+    tables = tables_in(lines, path.name, is_number, lambda row: quantity.is_heading(row.text) and len(row.filled) == 2)
     decided = [table for table in tables if _header_decides(table, quantity)][:1]
     readings: list[Reading] = []
     faults: list[_Fault] = []
@@ -57,7 +62,9 @@ def read_list(path: Path, quantity: Quantity, counts: Collection[int], files: Se
                 faults.append(fault)
     fitting = [reading for reading in readings if len(reading.values) in counts]
     if any(_heads_one_column(table, quantity) for table in tables):  # Only an orderly rival shows that it is a title.
-        fitting = [reading for reading in fitting if not reading.headings or _is_monotonic(reading.values)] or fitting
+        fitting = [
+            reading for reading in fitting if not reading.other_columns or _is_monotonic(reading.values)
+        ] or fitting
     if not fitting:
         raise _refusal(path.name, readings, faults, quantity, counts)
     if other := next((other for other in fitting if not np.array_equal(other.values, fitting[0].values)), None):
@@ -122,8 +129,16 @@ def _down_a_column(table: Table, quantity: Quantity, files: Sequence[str]) -> It
     heading = table.heading(column)
     origin = f"column {heading!r}" if heading else f"column {column + 1}" if len(table.numeric) > 1 else "one column"
     reading = _reading(list(zip(table.records, table.column(column), strict=True)), table, quantity, heading, origin)
-    others = [table.heading(at) for at in range(len(table.numeric)) if at != column]
-    yield replace(reading, values=reading.values[_row_order(table, column, files)], headings=others)
+    order = _row_order(table, column, files)
+    others = [at for at in range(len(table.numeric)) if at != column]
+    columns = [(table.heading(at), _numbers_in(table.column(at))[order]) for at in others]
+    yield replace(reading, values=reading.values[order], other_columns=columns)
+
+
+def _numbers_in(cells: list[str]) -> np.ndarray:
+    """Return a column's numbers. A cell that holds none, or has another unit than the first, gives NaN."""
+    unit = cells[0].lstrip("+-0123456789.,eE ")
+    return np.array([number(cell.removesuffix(unit)) for cell in cells], np.float64)
 
 
 def _along_the_rows(table: Table, quantity: Quantity) -> Iterator[Reading]:

@@ -14,7 +14,7 @@ from polytomo.errors import InputError
 from polytomo.importers import hdf5
 from polytomo.importers.source import Request, Source
 from polytomo.importers.text import number
-from polytomo.importers.units import degrees_in
+from polytomo.importers.units import degrees_in, mm_in
 
 _PROJECTION, _FLAT, _DARK = 0, 1, 2
 _ANGLE_NAME = re.compile(r"rotation|theta|omega|angle", re.IGNORECASE)
@@ -25,6 +25,11 @@ _HALF_TURNS = {
     "esrf": ({"rows", "columns"}, {"rows"}, {"columns"}),
 }
 _FIRST_MCSTAS_VERSION = 2.0  # of the ESRF's layout
+_PIXEL_NAMES = ("y_pixel_size", "x_pixel_size")
+_BEAM = (r"/(control|monitor)/data$", r"(source|ring|machine|beam|tube)[/_]current$")  # The first that is there counts.
+_APART = {"flat": r"/(bright|flat)_field/data$", "dark": r"/dark(_?field|_?image|_?frames?)?(/data)?$"}
+_FAULT_BITS = 0x7FFF_FFFF  # of a pixel_mask. The highest bit marks a virtual pixel, which is sound.
+_LEAST_MAGNIFYING = 0.002  # the detector's distance over the source's: less moves no edge of a wide image by a pixel
 
 
 def read_nexus(path: Path, detector: h5py.Group, entry: hdf5.Groups, request: Request) -> Source:
@@ -38,9 +43,16 @@ def read_nexus(path: Path, detector: h5py.Group, entry: hdf5.Groups, request: Re
     if (angles := _rotation(entry, len(keys), views)) is not None:
         source.state(hdf5.stated_angles(angles, views if angles.size == len(keys) else slice(None)))
         source.notes.append(f"angles_deg: {angles.name} in {Path(angles.file.filename).name}.")
-    applied = [angles, *_state_pixel(source, detector, entry, request), *_state_flips(source, detector, entry)]
+    _state_exposures(source, detector, entry, keys)
+    _name_movements(source, entry, keys)
+    applied = [
+        angles,
+        *_state_images(path, source, detector, entry),
+        *_state_distances(source, detector, entry, request),
+    ]
+    applied += [*_state_pixel(source, detector, entry, request), *_state_flips(source, detector, entry)]
     described = {name: group for name, group in entry.items() if group == detector or _describes_the_setup(name)}
-    source.not_applied += _changing(entry, detector, keys) + hdf5.unread_geometry(described, applied)
+    source.not_applied += hdf5.unread_geometry(described, applied)
     return source
 
 
@@ -69,12 +81,16 @@ def _rotation(entry: hdf5.Groups, frames: int, views: np.ndarray) -> h5py.Datase
 def _state_pixel(source: Source, detector: h5py.Group, entry: hdf5.Groups, request: Request) -> list[h5py.Dataset]:
     """A parallel beam needs the pixel at the sample, behind any lens. A cone's distances do the magnifying."""
     parallel = request.settings.get("geometry.beam", "parallel") == "parallel"
-    samples = [group for name, group in entry.items() if name.endswith("/sample") and parallel]
-    for group in (*samples, detector):
-        if size := hdf5.pixel_size(group, "y_pixel_size", "x_pixel_size"):
-            source.stated["geometry.detector.pixel_mm"] = size[0]
-            return size[1]
-    return []
+    size = (_sample_pixel(entry) if parallel else None) or hdf5.pixel_size(detector, *_PIXEL_NAMES)
+    if size is None:
+        return []
+    source.stated["geometry.detector.pixel_mm"] = size[0]
+    return size[1]
+
+
+def _sample_pixel(entry: hdf5.Groups) -> tuple[list[float], list[h5py.Dataset]] | None:
+    sizes = (hdf5.pixel_size(group, *_PIXEL_NAMES) for name, group in entry.items() if name.endswith("/sample"))
+    return next(filter(None, sizes), None)
 
 
 def _state_flips(source: Source, detector: h5py.Group, entry: hdf5.Groups) -> list[h5py.Dataset]:
@@ -108,19 +124,87 @@ def _frame(entry: hdf5.Groups) -> str:
     return "esrf" if version and version < _FIRST_MCSTAS_VERSION else "mcstas"
 
 
-def _changing(entry: hdf5.Groups, detector: h5py.Group, keys: np.ndarray) -> list[str]:
-    """Name the sample's movements during the scan, and exposures that differ between its frames."""
+def _state_exposures(source: Source, detector: h5py.Group, entry: hdf5.Groups, keys: np.ndarray) -> None:
+    """Give the views, flats and darks the detector's exposure times, and the ring's current or a monitor's counts."""
+    exposure: dict[str, np.ndarray] = {}
+    for name in ("count_time", "exposure_time"):
+        if (times := hdf5.numbers(detector, name)) is not None:
+            exposure.setdefault("time", hdf5.times_ms(times))
+    paths = {f"{name}/{key}": (group, key) for name, group in entry.items() for key in group}
+    beams = (hdf5.numbers(*paths[path]) for pattern in _BEAM for path in paths if re.search(pattern, path))
+    beam = next((data for data in beams if data is not None and data.size > 1 and (np.ravel(data) > 0).any()), None)
+    if beam is not None:
+        exposure["current" if _is_a_rate(beam, exposure.get("time"), keys) else "total"] = np.ravel(beam)
+    for role, key in (("projections", _PROJECTION), ("flat", _FLAT), ("dark", _DARK)):
+        own = {name: values[keys == key] for name, values in exposure.items() if values.size == len(keys)}
+        rest = {name: values for name, values in exposure.items() if key == _PROJECTION or values.size == 1}
+        hdf5.exposed(source, role, rest | own)
 
-    def changes(group: h5py.Group, name: str, frames: np.ndarray) -> bool:
-        data = hdf5.numbers(group, name)
-        return data is not None and data.size == len(keys) and bool(np.ptp(np.ravel(data)[frames]))
 
-    found = [
-        f"{name}/{key}, which changes during the scan (a helix needs z_mm)"
-        for name, group in entry.items()
-        for key in group
-        if name.endswith("sample") and key.endswith("_translation") and changes(group, key, keys == _PROJECTION)
-    ]
-    if changes(detector, "count_time", np.isin(keys, (_PROJECTION, _FLAT, _DARK))):
-        found.append("count_time, which differs between the frames (flat_scale allows for that)")
+def _is_a_rate(beam: h5py.Dataset, times: np.ndarray | None, keys: np.ndarray) -> bool:
+    """Tell a current from a monitor's integral, which follows the exposure time. The ESRF stores one as the other."""
+    if "current" in beam.name or re.fullmatch(r"[muµμnp]?a|(milli)?amp(ere)?s?", hdf5.unit_of(beam)):
+        return True
+    if times is None or not times.size == beam.size == len(keys):
+        return False
+    lit = np.isin(keys, (_PROJECTION, _FLAT)) & (np.ravel(beam) > 0) & (times > 0)
+    counts = np.ravel(beam)[lit]
+    return bool(lit.any() and np.log(counts).std() < np.log(counts / times[lit]).std())
+
+
+def _state_images(path: Path, source: Source, detector: h5py.Group, entry: hdf5.Groups) -> list[h5py.Dataset]:
+    """Take the detector's mask, and flats and darks that lie apart from the frames. Return their datasets."""
+    applied = []
+    shape = source.projections.shape[2:]
+    for role, pattern in _APART.items():
+        named = [
+            hdf5.numbers(group, key)
+            for at, group in entry.items()
+            for key in group
+            if re.search(pattern, f"{at}/{key}")
+        ]
+        images = [data for data in named if data is not None and data.ndim in (2, 3) and data.shape[-2:] == shape]
+        if images and getattr(source, role) is None:
+            setattr(source, role, hdf5.frames_of(path, images[0], ("view", "row", "column")[-images[0].ndim :]))
+            if images[0].parent != detector and (times := hdf5.numbers(images[0].parent, "count_time")) is not None:
+                hdf5.exposed(source, role, {"time": hdf5.times_ms(times)})
+            source.notes.append(f"{role}: {images[0].name}.")
+            applied.append(images[0])
+    if (mask := hdf5.numbers(detector, "pixel_mask")) is not None and np.any(mask):
+        if mask.shape == shape:
+            source.mask = mask[()].astype(np.int64) & _FAULT_BITS != 0
+            applied.append(mask)
+        else:
+            source.cannot_apply("pixel_mask", f"a pixel_mask of the shape {list(mask.shape)}", "mask")
+    return applied
+
+
+def _state_distances(source: Source, detector: h5py.Group, entry: hdf5.Groups, request: Request) -> list[h5py.Dataset]:
+    """Take the source's and the detector's distances from the sample where they magnify, and return their datasets."""
+    origin = next((group for name, group in entry.items() if name.endswith("instrument/source")), detector)
+    found = [data for group in (origin, detector) if (data := hdf5.numbers(group, "distance")) is not None]
+    lengths = [abs(float(np.ravel(data)[0])) * (mm_in(hdf5.unit_of(data)) or 0) for data in found]
+    if origin == detector or len(lengths) < 2 or not min(lengths) > 0:
+        return []
+    to_axis, behind = lengths
+    magnifies = behind > _LEAST_MAGNIFYING * to_axis and not _sample_pixel(entry)
+    if request.settings.get("geometry.beam", "cone" if magnifies else "parallel") == "parallel":
+        return []
+    source.state({"geometry.source_axis_mm": to_axis, "geometry.source_detector_mm": to_axis + behind})
+    source.assumed["geometry.beam"] = "cone"
     return found
+
+
+def _name_movements(source: Source, entry: hdf5.Groups, keys: np.ndarray) -> None:
+    for name, group in entry.items():
+        for key in group if name.endswith("sample") else ():
+            data = hdf5.numbers(group, key)
+            if (
+                key.endswith("_translation")
+                and data is not None
+                and data.size in (len(keys), (keys == _PROJECTION).sum())
+            ):
+                positions = np.ravel(data)
+                hdf5.name_movement(
+                    source, data, positions[keys == _PROJECTION] if data.size == len(keys) else positions
+                )

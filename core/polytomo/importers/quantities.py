@@ -9,6 +9,11 @@ from polytomo.importers.units import degrees_in, mm_in
 
 _INDEX_NAMES = frozenset(("view", "views", "index", "indices", "projection", "projections", "proj", "frame", "image"))
 _TIME_UNITS = ("s", "sec", "seconds", "ms", "us", "μs")
+_EXPOSURE_NAMES = {
+    "total": r"\b([muμ]as|monitor|i0)\b",
+    "current": r"^(tube|source|ring|beam|xray)? ?(current|flux|[muμ]a\b)",
+    "time": r"^exp(osure)? ?(time)?\b(?!.*\b(n[or]|number|id|index|start|end|stop|delay|period)\b)|^(count|integration) ?time",
+}
 _WORD = re.compile(r"[A-Z]?[a-z]+|[^\W\d_]+|°")  # `rotationAngle` and `z_mm` are two words each
 _IN_BRACKETS = re.compile(r"[(\[]\s*(?:in )?([^\W\d]+|°)\.?\s*[)\]]")
 _AT_THE_END = re.compile(r"([^\W\d_]+|°)[\s:]*$")
@@ -22,7 +27,7 @@ def words(heading: str) -> list[str]:
 def names_an_index(heading: str) -> bool:
     """Whether a column with this heading numbers the views."""
     found = words(heading)
-    return bool(found) and found[0] in _INDEX_NAMES and set(found[1:]) <= {"index", "number", "no", "nr", "id"}
+    return bool(found) and found[0] in _INDEX_NAMES and set(found[1:]) <= {"index", "number", "no", "nr", "id", "idx"}
 
 
 def unit_of(heading: str) -> str:
@@ -61,6 +66,12 @@ ANGLES = Quantity(
 )
 HEIGHTS = Quantity("z_mm", frozenset(("z", "height", "heights")), mm_in, "z")
 EXPOSURES = Quantity("flat_scale", frozenset(("scale", "flux")), lambda _: None, "flat_scale", starts_below=1000)
+
+
+def exposure_named_by(heading: str) -> str | None:
+    """Return which part of an exposure a heading names: its `time`, its `current` or the `total`."""
+    plain = " ".join(re.findall(r"[^\W_]+", heading.lower()))
+    return next((name for name, pattern in _EXPOSURE_NAMES.items() if re.search(pattern, plain)), None)
 
 
 def names_a_quantity(line: str) -> bool:

@@ -10,7 +10,7 @@ from polytomo.errors import InputError
 from polytomo.importers.filenames import one_file
 from polytomo.importers.images import load_array
 from polytomo.importers.lists import Reading, WrongLength, read_list
-from polytomo.importers.quantities import ANGLES, HEIGHTS, Quantity
+from polytomo.importers.quantities import ANGLES, EXPOSURES, HEIGHTS, Quantity, exposure_named_by, unit_of
 from polytomo.importers.source import Source
 from polytomo.importers.units import degrees_in
 from polytomo.scan.units import angle_doubt
@@ -18,10 +18,7 @@ from polytomo.scan.units import angle_doubt
 
 def read_angles(given: Any, unit: str | None, source: Source, helical: bool) -> np.ndarray:
     """Read angles, in degrees. `unit` overrides a list's own. Numbers that look like radians are refused without it."""
-    reading = _read(given, ANGLES, source)
-    if not helical:
-        heights = [heading for heading in reading.headings if HEIGHTS.is_named_by(heading)]
-        source.not_applied += [f"the column {heading!r} beside the angles (a helix needs z_mm)" for heading in heights]
+    reading = read_per_view(given, ANGLES, source)
     factor = degrees_in(unit or reading.unit) or 1.0
     angles = reading.values
     if unit is None and factor == 1 and np.isfinite(angles).all() and (doubt := angle_doubt(angles, helical)):
@@ -31,8 +28,24 @@ def read_angles(given: Any, unit: str | None, source: Source, helical: bool) -> 
 
 def read_series(given: Any, quantity: Quantity, source: Source) -> np.ndarray:
     """Read one value per view, in the scan's unit."""
-    reading = _read(given, quantity, source)
+    reading = read_per_view(given, quantity, source)
     return (quantity.factor(reading.unit) or 1.0) * reading.values
+
+
+def take_columns_beside(angles: Reading, source: Source, stated: dict[str, Any]) -> None:
+    """Apply the heights and the exposures that a table holds beside the angles, where they change during the scan."""
+    for heading, values in angles.other_columns:
+        if not np.isfinite(values).any() or np.nanmin(values) == np.nanmax(values):
+            continue
+        if heading.lower() in (HEIGHTS.key, EXPOSURES.key) and heading.lower() not in stated:
+            stated[heading.lower()] = values.tolist()
+            source.notes.append(f"{heading.lower()}: the column of that name beside the angles.")
+        elif HEIGHTS.is_named_by(heading) and "z_mm" not in stated:
+            # It may be the stage's height, which falls where the source's rises.
+            travel = (np.nanmax(values) - np.nanmin(values)) * (HEIGHTS.factor(unit_of(heading)) or 1)
+            source.cannot_apply(heading, f"the column {heading!r} beside the angles", "z_mm", shift_mm=travel)
+        elif (quantity := exposure_named_by(heading)) and quantity not in source.projections.exposure:
+            source.projections = source.projections.exposed({quantity: values})
 
 
 def as_numbers(given: Any, key: str) -> np.ndarray:
@@ -42,8 +55,10 @@ def as_numbers(given: Any, key: str) -> np.ndarray:
         raise InputError(f"{key} must be a file, a list of numbers or a range such as 0:360.") from None
 
 
-def _read(given: Any, quantity: Quantity, source: Source) -> Reading:
-    key, views = quantity.key, source.projections.shape[1]
+def read_per_view(given: Any, quantity: Quantity, source: Source) -> Reading:
+    """Read one value per view, as it is written."""
+    key = quantity.key
+    views = source.projections.shape[1]
     if isinstance(given, Reading):
         return given
     if isinstance(given, Mapping):

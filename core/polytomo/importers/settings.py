@@ -20,8 +20,9 @@ CHOICES = {
     "sinograms": ("low", "high", "total"),
     "angle_unit": ("deg", "rad"),
     "length_unit": ("mm",),
+    "dark_is": ("offset", "current"),
 }
-KEYS = (*FILE_KEYS, *CHOICES, "dataset", "order", *dotted_keys())
+KEYS = (*FILE_KEYS, *CHOICES, "dataset", "order", "ignore", "inverted_from", *dotted_keys())
 _WORDS = ("signal", "counters", "geometry.beam", "geometry.detector.shape")
 _PAIRS = ("geometry.detector.pixel_mm", "geometry.detector.offset_mm")
 _LISTS = (*_PAIRS, "volume.shape", "volume.voxel_mm", "volume.center_mm", "effective_kev")
@@ -96,6 +97,8 @@ def _flattened(given: Mapping[str, Any], prefix: str) -> Iterator[tuple[str, Any
 def _value(key: str, value: Any) -> Any:
     if key in CHOICES:
         return _choices(key, value)
+    if key == "ignore":
+        return [str(name).strip() for name in (value if isinstance(value, list | tuple) else str(value).split(","))]
     if key.startswith("subject.") or key == "dataset":
         text = unicodedata.normalize("NFC", str(value).strip())
         return text.upper() if key.endswith(("position", "laterality", "sex")) else text
@@ -104,6 +107,8 @@ def _value(key: str, value: Any) -> Any:
     value = _numbers(key, _split(key, value) if key in _LISTS and isinstance(value, str) else value)
     if key == "order" and (type(value) is not int or value < 1):
         raise InputError(f"order must say which number in the files' names counts the views, from 1, not {value!r}.")
+    if key == "inverted_from" and type(value) not in (int, float):
+        raise InputError(f"inverted_from must be the stored value that stands for no beam, not {value!r}.")
     if key in _LISTS and not isinstance(value, list | tuple):
         return [value] * {"geometry.detector.pixel_mm": 2, "volume.voxel_mm": 3}.get(key, 1)
     return value
@@ -121,7 +126,7 @@ def _choices(key: str, value: Any) -> Any:
         if word not in CHOICES[key] or chosen.count(word) > 1:
             allowed = ", ".join(CHOICES[key]) + ", each at most once" + ", or be none" * (key == "flip")
             raise InputError(f"{key} must name {allowed}, not {str(value)[:60]!r}.")
-    return chosen[0] if key.endswith("unit") else tuple(chosen)
+    return chosen[0] if key.endswith(("unit", "_is")) else tuple(chosen)
 
 
 def _split(key: str, text: str) -> Any:

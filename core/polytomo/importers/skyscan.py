@@ -1,6 +1,6 @@
 """Reads a Bruker SkyScan `.log` and its projections.
 
-Conventions, as in the readers of TIGRE and Tomviz: with `Rotation Direction=CC` the columns run with the angles, and
+Conventions, as in TIGRE's reader: with `Rotation Direction=CC` the columns run with the angles, and
 `Optical Axis (line)` counts from the last stored row, which is the lowest.
 """
 
@@ -12,13 +12,16 @@ import numpy as np
 
 from polytomo.errors import InputError
 from polytomo.importers.filenames import find, in_view_order, listing
-from polytomo.importers.folders import unused_frames
+from polytomo.importers.folders import name_unused_frames
 from polytomo.importers.images import images_among, read_images
 from polytomo.importers.ini import Ini
-from polytomo.importers.source import Request, Source
+from polytomo.importers.source import FITTED_DEGREES, Request, Source
 from polytomo.importers.text import read_text
 
-_NOT_APPLIED = r"^imagerotation|postalignment$|croporigin|randommovement|cameraoffset|csstaticrotation"
+_NOT_APPLIED = r"postalignment$|croporigin|randommovement|cameraoffset|csstaticrotation"
+_PART = re.compile(r"(.*~)\d+")  # the name of one of several connected scans, as `bone_~01`
+_MOST_PARTS = 100
+_SAME_RATIO = 0.005  # A pixel whose sides differ by less is taken to be square.
 _SENSES = {"": 1, "CC": 1, "CCW": 1, "CW": -1}
 _SAME_SIZE = 1e-3  # relative: two pixel sizes that differ by less differ only in the log's rounding
 _MM_PER_UM = 1e-3
@@ -57,7 +60,9 @@ def read_skyscan(path: Path, request: Request) -> Source:
         }
     )
     _state_flat(log, source)
-    source.not_applied += _not_applied(log) + unused_frames(path.parent, files, request)
+    _name_the_parts(log, source)
+    _name_the_rest(log, source)
+    name_unused_frames(source, path.parent, files, request)
     return source
 
 
@@ -138,11 +143,39 @@ def _state_flat(log: Ini, source: Source) -> None:
         source.assumed["flat"] = 2 ** int(bits) - 1
 
 
-def _not_applied(log: Ini) -> list[str]:
-    ones = ("Camera X/Y Ratio", "CameraXYRatio", "Number of Horizontal Offset Positions")
+def _name_the_parts(log: Ini, source: Source) -> None:
+    """Name all of several connected scans, which the scanner takes one above the other. Each is a scan of its own."""
+    count = int(log.number("Number of connected scans") or 1)
+    if count < 2:
+        return
+    prefix = log.text("Filename Prefix")
+    own = _PART.fullmatch(log.path.stem) or _PART.fullmatch(prefix)
+    stem = own[1] if own else f"{prefix or log.path.stem}~"
+    parts = [f"{stem}{index:02}" for index in range(min(count, _MOST_PARTS))]
+    logs = [path.name for path in listing(log.path.parent, (".log",)) if path.stem in parts]
+    if len(logs) > 1 and log.path.stem not in parts:
+        raise InputError(
+            f"{log.path.name} stands for {count} connected scans, one above the other. Import each as a scan of its "
+            f"own: {', '.join(logs)}."
+        )
+    number = int(own[0][len(stem) :]) + 1 if own else int(log.number("Current scan number") or 1)
+    source.stated["which of the connected scans they are"] = number
+    source.notes.append(
+        f"This is only part {number} of {count} connected scans: {', '.join(parts)}. "
+        "Import each part's log as a scan of its own."
+    )
+
+
+def _name_the_rest(log: Ini, source: Source) -> None:
+    """Record the geometry that the scan will not hold. A job fits the axis, a small roll and the sample's drift."""
+    for key, statement in log.switched_on("^imagerotation").items():
+        source.cannot_apply(key, statement, "vectors", matters=abs(log.number(key) or 0) > FITTED_DEGREES)
+    source.not_applied += log.switched_on(_NOT_APPLIED).values()
+    for key in ("Camera X/Y Ratio", "CameraXYRatio"):
+        if (ratio := log.number(key) or 1) != 1:
+            matters = abs(ratio - 1) > _SAME_RATIO and not log.switched_on("^geometricalcorrection")
+            source.cannot_apply(key, f"{key}={ratio:g}", "geometry.detector.pixel_mm", matters=matters)
+    if (positions := log.number(key := "Number of Horizontal Offset Positions") or 1) != 1:
+        source.not_applied.append(f"{key}={positions:g}")
     shifts = [path.name for path in listing(log.path.parent, (".csv",)) if path.stem.lower().endswith("_ts")]
-    return [
-        *log.switched_on(_NOT_APPLIED),
-        *(f"{key}={value:g}" for key in ones if (value := log.number(key)) not in (None, 1)),
-        *(f"the thermal shifts in {name}" for name in shifts),
-    ]
+    source.not_applied += [f"the thermal shifts in {name}" for name in shifts]

@@ -29,7 +29,7 @@ def read_synchrotron(path: Path, request: Request) -> Source:
         source = read_nexus(path, groups[name], entry, request)
     else:
         source = read_exchange(path, groups[name], groups, request)
-    source.assumed["geometry.beam"] = "parallel"
+    source.assumed.setdefault("geometry.beam", "parallel")
     return source
 
 

@@ -1,14 +1,14 @@
-"""Splits a text file into a table for each separator that it may have: titles, a header and records."""
+"""The one reader of tables: it splits text into titles, a header and records, for each separator that it may have."""
 
 import csv
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import pairwise, takewhile
 from pathlib import Path
+from typing import NamedTuple
 
 from polytomo.errors import InputError
 from polytomo.importers.text import number, read_text
@@ -21,7 +21,6 @@ _STARTS_WITH_NUMBER = re.compile(r"""[\["'\s,;|]*[+-]?[.,]?\d""")
 _UNIT_AFTER_NUMBER = re.compile(rf"(?<=\d) ?({ANY_UNIT})(?!\w)", re.IGNORECASE)
 _WITH_UNIT = re.compile(rf"(.*?)({ANY_UNIT})?", re.IGNORECASE | re.DOTALL)
 _COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?])")  # but not a spreadsheet's error, such as #VALUE!
-_NUMBERING = re.compile(r"^(\s*\d+):(?!\d\d:)")  # as in "12: 5.5", but not a time of day
 
 
 def split_unit(cell: str) -> tuple[str, str]:
@@ -30,17 +29,30 @@ def split_unit(cell: str) -> tuple[str, str]:
     return (match[1], match[2]) if match and match[2] else (cell, "")
 
 
+def is_number(cell: str) -> bool:
+    return number(split_unit(cell)[0]) is not None
+
+
+class Line(NamedTuple):
+    """A line that is not blank. One that is all a comment comes without its sign, since it may hold a header."""
+
+    number: int
+    text: str
+    comment: bool
+
+    @property
+    def content(self) -> str:
+        """The text before a comment at its end."""
+        return _COMMENT.split(self.text)[0].strip(" []")
+
+
 @dataclass(frozen=True)
 class Row:
     line: int
     text: str
     cells: tuple[str, ...]
+    numeric: tuple[bool, ...]  # which cells hold values
     comment: bool
-
-    @cached_property
-    def numeric(self) -> tuple[bool, ...]:
-        """Which cells hold numbers."""
-        return tuple(number(split_unit(cell)[0]) is not None for cell in self.cells)
 
     @property
     def filled(self) -> list[str]:
@@ -65,6 +77,7 @@ class Table:
     titles: list[Row]
     header: list[Row]
     records: list[Row]
+    commented: list[Row]  # the comments that hold values, which are in none of the other lists
     numeric: tuple[bool, ...]  # which cells of a usual record hold numbers
 
     def heading(self, column: int) -> str:
@@ -74,61 +87,79 @@ class Table:
         return [row.cells[column] if column < len(row.cells) else "" for row in self.records]
 
 
-def read_tables(path: Path, is_title: Callable[[Row], bool]) -> list[Table]:
-    """A table for each separator that gives numbers. A row for which `is_title` holds is never a header."""
-    text = unicodedata.normalize("NFKC", read_text(path).replace("º", "°"))
-    lines = list(_lines(text))
+def read_lines(path: Path) -> list[Line]:
+    lines = []
+    for at, text in enumerate(unicodedata.normalize("NFKC", read_text(path).replace("º", "°")).split("\n"), 1):
+        comment = bool(_COMMENT.match(text.lstrip()))
+        text = text.lstrip(" #") if comment else text
+        if text.strip(" \t,;|[]\"'"):
+            lines.append(Line(at, _UNIT_AFTER_NUMBER.sub(r"\1", text), comment))
     if not lines:
         raise InputError(f"{path.name} is empty.")
+    return lines
+
+
+def tables_in(
+    lines: list[Line], name: str, is_value: Callable[[str], bool], is_title: Callable[[Row], bool]
+) -> list[Table]:
+    """Return a table for each separator that gives values. A row for which `is_title` holds is never a header."""
     try:
-        tables = [_table(_rows(lines, separator), separator, is_title) for separator in _separators(lines)]
+        tables = [_table(_rows(lines, separator, is_value), separator, is_title) for separator in _separators(lines)]
     except csv.Error as error:
-        raise InputError(f"{path.name} is no table of text: {error}.") from None
+        raise InputError(f"{name} is no table of text: {error}.") from None
     return [table for table in tables if table]
 
 
-def _lines(text: str) -> Iterator[tuple[int, str, bool]]:
-    """Each line that is not blank: its number, its text and whether it is a comment, which may hold a header."""
-    for at, line in enumerate(text.split("\n"), 1):
-        comment = bool(_COMMENT.match(line.lstrip()))
-        if comment:
-            line = line.lstrip(" #")
-        elif _STARTS_WITH_NUMBER.match(line):
-            line = _NUMBERING.sub(r"\1 ", _COMMENT.split(line)[0]).strip(" []")
-        if line.strip(" \t,;|[]\"'"):
-            yield at, _UNIT_AFTER_NUMBER.sub(r"\1", line), comment
+def _separators(lines: list[Line]) -> tuple[str, ...]:
+    data = [line for line in lines if not line.comment and re.search(r"\d", line.text)]
+    data = [line for line in data if _STARTS_WITH_NUMBER.match(line.text)] or data
+    titles = "".join(line.text for line in lines if not data or line.number < data[0].number)
+    for mark, separators in _SEPARATORS.items():
+        # What follows a # may be further cells only if the lines above could be a header with this mark.
+        texts = (line.text if mark in titles else line.content for line in data)
+        if 2 * sum(mark in text.strip() for text in texts) > len(data):
+            return separators
+    return (SPACES,)
 
 
-def _separators(lines: list[tuple[int, str, bool]]) -> tuple[str, ...]:
-    data = [line.strip() for _, line, comment in lines if not comment and re.search(r"\d", line)]
-    data = [line for line in data if _STARTS_WITH_NUMBER.match(line)] or data
-    usual = [mark for mark in _SEPARATORS if 2 * sum(mark in line for line in data) > len(data)]
-    return _SEPARATORS[usual[0]] if usual else (SPACES,)
+def _rows(lines: list[Line], separator: str, is_value: Callable[[str], bool]) -> list[Row]:
+    """Split the lines, and leave out a header that is repeated.
 
-
-def _rows(lines: list[tuple[int, str, bool]], separator: str) -> list[Row]:
-    """Split the lines. Comments with numbers in them are left out, and so is a header that is repeated."""
-    rows, wordy = [], set()
-    for at, line, comment in lines:
-        cells = tuple(cell.strip(" \t\"'") for cell in _split(line, separator))
-        row = Row(at, line, cells, comment)
-        if any(cells) and cells not in wordy and not (comment and any(row.numeric)):
+    A # after a value starts a comment, unless the row needs what follows to be as wide as the header above it.
+    """
+    rows = []
+    wordy = set()
+    header_width = 0
+    for line in lines:
+        text = line.text
+        cells = _split(text, separator)
+        shortened = _split(line.content, separator)
+        has_values = _STARTS_WITH_NUMBER.match(text) or any(map(is_value, shortened))
+        if has_values and not line.comment and not len(shortened) < len(cells) == header_width:
+            text = line.content
+            cells = shortened
+        row = Row(line.number, text, cells, tuple(map(is_value, cells)), line.comment)
+        if any(cells) and cells not in wordy:
             rows.append(row)
         if not any(row.numeric) and not row.starts_with_number:
             wordy.add(cells)
+            header_width = header_width if line.comment and header_width else len(cells)
     return rows
 
 
-def _split(line: str, separator: str) -> list[str]:
-    if separator == SPACES:
-        line = re.sub(r"\s+(?=[(\[])", "", line.expandtabs().strip())  # A unit in brackets belongs to its heading.
+def _split(line: str, separator: str) -> tuple[str, ...]:
+    if separator == SPACES:  # A unit in brackets belongs to its heading, and so does the sign of "View #".
+        line = re.sub(r"\s+(?=[(\[])|(?<=[^\W\d])\s+(?=#(\s|$))", "", line.expandtabs().strip())
     elif separator == COMMA_AND_SPACE:
-        line, separator = line.replace(COMMA_AND_SPACE, "\t"), "\t"
-    return next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+        line = line.replace(COMMA_AND_SPACE, "\t")
+        separator = "\t"
+    return tuple(cell.strip(" \t\"'") for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True)))
 
 
 def _table(rows: list[Row], separator: str, is_title: Callable[[Row], bool]) -> Table | None:
     """Find the records: the longest run of rows with numbers that no header interrupts."""
+    commented = [row for row in rows if row.comment and any(row.numeric)]
+    rows = [row for row in rows if not (row.comment and any(row.numeric))]
     shapes = Counter(row.numeric for row in rows if any(row.numeric))
     if not shapes:
         return None
@@ -147,7 +178,7 @@ def _table(rows: list[Row], separator: str, is_title: Callable[[Row], bool]) -> 
     header = list(takewhile(is_header, reversed(rows[:start])))
     records = _records([row for row in rows[start : stop - 1] if not row.comment], numeric, bool(header))
     titles = [row for row in rows if row.line < records[0].line and row not in header]
-    return Table(separator, rows, titles, header, records, numeric)
+    return Table(separator, rows, titles, header, records, commented, numeric)
 
 
 def _records(rows: list[Row], numeric: tuple[bool, ...], headed: bool) -> list[Row]:

@@ -1,16 +1,20 @@
 """Reads TIFF files, plain or compressed: single images, stacks and hyperstacks."""
 
+import math
+import re
 from pathlib import Path
 
 import numpy as np
 import tifffile
 
 from polytomo.errors import InputError
-from polytomo.importers.source import Request
+from polytomo.importers.source import Request, Source
 from polytomo.importers.stack import Stack, decoding
+from polytomo.importers.units import ms_in
 
 TIFFS = (".tif", ".tiff")
 _LOSSY = (tifffile.COMPRESSION.JPEG, tifffile.COMPRESSION.OJPEG)
+_EXPOSURE = re.compile(r"exposure[ _]?(?:time)?[\s:=]+(\d+\.?\d*(?:e[+-]?\d+)?) ?([a-zµμ]+)", re.IGNORECASE)
 _SCREEN_DPI = (1, 72, 96, 150, 300)  # what programs write where they know no pixel size
 
 
@@ -41,8 +45,35 @@ def open_stack(path: Path, request: Request) -> np.ndarray | Stack:
     return stack[0, :, :] if leading == (1,) else stack
 
 
-def geometry_tags(path: Path) -> list[str]:
-    """What the file's tags state about the pixels' size, order and values."""
+def exposure_times(paths: list[Path]) -> np.ndarray:
+    """Return the exposure time in ms that each image states, or NaN. If the first states none, no other is opened."""
+    times: list[float] = []
+    for path in paths:
+        with decoding(path), tifffile.TiffFile(path) as file:
+            if planes := re.findall(r"<(?:\w+:)?Plane\s[^>]*ExposureTime=[^>]*>", file.ome_metadata or ""):
+                times += map(_ome_time, planes)
+            elif times or not math.isnan(_exposure_time(file.pages.first)):
+                times += [_exposure_time(page.aspage()) for page in _full_size(file)]
+            else:
+                break
+    return np.array(times)
+
+
+def _ome_time(plane: str) -> float:
+    attributes = dict(re.findall(r"""(\w+)=["']([^"']*)""", plane))
+    return float(attributes["ExposureTime"]) * (ms_in(attributes.get("ExposureTimeUnit", "s")) or math.nan)
+
+
+def _exposure_time(page: tifffile.TiffPage) -> float:
+    """Return the time in ms from EXIF's tag, or from a line of the description such as `Exposure_time 0.5 s`."""
+    if seconds := page.tags.valueof("ExposureTime") or page.tags.valueof("ExifTag", {}).get("ExposureTime"):
+        return 1000 * float(seconds[0] / (seconds[1] or math.nan) if isinstance(seconds, tuple) else seconds)
+    found = _EXPOSURE.search(page.description)
+    return float(found[1]) * (ms_in(found[2]) or math.nan) if found else math.nan
+
+
+def name_tags(path: Path, source: Source) -> None:
+    """Record what the file's tags state about the pixels' size, order and values."""
     with decoding(path), tifffile.TiffFile(path) as file:
         page, unit = file.pages.first, (file.imagej_metadata or {}).get("unit")
         per_unit = page.tags.valueof("XResolution", (1, 1))
@@ -51,11 +82,12 @@ def geometry_tags(path: Path) -> list[str]:
             f"a resolution of {resolution:g} pixels per {unit or _name(page.resolutionunit)}": resolution
             and (unit or resolution not in _SCREEN_DPI),
             "a pixel size in its OME metadata": "PhysicalSizeX" in (file.ome_metadata or ""),
-            f"Orientation={_name(page.tags.valueof('Orientation'))}": page.tags.valueof("Orientation", 1) != 1,
             "that 0 is white": page.photometric == tifffile.PHOTOMETRIC.MINISWHITE,
             "JPEG compression, which may have changed its values": page.compression in _LOSSY,
         }
-    return [statement for statement, holds in found.items() if holds]
+        if (orientation := page.tags.valueof("Orientation", 1)) != 1:
+            source.cannot_apply("Orientation", f"Orientation={_name(orientation)}", "flip", "axes", "vectors")
+    source.not_applied += [statement for statement, holds in found.items() if holds]
 
 
 def _full_size(file: tifffile.TiffFile) -> list[tifffile.TiffPage | tifffile.TiffFrame]:

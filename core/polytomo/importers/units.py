@@ -1,4 +1,4 @@
-"""The units that files state for lengths and angles, as factors to mm and to degrees."""
+"""The units that files state for lengths, angles and times, as factors to mm, degrees and ms."""
 
 import math
 import re
@@ -20,6 +20,7 @@ _DEGREES = {
     r"arcsec": 1 / 3600,
     r"turns|rev|revolutions": 360.0,
 }
+_MS = {r"s|secs?|seconds?": 1e3, r"ms|msecs?|milliseconds?": 1.0, r"[uµμ]s|microseconds?": 1e-3}
 ANY_UNIT = "|".join((*_MM, *_DEGREES))
 
 
@@ -31,6 +32,11 @@ def mm_in(unit: str) -> float | None:
 def degrees_in(unit: str) -> float | None:
     """How many degrees the unit is, or None if it is no angle."""
     return _factor(unit, _DEGREES)
+
+
+def ms_in(unit: str) -> float | None:
+    """Return how many ms the unit is, or None if it is no time."""
+    return _factor(unit, _MS)
 
 
 def _factor(unit: str, factors: dict[str, float]) -> float | None:

@@ -249,12 +249,14 @@ def test_a_table_that_names_the_files_pairs_them_with_its_angles(tmp_path):
     assert_is_the_scan(imported(tmp_path, "raw", [*PARALLEL, "flat=1000"])[0])
 
 
-def test_units_in_headings_are_converted_and_an_unused_height_is_named(tmp_path):
+def test_units_in_headings_are_converted_and_an_unused_height_stops_the_import(tmp_path):
     np.save(tmp_path / "a.npy", FRAMES)
     rows = [f"{np.radians(angle)};{250 * view};1,{view}" for view, angle in enumerate(ANGLES)]
     table = tmp_path / "log.csv"
     table.write_text("\n".join(["theta [rad];z (µm);flux", *rows]), encoding="cp1252")
-    assert "'z (μm)' beside the angles" in imported(tmp_path, "a.npy", [*BARE, f"angles_deg={table}"])[1]
+    assert "'z (μm)' beside the angles: give --set z_mm=" in refusal(tmp_path, "a.npy", [*BARE, f"angles_deg={table}"])
+    notes = imported(tmp_path, "a.npy", [*BARE, f"angles_deg={table}", "ignore=z_μm"])[1]
+    assert "Not applied from a.npy: the column 'z (μm)'" in notes
     group, _ = imported(tmp_path, "a.npy", [*BARE, *(f"{key}={table}" for key in ("angles_deg", "z_mm", "flat_scale"))])
     assert_is_the_scan(group)
     assert np.allclose(group["z_mm"][:], np.arange(12) / 4)

@@ -113,10 +113,8 @@ def test_what_a_nexus_file_states_and_the_scan_lacks_is_named(tmp_path):
     stated = {
         "instrument/detector/distance": (55, {"units": "mm"}),
         "instrument/detector/x_rotation_axis_pixel_position": 4.5,
-        "instrument/detector/count_time": [0.1] + [0.2] * 12,
-        "instrument/detector/pixel_mask": np.eye(5, 8),
         "instrument/source/distance": -145,
-        "sample/z_translation": np.arange(13),
+        "sample/z_translation": (np.arange(13) % 2, {"units": "um"}),
     }
     write_nexus(tmp_path / "a.nx", stated | {"instrument/detector/tilt": 0})
     notes = imported(tmp_path, "a.nx", ["flat=900", "geometry.detector.offset_mm=[0,1]"])[1]
@@ -142,3 +140,43 @@ def test_the_sinograms_of_a_photon_counting_detector_are_bins(tmp_path, version)
     assert np.array_equal(
         imported(tmp_path, "a.mat", ["sinograms=high"])[0]["projections"][:, :, 0], [FRAMES[:, 1] / 512]
     )
+
+
+def test_a_sample_that_moves_stops_the_import_until_its_heights_are_given(tmp_path):
+    write_nexus(tmp_path / "a.nx", {"sample/y_translation": (np.arange(13) * 100, {"units": "um"})})
+    assert "y_translation, which changes during the scan: give --set z_mm=" in refusal(tmp_path, "a.nx")
+    assert imported(tmp_path, "a.nx", ["z_mm=0..1.1"])[0]["z_mm"][-1] == 1.1
+    assert (
+        "Not applied from a.nx: /entry/sample/y_translation" in imported(tmp_path, "a.nx", ["ignore=y_translation"])[1]
+    )
+
+
+def test_the_detectors_mask_is_flipped_with_its_frames_and_joins_the_users(tmp_path):
+    bits = np.zeros((5, 8), np.uint32)
+    bits[0, :3] = 1, 1 << 4, 1 << 31  # a gap, a noisy pixel and a virtual one
+    write_nexus(tmp_path / "a.nx", {"instrument/detector/pixel_mask": bits, "instrument/detector/x_flipped": True})
+    np.save(tmp_path / "mask.npy", np.arange(40).reshape(5, 8) == 39)
+    group, _ = imported(tmp_path, "a.nx", [f"mask={tmp_path / 'mask.npy'}"])
+    assert np.argwhere(group["mask"][0]).tolist() == [[0, 6], [0, 7], [4, 0]]
+
+
+@pytest.mark.parametrize(("source_m", "beam"), [(-0.2, "cone"), (-145, "parallel")])
+def test_distances_that_magnify_make_the_beam_a_cone(tmp_path, source_m, beam):
+    distances = {"source": (source_m, {"units": "m"}), "detector": (100, {"units": "mm"})}
+    write_nexus(tmp_path / "a.nx", {f"instrument/{part}/distance": value for part, value in distances.items()})
+    geometry = imported(tmp_path, "a.nx")[0].attrs["polytomo"]["geometry"]
+    lengths = [geometry.get("source_axis_mm"), geometry.get("source_detector_mm")]
+    assert (geometry["beam"], lengths) == (beam, [200, 300] if beam == "cone" else [None, None])
+
+
+def test_darks_that_lie_apart_from_the_frames_are_taken(tmp_path):
+    write_nexus(tmp_path / "a.nx", {"instrument/dark_field/data": np.full((2, 5, 8), 40)})
+    assert imported(tmp_path, "a.nx")[0]["dark"][:].mean() == 40
+
+
+def test_darks_behind_a_broken_link_stop_the_import(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.update({"exchange/data": FRAMES, "exchange/theta": ANGLES, "exchange/data_white": np.full((5, 8), 1000)})
+        file["exchange/data_dark"] = h5py.ExternalLink("darks.h5", "/data")
+    assert "whose link is broken: give --set dark=" in refusal(tmp_path, "a.h5", PARALLEL)
+    assert imported(tmp_path, "a.h5", [*PARALLEL, "dark=40"])[0]["dark"][:].mean() == 40

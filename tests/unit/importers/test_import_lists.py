@@ -55,6 +55,7 @@ def converted(path, quantity, count):
         "view,angle,note\n2,15,\n3,22.5,\nMean,11,",
         "Projections\tFrames\tExposure(ms)\n4\t1\t500\nProjection\tAngle(deg)\tTime(s)\n"
         "1\t0\t3\n2\t7.5\t4\n3\t15\t6\n4\t22.5\t7",
+        "View #,label,angle\n0,run #1,0\n1,run #1,7.5\n2,run #2,15\n3,run #2,22.5",
         "rotationAngle (arcmin)\n0\n450\n900\n1350",
     ],
 )  # fmt: skip
