@@ -12,7 +12,8 @@ _TIME_UNITS = ("s", "sec", "seconds", "ms", "us", "μs")
 _EXPOSURE_NAMES = {
     "total": r"\b([muμ]as|monitor|i0)\b",
     "current": r"^(tube|source|ring|beam|xray)? ?(current|flux|[muμ]a\b)",
-    "time": r"^exp(osure)? ?(time)?\b(?!.*\b(n[or]|number|id|index|start|end|stop|delay|period)\b)|^(count|integration) ?time",
+    "time": r"^exp(osure)? ?(time)?\b(?!.*\b(n[or]|number|id|index|start|end|stop|delay|period)\b)|"
+    r"^(count|integration) ?time",
 }
 _WORD = re.compile(r"[A-Z]?[a-z]+|[^\W\d_]+|°")  # `rotationAngle` and `z_mm` are two words each
 _IN_BRACKETS = re.compile(r"[(\[]\s*(?:in )?([^\W\d]+|°)\.?\s*[)\]]")
