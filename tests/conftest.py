@@ -17,6 +17,7 @@ SLOWEST_FILES = (
     "test_paper_methods",
     "test_quality_gate",
     "test_recovery",
+    "test_study",
 )
 
 
