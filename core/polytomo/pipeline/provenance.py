@@ -16,7 +16,10 @@ from polytomo.scan import Scan
 def result_attributes(scan: Scan, prepared: Prepared, backends: Collection[str] = ()) -> dict[str, Any]:
     """Return a result's attributes, but for its metrics. `backends` are those that really projected."""
     options, bins = prepared.options, published_bins(scan, prepared.options)
-    energies = published_energies(scan, options, prepared.calibration).to_json()
+    published = published_energies(scan, options, prepared.calibration)
+    energies = published.to_json()
+    if published.known:
+        energies["water_per_mm"] = published.attenuation("water").tolist()
     named = {"calibration": options.calibration and PurePath(options.calibration).name}  # a folder may name a patient
     return {
         "method": options.method,

@@ -27,7 +27,9 @@ def water_per_mm(image: Result) -> NDArray[np.float64]:
             "HU need the bins' energies, and this image has none: give the scan effective_kev, spectrum or bins_kev. "
             "NIfTI and TIFF keep 1/mm and need no energies."
         )
-    return image.energies.attenuation("water")
+    # What the image stores spares loading the tables, which takes longer than most exports.
+    stored = image.attributes.get("water_per_mm") or (image.attributes.get("energies") or {}).get("water_per_mm")
+    return np.array(stored) if stored else image.energies.attenuation("water")
 
 
 def to_hounsfield(attenuation: NDArray[np.floating], water: NDArray[np.float64] | float) -> NDArray[np.floating]:

@@ -21,6 +21,7 @@ from polytomo.errors import InputError
 from polytomo.physics import Energies
 from polytomo.result.checksums import METADATA, DamagedResult, read_metadata, verify
 from polytomo.result.layout import FORMAT_VERSION, grid_of
+from polytomo.result.shards import has_plain_shards, read_shards
 from polytomo.result.spool import SPOOL_BYTES, Spool
 
 _ZIP_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError)
@@ -88,12 +89,28 @@ class Result:
     def read(self, *selection: int | slice) -> NDArray[np.float32]:
         """Reads `array[selection]`. A damaged or lost shard is an error."""
         try:
-            values = np.asarray(self.array[selection], np.float32)
+            values = np.asarray(self._stored(selection), np.float32)
         except (ValueError, *_ZIP_DAMAGE) as error:
             raise DamagedResult(f"a chunk of {self.array.path!r} is cut or altered") from error
         if values.size and np.isnan(values.min()):
             raise DamagedResult(f"a file of {self.array.path!r} is missing or empty")
         return values
+
+    def _stored(self, selection: tuple[int | slice, ...]) -> Any:
+        """Return `array[selection]`, without zarr's work on each chunk where whole shards are needed anyway."""
+        if len(selection) > self.array.ndim or not all(isinstance(part, int | slice) for part in selection):
+            return self.array[selection]
+        whole = (*selection, *[slice(None)] * (self.array.ndim - len(selection)))
+        picked = [range(count)[part] for count, part in zip(self.array.shape, whole, strict=True)]
+        spans = [span if isinstance(span, range) else range(span, span + 1) for span in picked]
+        channels, heights, rows, columns = spans
+        height = (self.array.shards or self.array.chunks)[2]
+        in_shards = rows.start % height == 0 and (rows.stop % height == 0 or rows.stop == self.array.shape[2])
+        unbroken = all(span and span.step == 1 for span in spans)
+        if not (unbroken and in_shards and len(columns) == self.array.shape[3] and has_plain_shards(self.array)):
+            return self.array[selection]
+        kept = tuple(slice(None) if isinstance(span, range) else 0 for span in picked)
+        return read_shards(self.array, channels, heights, rows)[kept]
 
     def slices(
         self, channels: int | slice = slice(None), box: Sequence[slice] = (slice(None),) * 3

@@ -1,16 +1,17 @@
-"""Writes one level's slices as Zarr shards.
+"""Writes one level's slices as Zarr shards, and reads whole shards back.
 
 Chunks are plain little-endian floats with a checksum: noisy floats hardly compress, and a browser reads these as they
-are. Shards are put together here because zarr spends longer on each small chunk than on copying it.
+are. Shards are put together and taken apart here because zarr spends longer on each small chunk than on copying it.
 """
 
 import math
+from itertools import product
 
 import google_crc32c
 import numpy as np
 import zarr
 from numpy.typing import NDArray
-from zarr.codecs import BytesCodec, Crc32cCodec
+from zarr.codecs import BytesCodec, Crc32cCodec, ShardingCodec
 from zarr.core.buffer import cpu
 from zarr.core.sync import sync
 from zarr.storage import StorePath
@@ -72,6 +73,69 @@ class ShardWriter:
         for index, rows in enumerate(band):
             self._spool.get(index, channel, top, rows)
         return band
+
+
+def has_plain_shards(array: zarr.Array) -> bool:
+    """Tell whether an array is stored as `ShardWriter` stores it, so that `read_shards` can read it."""
+    codec = ShardingCodec(chunk_shape=array.chunks, codecs=[BytesCodec(endian="little"), Crc32cCodec()])
+    return (
+        getattr(array.metadata, "codecs", None) == (codec,)
+        and array.dtype == np.float32
+        and array.shards is not None
+        and array.shards[:2] == (1, array.chunks[1])
+    )
+
+
+def read_shards(array: zarr.Array, channels: range, heights: range, rows: range) -> NDArray[np.float32]:
+    """Return (channel, z, y, x) for rows that begin and end with a shard. What is not stored is NaN."""
+    assert array.shards is not None
+    _, depth, height, width = array.shards
+    values = np.empty((len(channels), len(heights), len(rows), array.shape[3]), np.float32)
+    layers = range(heights.start - heights.start % depth, heights.stop, depth)
+    for channel, bottom, top, left in product(channels, layers, rows[::height], range(0, array.shape[3], width)):
+        key = array.metadata.encode_chunk_key((channel, bottom // depth, top // height, left // width))
+        first = max(bottom, heights.start)
+        layer = values[channel - channels.start, first - heights.start : bottom + depth - heights.start]
+        part = layer[:, top - rows.start : top - rows.start + height, left : left + width]
+        if (shard := sync((array.store_path / key).get())) is None:
+            part[:] = np.nan
+        else:
+            _decode_shard(shard.as_numpy_array(), array, first - bottom, part)
+    return values
+
+
+def _decode_shard(shard: NDArray[np.uint8], array: zarr.Array, first: int, out: NDArray[np.float32]) -> None:
+    """Fill `out` from a shard's slice `first` on. Raises ValueError if a checksum or a size is wrong."""
+    _, depth, height, width = array.chunks
+    index = _index(shard, array).tolist()
+    for top, left in product(range(0, out.shape[1], height), range(0, out.shape[2], width)):
+        offset, size = index[top // height][left // width]
+        part = out[:, top : top + height, left : left + width]
+        if offset == _ABSENT:
+            part[:] = np.nan
+        else:
+            chunk = _unsealed(shard[offset : offset + size]).view("<f4").reshape(depth, height, width)
+            part[:] = chunk[first : first + len(part), : part.shape[1], : part.shape[2]]
+
+
+def check_shard(shard: NDArray[np.uint8], array: zarr.Array) -> None:
+    """Raise ValueError unless the shard's index and all its chunks have their checksums."""
+    for offset, size in _index(shard, array).reshape(-1, 2).tolist():
+        if offset != _ABSENT:
+            _unsealed(shard[offset : offset + size])
+
+
+def _index(shard: NDArray[np.uint8], array: zarr.Array) -> NDArray[np.uint64]:
+    """Return the offset and the size of each chunk, by its row and column."""
+    assert array.shards is not None
+    counts = array.shards[2] // array.chunks[2], array.shards[3] // array.chunks[3]
+    return _unsealed(shard[-16 * math.prod(counts) - 4 :]).view("<u8").reshape(*counts, 2)
+
+
+def _unsealed(encoded: NDArray[np.uint8]) -> NDArray[np.uint8]:
+    if len(encoded) <= 4 or google_crc32c.value(encoded[:-4]) != int.from_bytes(encoded[-4:].data, "little"):
+        raise ValueError("The checksum does not match.")
+    return encoded[:-4]
 
 
 def _encode_shard(values: NDArray[np.float32], level: Level) -> NDArray[np.uint8]:

@@ -1,13 +1,13 @@
 """Encodes the images of a series. What they share is encoded once, since that takes longer than a slice's pixels."""
 
+import struct
 from dataclasses import dataclass
 from itertools import pairwise
 
 from pydicom import Dataset
 from pydicom.datadict import dictionary_VR
-from pydicom.dataelem import RawDataElement
 from pydicom.filebase import DicomBytesIO
-from pydicom.filewriter import write_data_element, write_dataset
+from pydicom.filewriter import write_dataset
 from pydicom.tag import BaseTag, Tag
 from pydicom.uid import PYDICOM_IMPLEMENTATION_UID, ExplicitVRLittleEndian
 
@@ -28,7 +28,9 @@ class Template:
         self._implicit = implicit
         self._runs = []
         for start, stop in pairwise([None, *gaps, None]):
-            run = _buffer(implicit)
+            run = DicomBytesIO()
+            run.is_little_endian = True
+            run.is_implicit_VR = implicit
             write_dataset(run, shared[start:stop], shared.get("SpecificCharacterSet", "ISO_IR 6"))
             self._runs.append(run.getvalue())
 
@@ -36,7 +38,7 @@ class Template:
         """Return the encoded data set, with one encoded value for each gap."""
         parts = [self._runs[0]]
         for tag, value, run in zip(self._gaps, values, self._runs[1:], strict=True):
-            parts += [_element(tag, value, self._implicit), run]
+            parts += [*_element(tag, value, self._implicit), run]
         return b"".join(parts)
 
 
@@ -81,20 +83,14 @@ class Instance:
         """Return the bytes of a DICOM file."""
         meta = self.header.file_meta.fill(self.uid.encode())
         length = _element(_GROUP_LENGTH, len(meta).to_bytes(4, "little"), implicit=False)
-        return b"".join([_PREAMBLE, length, meta, self.data_set()])
+        return b"".join([_PREAMBLE, *length, meta, self.data_set()])
 
 
-def _element(tag: BaseTag, value: bytes, implicit: bool) -> bytes:
+def _element(tag: BaseTag, value: bytes, implicit: bool) -> tuple[bytes, bytes]:
+    """Return an element's tag, VR and length, as PS3.5 7.1 lays them out, and its value padded to an even length."""
     vr = _VRS[tag]
     if len(value) % 2:
         value += b"\0" if vr == "UI" else b" "
-    encoded = _buffer(implicit)
-    write_data_element(encoded, RawDataElement(tag, vr, len(value), value, 0, implicit, True))
-    return encoded.getvalue()
-
-
-def _buffer(implicit: bool) -> DicomBytesIO:
-    buffer = DicomBytesIO()
-    buffer.is_little_endian = True
-    buffer.is_implicit_VR = implicit
-    return buffer
+    if implicit:
+        return struct.pack("<2HL", tag.group, tag.element, len(value)), value
+    return struct.pack("<2H2s2xL" if vr == "OW" else "<2H2sH", tag.group, tag.element, vr.encode(), len(value)), value
