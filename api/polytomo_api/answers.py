@@ -1,13 +1,15 @@
 """Answers that spare the network: ETags, and ranges of a stored file."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
+from contextlib import suppress
 from itertools import chain
 
 from fastapi import Request, Response
 from fastapi.responses import StreamingResponse
 from pydantic import BaseModel
 from starlette.exceptions import HTTPException
+from starlette.types import Receive, Scope, Send
 
 from polytomo_api.board import etag_of
 from polytomo_workers.refusals import NotFound
@@ -16,6 +18,25 @@ from polytomo_workers.storage.manifest import Manifest
 _RANGE = re.compile(r"bytes=(\d{0,18})-(\d{0,18})")
 _REVALIDATE = {"Cache-Control": "private, no-cache"}
 _WHOLE_BYTES = 1 << 20
+
+
+class Download(StreamingResponse):
+    """Streams `blocks` after `first`, and closes them as soon as the answer ends, also when the caller hangs up.
+
+    Otherwise what they hold, such as a layer of slices, would wait for the garbage collector.
+    """
+
+    def __init__(self, blocks: Iterator[bytes], status: int, headers: dict[str, str], kind: str, *first: bytes) -> None:
+        super().__init__(chain(first, blocks), status, headers, kind)
+        self._blocks = blocks
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        try:
+            await super().__call__(scope, receive, send)
+        finally:
+            if isinstance(self._blocks, Generator):
+                with suppress(ValueError):  # At shutdown, a thread may still be making a block.
+                    self._blocks.close()
 
 
 def tagged(request: Request, document: BaseModel) -> Response:
@@ -46,12 +67,12 @@ def stored_file(request: Request, manifest: Manifest, key: str) -> Response:
     blocks = manifest.read(key, start, stop)
     if stop - start <= _WHOLE_BYTES:
         return Response(b"".join(blocks), status, headers, kind)
-    return StreamingResponse(chain([next(blocks)], blocks), status, headers, kind)
+    return Download(blocks, status, headers, kind, next(blocks))
 
 
 def zip_download(blocks: Iterator[bytes], name: str) -> Response:
     headers = {"Content-Disposition": f'attachment; filename="{name}.zip"', **_REVALIDATE}
-    return StreamingResponse(blocks, 200, headers, "application/zip")
+    return Download(blocks, 200, headers, "application/zip")
 
 
 def _knows(request: Request, etag: str) -> bool:

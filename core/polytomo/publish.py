@@ -73,8 +73,9 @@ def _is_output(folder: Path) -> bool:
     """Tell whether Polytomo wrote a folder: a mistyped path with --overwrite must not cost someone other work."""
     if _is_zarr(folder):
         return True
-    files = (entry.relative_to(folder) for entry in folder.rglob("*") if entry.is_file())
-    return all(_EXPORTED.fullmatch(file.as_posix()) for file in files) and len(list(folder.glob("*.*"))) <= 1
+    sidecars = {volume.with_suffix(".json") for volume in folder.glob("*.nii")}
+    files = (entry.relative_to(folder) for entry in folder.rglob("*") if entry.is_file() and entry not in sidecars)
+    return all(_EXPORTED.fullmatch(file.as_posix()) for file in files) and len({*folder.glob("*.*")} - sidecars) <= 1
 
 
 @contextmanager

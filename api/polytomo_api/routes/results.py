@@ -128,15 +128,17 @@ def export_result(
     id: str,
     service: TheService,
     caller: TheCaller,
-    format: Annotated[str, Query(description="dicom, nifti or tiff", examples=["nifti"])],
+    format: Annotated[str, Query(description="dicom, nifti, tiff or zarr", examples=["nifti"])],
     image: Annotated[str | None, Query(description=f"{_IMAGES}. For DICOM also `all`.")] = None,
+    deidentify: Annotated[str | None, Query(description="The patient's new ID, for a de-identified export")] = None,
 ) -> Response:
     from polytomo.result.exports import export_zip
 
     manifest = _image(service, id, caller)
     manifest.check_sizes()
     with _opened(manifest) as result:
-        return zip_download(export_zip(result, format, image), "-".join(filter(None, (id, image, format))))
+        blocks = export_zip(result, format, image, deidentify)
+        return zip_download(blocks, "-".join(filter(None, (id, image, format))))
 
 
 def _image(service: Service, id: str, caller: Caller, preview: bool = False) -> Manifest:

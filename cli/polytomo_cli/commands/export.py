@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from polytomo.result import Result
 
 _URL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+:/")  # also one with a slash missing, which must not become a folder
+_WITHOUT_HU = "This result has no HU scale, so the images of its bins hold linear attenuation in 1/mm."
 
 
 def register(app: typer.Typer) -> None:
@@ -26,11 +27,14 @@ def export(
     out: Annotated[
         str,
         Argument(
-            help="A new folder; one file, ending in .nii, .nii.gz, .tif or .tiff; "
+            help="A new folder; one file, ending in .nii, .nii.gz, .tif or .tiff, or for zarr in .zip; "
             "or a PACS, as dicom://AE@host:port or dicomweb+https://host/path."
         ),
     ],
-    format: Annotated[str, Option(metavar="dicom|nifti|tiff", help="DICOM is in HU; the others keep 1/mm.")],
+    format: Annotated[
+        str,
+        Option(metavar="dicom|nifti|tiff|zarr", help="DICOM is in HU; the others keep 1/mm. zarr is a whole copy."),
+    ],
     image: Annotated[
         str | None,
         Option(
@@ -39,19 +43,25 @@ def export(
             "Default: bins, but all for a PACS.",
         ),
     ] = None,
+    deidentify: Annotated[
+        str | None, Option(metavar="ID", help="The patient's new ID. The subject, the label and paths are left out.")
+    ] = None,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace OUT if it exists.")] = False,
 ) -> None:
-    """Write a result as DICOM, NIfTI or OME-TIFF, or send it to a PACS."""
+    """Write a result as DICOM, NIfTI, OME-TIFF or a copy, or send it to a PACS."""
     from polytomo.result import open_result
-    from polytomo.result.hounsfield import hounsfield_doubts
+    from polytomo.result.exports.deidentify import deidentified
+    from polytomo.result.hounsfield import has_hounsfield, hounsfield_doubts
 
     opened = open_result(result)
+    if deidentify is not None:
+        opened = deidentified(opened, deidentify)
     if _URL.match(out):
         _send(opened, out, format, image)
     else:
         _write(opened, result, Path(out), format, image, overwrite)
     if format == "dicom" and image in (None, "all", "bins", "sum"):
-        print_warnings(hounsfield_doubts(opened))
+        print_warnings(hounsfield_doubts(opened) if has_hounsfield(opened) else [_WITHOUT_HU])
 
 
 def _send(opened: "Result", url: str, format: str, image: str | None) -> None:

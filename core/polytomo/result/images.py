@@ -9,7 +9,7 @@ from polytomo.result.reader import Result
 
 BINS, SUM, MATERIALS, MONO, RESIDUAL = "bins", "sum", "materials", "mono", "residual"
 _INSIDE_MATERIALS = (MONO, RESIDUAL)
-_SHARED_WITH_SUM = ("method", "label", "subject", "provenance", "created")
+_SHARED_WITH_SUM = ("method", "label", "subject", "provenance", "created", "deidentified")
 
 
 class SumImage(Result):

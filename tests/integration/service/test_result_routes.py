@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 from PIL import Image
 
+from polytomo.result import open_result
 from tests.integration.service.lab import Lab, expect, refusal
-from tests.integration.service.specimens import QUICK
+from tests.integration.service.specimens import PATIENT, QUICK
 
 pytestmark = pytest.mark.slow
 ROIS = {"=core": {"center_mm": [0, 0, 0], "size_mm": [2, 2, 2]}}
@@ -44,6 +45,18 @@ def test_each_image_downloads_under_its_own_name_and_paths(served, format):
     paths = [path for download in downloads for path in zipfile.ZipFile(io.BytesIO(download.content)).namelist()]
     assert len({download.headers["content-disposition"] for download in downloads}) == len(queries)
     assert len(set(paths)) == len(paths) >= len(queries)
+
+
+def test_a_deidentified_copy_downloads_with_its_maps(served, tmp_path):
+    lab, id, route = served
+    assert b"P-4711" in lab.http.get(f"{route}/export.zip?format=zarr").content
+    content = lab.http.get(f"{route}/export.zip?format=zarr&deidentify=S017").content
+    assert b"P-4711" not in content and PATIENT.encode() not in content
+    (tmp_path / "copy.zip").write_bytes(content)
+    copy = open_result(tmp_path / "copy.zip")
+    np.testing.assert_array_equal(copy.volume, lab.volume(id))
+    assert copy.image("materials/mono").subject == {"patient_id": "S017"}
+    assert "new ID" in refusal(lab.http.get(f"{route}/export.zip?format=dicom&deidentify="), 422)
 
 
 @pytest.mark.parametrize("keep_checksums", [True, False])

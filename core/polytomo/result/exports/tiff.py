@@ -5,10 +5,12 @@ made. tifffile cannot write without seeking back, so it supplies only the OME-XM
 """
 
 import struct
+import uuid
 from collections.abc import Iterator
 
 from tifffile import OmeXml
 
+from polytomo.result.checksums import digest
 from polytomo.result.reader import Result
 
 _ASCII, _SHORT, _LONG, _RATIONAL, _LONG8 = 2, 3, 4, 5, 16
@@ -67,7 +69,8 @@ def _ome_xml(image: Result) -> bytes:
         "PositionY": [grid.origin_mm[1]] * pages,
         "PositionX": [grid.origin_mm[2]] * pages,
     }
-    xml = OmeXml(Creator="Polytomo")
+    # The default UUID would hold the time and this host's network address.
+    xml = OmeXml(Creator="Polytomo", UUID=str(uuid.uuid5(uuid.NAMESPACE_OID, digest(image.attributes))))
     xml.addimage(
         "float32",
         (image.channels, nz, ny, nx),

@@ -4,6 +4,7 @@ from typing import Any
 
 from pydicom import Dataset
 
+from polytomo.result.exports.deidentify import is_deidentified
 from polytomo.result.exports.dicom.elements import Code, coded, decimals, item, text
 from polytomo.result.exports.dicom.scales import CONCENTRATION, LARGEST_STORED, Scale
 from polytomo.result.reader import Result
@@ -108,7 +109,7 @@ def _detector(result: Result, channel: int) -> Dataset:
         XRayDetectorIndex=channel + 1,
         XRayDetectorID="1",
         MultienergyDetectorType="PHOTON_COUNTING" if edges else _UNKNOWN,
-        XRayDetectorLabel=text(result.channel_names[channel]),
+        XRayDetectorLabel=None if is_deidentified(result) else text(result.channel_names[channel]),
         NominalMinEnergy=edges and decimals(edges[0]),
         NominalMaxEnergy=edges and decimals(edges[1]),
         EffectiveBinEnergy=decimals(energies.effective_kev[channel]) if energies.effective_kev else None,

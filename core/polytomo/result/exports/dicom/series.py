@@ -71,7 +71,9 @@ class Series:
         heights = self._image.grid.coordinates(0)
         planes = self._image.slices(self._channel, (slice(first, None), slice(None), slice(None)))
         for index, plane in enumerate(planes, first):
-            stored = np.rint(self._scaled(plane) / step).clip(-LARGEST_STORED, LARGEST_STORED)
+            stored = self._scaled(plane)
+            stored /= step
+            np.rint(stored, out=stored).clip(-LARGEST_STORED, LARGEST_STORED, out=stored)
             yield Instance(
                 header,
                 series_uid=self.uid,
@@ -102,8 +104,10 @@ class Series:
             "SeriesInstanceUID": self.uid,
             "SeriesNumber": self.number,
             "SeriesDescription": text(", ".join(filter(None, parts))),
-            **dict.fromkeys(("SeriesDate", "ContentDate"), created and f"{created:%Y%m%d}"),
-            **dict.fromkeys(("SeriesTime", "ContentTime"), created and f"{created:%H%M%S}"),
+            "SeriesDate": created and f"{created:%Y%m%d}",
+            "SeriesTime": created and f"{created:%H%M%S}",
+            "ContentDate": f"{created:%Y%m%d}" if created else "",
+            "ContentTime": f"{created:%H%M%S}" if created else "",
             "ImageComments": image_comments(self._result, self._image, self._scale),
         }
 

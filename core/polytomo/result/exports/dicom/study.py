@@ -9,10 +9,17 @@ from pydicom.uid import CTImageStorage
 
 from polytomo.errors import InputError
 from polytomo.result.checksums import digest
-from polytomo.result.exports.dicom.elements import LONG_STRING, clean, item, text, uid
+from polytomo.result.exports.deidentify import is_deidentified
+from polytomo.result.exports.dicom.elements import LONG_STRING, clean, coded, item, text, uid
 from polytomo.result.exports.patient import patient_position
 from polytomo.result.reader import Result
 from polytomo.scan.subject import NAME_GROUPS, dicom_value
+
+# The descriptions and comments that stay are Polytomo's own words, cleaned of the subject's.
+_PROFILES = [
+    ("113100", "DCM", "Basic Application Confidentiality Profile"),
+    ("113105", "DCM", "Clean Descriptors Option"),
+]
 
 
 def study_attributes(result: Result) -> Dataset:
@@ -26,6 +33,7 @@ def study_attributes(result: Result) -> Dataset:
         SOPClassUID=CTImageStorage,
         **_patient(subject, study_uid),
         **_laterality(subject),
+        **(_confidentiality() if is_deidentified(result) else {}),
         StudyInstanceUID=study_uid,
         StudyDate=dicom_value(subject, "study_date"),
         StudyTime=dicom_value(subject, "study_time"),
@@ -61,6 +69,15 @@ def _patient(subject: dict[str, Any], study_uid: str) -> dict[str, Any]:
         "PatientID": dicom_value(subject, "patient_id") or f"SCAN-{digest([study_uid, name])[:16].upper()}",
         "PatientBirthDate": dicom_value(subject, "birth_date"),
         "PatientSex": dicom_value(subject, "sex"),
+    }
+
+
+def _confidentiality() -> dict[str, Any]:
+    return {
+        "PatientIdentityRemoved": "YES",
+        "DeidentificationMethodCodeSequence": [coded(profile)[0] for profile in _PROFILES],
+        "LongitudinalTemporalInformationModified": "REMOVED",
+        "BurnedInAnnotation": "NO",
     }
 
 
