@@ -18,15 +18,28 @@ spec:
           envFrom:
             - secretRef: {name: polytomo-pool}
             - secretRef: {name: polytomo-api}
+          env:
+            - {name: POLYTOMO_MAX_SCAN_GB, value: "100"}
           ports:
             - {name: http, containerPort: 8000}
           startupProbe: {httpGet: {path: /healthz, port: http}, periodSeconds: 2, failureThreshold: 60}
           livenessProbe: {httpGet: {path: /healthz, port: http}, timeoutSeconds: 5}
           readinessProbe: {httpGet: {path: /readyz, port: http}, timeoutSeconds: 5}
           resources:
-            # An upload is joined and unpacked on the local disk: allow twice the largest scan.
-            requests: {cpu: "1", memory: 2Gi, ephemeral-storage: 50Gi}
+            requests: {cpu: "1", memory: 2Gi, ephemeral-storage: 10Gi}
             limits: {memory: 10Gi}
+          volumeMounts:
+            - {name: uploads, mountPath: /data}
+      volumes:
+        # An upload is joined and unpacked here: allow over twice POLYTOMO_MAX_SCAN_GB. On a volume of its own, one that
+        # does not fit is refused. On the node's disk it would get the pod evicted.
+        - name: uploads
+          ephemeral:
+            volumeClaimTemplate:
+              spec:
+                accessModes: [ReadWriteOnce]
+                resources:
+                  requests: {storage: 250Gi}
 ---
 apiVersion: v1
 kind: Service

@@ -22,7 +22,6 @@ spec:
             readOnlyRootFilesystem: true
             capabilities: {drop: [ALL]}
           volumeMounts:
-            - {name: local, mountPath: /data, subPath: data}
             - {name: local, mountPath: /cache, subPath: cache}
             - {name: local, mountPath: /tmp, subPath: tmp}
       volumes:

@@ -1,4 +1,4 @@
-# Bring your own PostgreSQL, Redis and bucket, name your images below, and make two secrets:
+# Bring your own PostgreSQL, Redis, bucket and default storage class, name your images below, and make two secrets:
 #   kubectl create secret generic polytomo-pool --from-env-file=pool.env
 #       POLYTOMO_DATABASE_URL, POLYTOMO_BROKER_URL, POLYTOMO_STORE_URL and the AWS_ variables
 #   kubectl create secret generic polytomo-api --from-env-file=api.env

@@ -1,4 +1,4 @@
-"""The files in deploy/ agree with the product. No image is built: compose's commands run as plain processes."""
+"""The files in deploy/ agree with the product. Compose's commands run as plain processes."""
 
 import configparser
 import json
@@ -103,6 +103,18 @@ def test_gpu_workers_are_updated_without_a_spare_gpu_and_restarted_after_any_exi
     unit.read(ROOT / "deploy/systemd/polytomo-worker@.service")
     assert (unit["Service"]["Restart"], unit["Unit"]["StartLimitIntervalSec"]) == ("always", "0")
     assert "RestartPreventExitStatus" not in unit["Service"]
+
+
+def test_no_pod_outgrows_the_disk_that_it_asks_for():
+    api, _ = yaml.safe_load_all((ROOT / "deploy/kubernetes/api.yaml").read_text())
+    pod = api["spec"]["template"]["spec"]
+    claim = pod["volumes"][0]["ephemeral"]["volumeClaimTemplate"]["spec"]["resources"]["requests"]["storage"]
+    variables = {variable["name"]: variable["value"] for variable in pod["containers"][0]["env"]}
+    assert int(claim.removesuffix("Gi")) > 2 * float(variables["POLYTOMO_MAX_SCAN_GB"])
+    for workers in yaml.safe_load_all((ROOT / "deploy/kubernetes/workers.yaml").read_text()):
+        (container,) = workers["spec"]["template"]["spec"]["containers"]
+        memory_mb = int(container["command"][container["command"].index("--memory-mb") + 1])
+        assert 1024 * int(container["resources"]["requests"]["ephemeral-storage"].removesuffix("Gi")) > memory_mb
 
 
 def deployed_commands():

@@ -43,8 +43,8 @@ class Storage(Hashable, Protocol):
     def open(self, key: str) -> IO[bytes]:
         """Opens a file that may be too large for memory. Raises FileNotFoundError."""
 
-    def put(self, key: str, content: bytes | Iterator[bytes]) -> None:
-        """Writes a file durably, whole or not at all."""
+    def put(self, key: str, content: bytes | Iterator[bytes], size: int = 0) -> None:
+        """Writes a file durably, whole or not at all. A stream that may be large needs its rough `size`."""
 
     def adopt(self, path: Path, key: str) -> None:
         """Takes a local file or folder in, durably. `path` may be gone afterwards."""

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 _BLOCK = 8 << 20
 _PARALLEL_UPLOADS = 8
+_MOST_PARTS = 9000  # S3 takes 10,000 a file. The rest is room for a size that is only roughly known.
 
 
 class BucketStorage:
@@ -48,13 +49,12 @@ class BucketStorage:
         copy.seek(0)
         return copy
 
-    def put(self, key: str, content: bytes | Iterator[bytes]) -> None:
-        self._bucket.put(key, content, max_concurrency=2)
+    def put(self, key: str, content: bytes | Iterator[bytes], size: int = 0) -> None:
+        self._bucket.put(key, content, chunk_size=_part_bytes(size), max_concurrency=2)
 
     def adopt(self, path: Path, key: str) -> None:
         def upload(file: Path) -> None:
-            # S3 takes at most 10,000 parts a file.
-            part = max(_BLOCK, file.stat().st_size // 9000)
+            part = _part_bytes(file.stat().st_size)
             self._bucket.put((key / file.relative_to(path)).as_posix(), file, chunk_size=part, max_concurrency=4)
 
         with ThreadPoolExecutor(_PARALLEL_UPLOADS) as threads:
@@ -75,6 +75,10 @@ class BucketStorage:
     def delete(self, prefix: str) -> None:
         if keys := [f"{prefix}/{entry.key}" for entry in self.files(prefix)]:
             self._bucket.delete(keys)
+
+
+def _part_bytes(size: int) -> int:
+    return max(_BLOCK, size // _MOST_PARTS)
 
 
 def _connect(url: str) -> S3Store:

@@ -42,7 +42,7 @@ class FolderStorage:
     def open(self, key: str) -> IO[bytes]:
         return (self._root / key).open("rb")
 
-    def put(self, key: str, content: bytes | Iterator[bytes]) -> None:
+    def put(self, key: str, content: bytes | Iterator[bytes], size: int = 0) -> None:
         draft = self._root / f"{key}.{secrets.token_hex(4)}.partial"
         draft.parent.mkdir(parents=True, exist_ok=True)
         try:

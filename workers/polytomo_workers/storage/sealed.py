@@ -12,7 +12,7 @@ _BLOCK_BYTES = 1 << 20
 _DIGEST_BYTES = hashlib.sha256().digest_size
 
 
-def put_sealed(storage: Storage, key: str, blocks: Iterable[bytes]) -> None:
+def put_sealed(storage: Storage, key: str, blocks: Iterable[bytes], size: int) -> None:
     def with_digest() -> Iterator[bytes]:
         digest = hashlib.sha256()
         for block in blocks:
@@ -20,7 +20,7 @@ def put_sealed(storage: Storage, key: str, blocks: Iterable[bytes]) -> None:
             yield block
         yield digest.digest()
 
-    storage.put(key, with_digest())
+    storage.put(key, with_digest(), size)
 
 
 @contextmanager

@@ -47,8 +47,10 @@ class AttemptMonitor(Monitor):
         """Saves a checkpoint if one is due or the worker drains. Saves grow rarer where they are slow."""
         started, halt = time.monotonic(), self.halt
         if halt is Halt.AT_CHECKPOINT or (halt is None and started >= self._save_due):
-            packed = zipped((f"{name}.npy", _npy_blocks(array)) for name, array in state().items())
-            put_sealed(self._storage, f"{self._attempt.prefix}/{_CHECKPOINT}", packed)
+            arrays = state()
+            packed = zipped((f"{name}.npy", _npy_blocks(array)) for name, array in arrays.items())
+            size = sum(array.nbytes for array in arrays.values())
+            put_sealed(self._storage, f"{self._attempt.prefix}/{_CHECKPOINT}", packed, size)
             self._report(saved=True)
             earned = min(_WORK_PER_SAVE * (time.monotonic() - started), _MOST_UNSAVED_SECONDS)
             self._save_due = time.monotonic() + max(self._seconds, earned)
