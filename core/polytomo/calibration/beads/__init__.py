@@ -1,0 +1,1 @@
+"""Calibration of the geometry from a scan of a line of beads."""
