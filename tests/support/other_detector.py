@@ -12,7 +12,9 @@ import torch
 from scipy.ndimage import gaussian_filter1d
 
 from polytomo.physics import density, mass_attenuation
+from polytomo.physics.tube import tube_spectrum
 from polytomo.simulation.acquisition import Exposure
+from polytomo.simulation.detectors import AS_IN_THE_FLAT
 from polytomo.simulation.protocol import Protocol
 from polytomo.simulation.slabs import usual_stacks, write_slab_scan
 from polytomo.simulation.vial_phantom import VialPhantom, usual_contents
@@ -71,9 +73,14 @@ class OtherDetector:
     def open_beam(self):
         return self._counted(self._pixels.sum(axis=3))
 
-    def line_integrals(self, paths, materials, split=(1, 1)):
+    def line_integrals(self, paths, materials, split=(1, 1), conditions=AS_IN_THE_FLAT):
         tables = torch.tensor(np.stack([mass_attenuation(name, KEV) for name in materials], axis=1)).float()
         passed = torch.nn.functional.avg_pool2d(torch.tensordot(-tables, paths, dims=1).exp_(), split)
+        if scatter := conditions.scatter:  # It was transported for the stated tube, and keeps its share of each energy.
+            kev, stated = tube_spectrum(118, self.protocol.energies.tube["filters_mm"])
+            emitted = np.bincount(kev.astype(int), stated)[KEV.astype(int)]
+            passed += scatter.counted((scatter.kev == KEV[:, None]) / emitted[:, None], passed.shape[2:])
+        passed *= conditions.output
         arriving = torch.einsum("brce,evrc->bvrc", torch.tensor(self._pixels).float(), passed).numpy()
         return torch.tensor(np.log(self.open_beam[:, None] / self._counted(arriving))).float()
 

@@ -11,6 +11,7 @@ from polytomo.errors import InputError
 
 TABLE_RANGE_KEV = (0.1, 800.0)
 _PER_MM_PER_MG_ML = 1e-4  # of one cm²/g
+_SCATTERING = ("coh", "incoh")
 
 
 class Material(NamedTuple):
@@ -48,8 +49,16 @@ def mass_attenuation(material: str, kev: ArrayLike) -> NDArray[np.float64]:
     if not np.all((energies >= low) & (energies <= high)):
         raise InputError(f"Attenuation is tabulated from {low:g} to {high:g} keV only.")
     key = energies.tobytes()
-    total = sum(share * _element_attenuation(symbol, key) for symbol, share in _mass_fractions(material).items())
+    total = sum(share * _element_attenuation(symbol, key) for symbol, share in mass_fractions(material).items())
     return np.reshape(total, energies.shape)
+
+
+def mass_scattering(material: str, kev: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Return (2, energy): the parts of `mass_attenuation` that are Rayleigh and Compton scattering."""
+    shares = mass_fractions(material).items()
+    key = np.asarray(kev, np.float64).tobytes()
+    parts = [sum(share * _element_attenuation(symbol, key, kind) for symbol, share in shares) for kind in _SCATTERING]
+    return np.array(parts)
 
 
 def density(material: str) -> float:
@@ -58,14 +67,15 @@ def density(material: str) -> float:
         return named.density
     import xraydb
 
-    symbol, *others = _mass_fractions(material)
+    symbol, *others = mass_fractions(material)
     if others:
         raise InputError(f"The density of {material!r} is not known. Name an element or one of: {_names()}.")
     return 1000.0 * float(xraydb.atomic_density(symbol))
 
 
 @lru_cache(maxsize=256)
-def _mass_fractions(material: str) -> Mapping[str, float]:
+def mass_fractions(material: str) -> Mapping[str, float]:
+    """Return each element's share of the material's mass, by its symbol."""
     named = MATERIALS.get(material.lower())
     composition = named.composition if named else _element_symbols().get(material.lower(), material)
     return _weigh(composition) if isinstance(composition, str) else composition
@@ -95,10 +105,10 @@ def _element_symbols() -> dict[str, str]:
 
 
 @lru_cache(maxsize=512)
-def _element_attenuation(symbol: str, kev: bytes) -> NDArray[np.float64]:
+def _element_attenuation(symbol: str, kev: bytes, kind: str = "total") -> NDArray[np.float64]:
     import xraydb
 
-    return _PER_MM_PER_MG_ML * np.asarray(xraydb.mu_elam(symbol, 1000.0 * np.frombuffer(kev)), dtype=np.float64)
+    return _PER_MM_PER_MG_ML * np.asarray(xraydb.mu_elam(symbol, 1000.0 * np.frombuffer(kev), kind), dtype=np.float64)
 
 
 def _names() -> str:

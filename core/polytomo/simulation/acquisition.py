@@ -15,14 +15,19 @@ from polytomo.runtime import MB, available_memory_mb
 from polytomo.scan import write_scan
 from polytomo.simulation.anatomy.limb import LAYOUTS
 from polytomo.simulation.anatomy.texture import STYLES
-from polytomo.simulation.detectors import Detector, IdealDetector, Split, detector_of
+from polytomo.simulation.bead_phantom import BeadPhantom
+from polytomo.simulation.bench import Bench, ScanScatter
+from polytomo.simulation.detectors import Conditions, Detector, IdealDetector, Split, detector_of
 from polytomo.simulation.phantoms import Phantom, limb_phantom, oversampled, texture_phantom
 from polytomo.simulation.protocol import Protocol
+from polytomo.simulation.transport import Medium
 from polytomo.simulation.vial_phantom import VialPhantom
 
 OVERSAMPLE = 2
 _EXACT_RAYS = 4  # across each pixel, for a phantom of exact shapes
+_BEAD_RAYS = 3  # along each side of a pixel
 _PROJECTED_RAYS, _DETECTED_RAYS = 2**20, 2**17  # at once; the detector takes some fifty energies for each ray
+_DRIFT_STEPS = 40  # at least, in which a scan's thresholds and tube drift
 _PAINTING_BYTES = 100  # for each voxel of a phantom while it is painted
 
 
@@ -33,12 +38,12 @@ class Exposure:
     protocol: Protocol
     line_integrals: np.ndarray  # (bin, view, row, column)
     reference: np.ndarray  # (bin, z, y, x)
-    detector: Detector | None = None  # where it is not the protocol's own
+    detector: Detector | Bench | None = None  # where it is not the protocol's own
 
     @classmethod
     def of(
         cls,
-        phantom: Phantom | VialPhantom,
+        phantom: Phantom | VialPhantom | BeadPhantom,
         protocol: Protocol,
         monitor: Monitor = SILENT,
         detector: Detector | None = None,
@@ -50,19 +55,24 @@ class Exposure:
         detector, start = detector or detector_of(protocol), protocol.margin
         if isinstance(phantom, VialPhantom):  # nothing changes along z, so the rows need no splitting
             split, truth = (1, _EXACT_RAYS), phantom.voxelized(protocol.object_grid)
+        elif isinstance(phantom, BeadPhantom):
+            split = _BEAD_RAYS, _BEAD_RAYS
+            truth = phantom.voxelized(protocol.object_grid)
         else:
             split = OVERSAMPLE if protocol.object_grid.shape[0] > 1 else 1, OVERSAMPLE
             truth = phantom.averaged(protocol.object_grid)
-        values = _detected(phantom, protocol.geometry, detector, split, monitor)
-        reference = truth.attenuation(detector.true_energies)[:, start : start + protocol.slices]
-        return cls(protocol, values, reference.copy(), detector)
+        counter = Bench(protocol, detector) if protocol.faults.change_counts else detector
+        scatter = ScanScatter.of(Bench(protocol, detector), Medium.of(truth)) if protocol.faults.scatter else None
+        values = _detected(phantom, protocol.true_geometry, counter, split, monitor, scatter)
+        reference = truth.attenuation(counter.true_energies)[:, start : start + protocol.slices]
+        return cls(protocol, values, reference.copy(), counter)
 
     def write(
         self, path: str | os.PathLike[str], seed: int, photons: float | None = None, overwrite: bool = False
     ) -> None:
         """Draws the counts, at the protocol's dose unless `photons` is given, and writes them as a scan."""
         rng = np.random.default_rng([seed, 2])
-        self.write_drawn(path, rng.poisson, photons or self.protocol.photons, overwrite)
+        self.write_drawn(path, rng.poisson, photons or self.protocol.photons, overwrite, rng)
 
     def write_drawn(
         self,
@@ -70,13 +80,17 @@ class Exposure:
         draw: Callable[[np.ndarray], np.ndarray],
         photons: float,
         overwrite: bool = False,
+        sharing: np.random.Generator | None = None,
     ) -> None:
-        """As `write`, with `draw` to turn each bin's expected counts into counts."""
+        """As `write`, with `draw` to turn each bin's expected counts into counts, and `sharing` to draw their blur."""
         protocol = self.protocol
         open_beam = photons * (self.detector or detector_of(protocol)).open_beam
-        counts = np.empty(self.line_integrals.shape, np.uint16 if open_beam.max() < 60_000 else np.uint32)
+        faults = protocol.faults
+        pixels = protocol.geometry.detector
+        most = open_beam.max() * (1 + faults.blur) * (np.exp(-self.line_integrals.min()) if faults.change_counts else 1)
+        counts = np.empty(self.line_integrals.shape, np.uint16 if most < 60_000 else np.uint32)
         for index, expected in enumerate(open_beam):
-            counts[index] = draw(expected * np.exp(-self.line_integrals[index]))
+            counts[index] = faults.blurred(draw(expected * np.exp(-self.line_integrals[index])), pixels, sharing)
         write_scan(
             path,
             counts,
@@ -84,7 +98,7 @@ class Exposure:
             signal="counts",
             angles_deg=protocol.angles_deg,
             z_mm=protocol.z_mm,
-            flat=open_beam * np.ones(counts.shape[2:]),
+            flat=faults.blurred(open_beam * np.ones(counts.shape[2:]), pixels),
             reference=self.reference,
             volume=protocol.grid,
             overwrite=overwrite,
@@ -129,17 +143,33 @@ def line_integrals(
 
 
 def _detected(
-    phantom: Phantom | VialPhantom, geometry: Geometry, detector: Detector, split: Split, monitor: Monitor
+    phantom: Phantom | VialPhantom | BeadPhantom,
+    geometry: Geometry,
+    detector: Detector | Bench,
+    split: Split,
+    monitor: Monitor,
+    scatter: ScanScatter | None = None,
 ) -> np.ndarray:
     fine = split_pixels(geometry, *split)
     values = torch.empty(len(detector.open_beam), *geometry.shape)
     per_view = fine.rows * fine.detector.columns
     step, views_at_once = max(1, _PROJECTED_RAYS // per_view), max(1, _DETECTED_RAYS // per_view)
+    if isinstance(detector, Bench):
+        views_at_once = min(views_at_once, max(1, geometry.views // _DRIFT_STEPS))
     for start in range(0, geometry.views, step):
         monitor.progress(start / geometry.views, "projecting")
-        paths = phantom.paths(fine[start : start + step]).split(views_at_once, dim=1)
-        detected = [detector.line_integrals(part, phantom.materials, split) for part in paths]
-        values[:, start : start + step] = torch.cat(detected, dim=1)
+        parts = phantom.paths(fine[start : start + step]).split(views_at_once, dim=1)
+        for index, paths in enumerate(parts):
+            views = start + index * views_at_once + np.arange(paths.shape[1])
+            if isinstance(detector, Bench):
+                elapsed = views.mean() / (geometry.views - 1)
+                faults = detector.protocol.faults
+                drifted = 1 + faults.flux_drift * elapsed, 1 + faults.drift * elapsed
+                conditions = Conditions(*drifted, scatter and scatter.at(views))
+                lines = detector.line_integrals(paths, phantom.materials, split, conditions)
+            else:
+                lines = detector.line_integrals(paths, phantom.materials, split)
+            values[:, views] = lines
     return values.numpy()
 
 
@@ -151,7 +181,10 @@ def split_pixels(geometry: Geometry, rows: int, columns: int) -> Geometry:
         rows=rows * detector.rows,
         columns=columns * detector.columns,
         pixel_mm=(detector.pixel_mm[0] / rows, detector.pixel_mm[1] / columns),
-        tiles=tuple(replace(tile, columns=columns * tile.columns) for tile in detector.tiles),
+        tiles=tuple(
+            replace(tile, columns=columns * tile.columns, rows=tile.rows and rows * tile.rows)
+            for tile in detector.tiles
+        ),
     )
     return replace(geometry, detector=finer, rows=rows * geometry.rows, first_row=rows * geometry.first_row)
 

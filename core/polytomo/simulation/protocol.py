@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any, Literal, Self
 
@@ -14,6 +15,7 @@ from polytomo.geometry import Detector, Geometry, Grid, Tile, centred
 from polytomo.options import MOST_BINS
 from polytomo.physics import Energies
 from polytomo.physics.tube import STEP_KEV, tube_spectrum
+from polytomo.simulation.faults import Faults
 
 KVP = 118.0
 FILTERS_MM = {"Al": 2.0, "Cu": 0.4}
@@ -45,6 +47,8 @@ class Protocol(Strict):
     hardening: bool = True
     response: Literal["ideal", "realistic"] = "ideal"
     detector_seed: int = Field(0, ge=0, description="Of the differences between a realistic detector's pixels")
+    distances_mm: tuple[Length, Length] | None = Field(None, description="From the source to the axis and the detector")
+    faults: Faults = Faults()
 
     @classmethod
     def parse(cls, given: Mapping[str, Any]) -> Self:
@@ -61,6 +65,16 @@ class Protocol(Strict):
             raise ValueError("a parallel beam has no source for an arc to bend about")
         if self.response == "realistic" and not self.hardening:
             raise ValueError("a realistic detector cannot be simulated without beam hardening")
+        if self.response == "ideal" and (self.faults.drift or self.faults.loss):
+            raise ValueError("drift and loss need the realistic response")
+        if self.faults.change_counts and not self.hardening:
+            raise ValueError("scatter, a bowtie and drift cannot be simulated without beam hardening")
+        if self.faults.chip_pixels and self.detector != "tiled":
+            raise ValueError("chip_pixels needs the tiled detector")
+        if self.distances_mm and self.beam == "parallel":
+            raise ValueError("a parallel beam has no distances_mm")
+        if self.distances_mm and not self.size * self.voxel_mm < self.distances_mm[0] <= self.distances_mm[1]:
+            raise ValueError("distances_mm must put the axis over the volume's width away, and the detector behind it")
         return self
 
     @property
@@ -72,8 +86,9 @@ class Protocol(Strict):
     def margin(self) -> int:
         """The slices beyond each end of the volume that rays cross."""
         rows = self._rows()
-        spread = 0.55 / _SOURCE_WIDTHS if self.beam == "cone" and rows > 1 else 0
+        spread = 0.55 / self._source_widths() if self.beam == "cone" and rows > 1 else 0
         reach = np.abs(self.z_mm).max() / self.voxel_mm + rows / 2 * (1 + spread)
+        reach += (0.6 * self.size * abs(math.sin(math.radians(self.faults.roll_deg))) + self.faults.chip_pixels) * 1.2
         return math.ceil(reach - self.slices / 2 - 1e-6)
 
     @property
@@ -101,6 +116,12 @@ class Protocol(Strict):
     def geometry(self) -> Geometry:
         return Geometry.orbit(self.beam, self._detector(), self.angles_deg, self.z_mm, **self._distances())
 
+    @property
+    def true_geometry(self) -> Geometry:
+        """With the detector where its faults put it. The scan states `geometry`."""
+        stated = self.geometry
+        return replace(stated, detector=self.faults.misplaced(stated.detector, self.detector_seed))
+
     def geometry_attribute(self) -> dict[str, Any]:
         """The scan format's `geometry`."""
         return {"beam": self.beam, "detector": self._detector().to_json(), **self._distances()}
@@ -116,13 +137,20 @@ class Protocol(Strict):
             self.slices + 2 * math.ceil(0.1 * self.slices) if self.beam == "cone" and self.slices > 1 else self.slices
         )
 
+    def _source_widths(self) -> float:
+        return self.distances_mm[0] / (self.size * self.voxel_mm) if self.distances_mm else _SOURCE_WIDTHS
+
+    def _magnification(self) -> float:
+        return self.distances_mm[1] / self.distances_mm[0] if self.distances_mm else _MAGNIFICATION
+
     def _distances(self) -> dict[str, float]:
         source = _SOURCE_WIDTHS * self.size * self.voxel_mm
-        distances = {"source_axis_mm": source, "source_detector_mm": _MAGNIFICATION * source}
+        to_axis, to_detector = self.distances_mm or (source, _MAGNIFICATION * source)
+        distances = {"source_axis_mm": to_axis, "source_detector_mm": to_detector}
         return {} if self.beam == "parallel" else distances
 
     def _detector(self) -> Detector:
-        width = self.voxel_mm * (1 if self.beam == "parallel" else _MAGNIFICATION)
+        width = self.voxel_mm * (1 if self.beam == "parallel" else self._magnification())
         pixel = width if self.beam == "cone" else self.voxel_mm, width
         columns = math.ceil(1.02 * self.size + 2 * _OFFSET_PIXELS)
         tiles = self._tiles(columns, width) if self.detector == "tiled" else ()
