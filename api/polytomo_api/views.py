@@ -3,8 +3,10 @@
 from collections.abc import Sequence
 from typing import Any
 
+from sqlalchemy import select
+
 from polytomo.client import documents
-from polytomo_workers.ledger import deliveries, jobs, placement
+from polytomo_workers.ledger import jobs, placement, tables
 from polytomo_workers.ledger.attempts import CALIBRATE, CPU
 from polytomo_workers.ledger.database import Row, Transaction
 
@@ -23,17 +25,14 @@ def calibration(tx: Transaction, row: Row, live: Sequence[Row]) -> documents.Cal
     return documents.Calibration.model_validate({**row._mapping, **under_way})
 
 
-def job_summary(row: Row, live: Sequence[Row]) -> documents.JobSummary:
-    return documents.JobSummary.model_validate(_job_fields(row, live))
+def job_summaries(tx: Transaction, rows: Sequence[Row], live: Sequence[Row]) -> list[documents.JobSummary]:
+    sent = _deliveries(tx, rows)
+    return [documents.JobSummary.model_validate(_job_fields(row, live, sent[row.id])) for row in rows]
 
 
 def job(tx: Transaction, row: Row, live: Sequence[Row]) -> documents.Job:
     tasks = [_task(task, on_gpu=row.backend not in (None, CPU)) for task in jobs.tasks_of(tx, row.id)]
-    sent = [
-        {**delivery._mapping, "next_attempt": delivery.due if delivery.state == "queued" else None}
-        for delivery in deliveries.of_job(tx, row.id)
-    ]
-    return documents.Job.model_validate({**_job_fields(row, live), "tasks": tasks, "deliveries": sent})
+    return documents.Job.model_validate({**_job_fields(row, live, _deliveries(tx, [row])[row.id]), "tasks": tasks})
 
 
 def worker(row: Row, job_is_visible: bool) -> documents.Worker:
@@ -52,5 +51,15 @@ def _task(row: Row, on_gpu: bool) -> dict[str, Any]:
     return {**row._mapping, **memory}
 
 
-def _job_fields(row: Row, live: Sequence[Row]) -> dict[str, Any]:
-    return {**row._mapping, "preview": row.preview is not None, "waiting": placement.why_waiting(row, live)}
+def _deliveries(tx: Transaction, rows: Sequence[Row]) -> dict[str, list[dict[str, Any]]]:
+    """Returns the deliveries of each of these jobs, from one query."""
+    found: dict[str, list[dict[str, Any]]] = {row.id: [] for row in rows}
+    column = tables.deliveries.c
+    for one in tx.rows(select(tables.deliveries).where(column.job.in_(found)).order_by(column.number)):
+        found[one.job].append({**one._mapping, "next_attempt": one.due if one.state == "queued" else None})
+    return found
+
+
+def _job_fields(row: Row, live: Sequence[Row], deliveries: list[dict[str, Any]]) -> dict[str, Any]:
+    waiting = placement.why_waiting(row, live)
+    return {**row._mapping, "preview": row.preview is not None, "waiting": waiting, "deliveries": deliveries}

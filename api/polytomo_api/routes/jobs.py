@@ -52,9 +52,9 @@ def list_jobs(
     wanted = filters(tables.jobs, search, state=state, dataset=dataset, label=label, idempotency_key=idempotency_key)
     with service.pool.database.read() as tx:
         rows, more = owners.page(tx, tables.jobs, caller, limit, cursor, *wanted)
-        live = workers.live(tx)
+        items = views.job_summaries(tx, rows, workers.live(tx))
     service.board.drop_older(rows)
-    return tagged(request, Page[JobSummary](items=[views.job_summary(row, live) for row in rows], next=more))
+    return tagged(request, Page[JobSummary](items=items, next=more))
 
 
 @router.post("/jobs/{id}/cancel", response_model=Job)

@@ -107,6 +107,7 @@ class JobSummary(BaseModel):
     run_seconds: float = Field(0.0, description="Time with a task on a worker, so without queueing and pauses")
     preview: bool = Field(description="Whether a coarse preview can be read")
     checksum: str | None = Field(description="SHA-256 of the result's list of files and their checksums")
+    deliveries: list[Delivery] = []
 
     @property
     def ended(self) -> bool:
@@ -121,7 +122,6 @@ class JobSummary(BaseModel):
 class Job(JobSummary):
     options: dict[str, Any]
     tasks: list[Task]
-    deliveries: list[Delivery] = []
 
 
 class ResultFile(BaseModel):

@@ -9,6 +9,28 @@ from PIL import Image
 
 from tests.acceptance.dashboard.site import GRID, TOKEN
 
+NOTE_WRITING = """{
+    const { fillText, scale } = CanvasRenderingContext2D.prototype;
+    CanvasRenderingContext2D.prototype.fillText = function (text, x, y, room = Infinity) {
+        const half = Math.min(this.measureText(text).width, room) / 2;
+        this.canvas.written.push([text, [x - half, y, x + half]]);
+        fillText.apply(this, arguments);
+    };
+    CanvasRenderingContext2D.prototype.scale = function (...factors) {
+        this.canvas.written = [];
+        scale.apply(this, factors);
+    };
+}"""
+
+
+def note_writing(page):
+    page.add_init_script(NOTE_WRITING)
+
+
+def written(page, pane=0):
+    """The texts in a pane's picture, each with its left end, its height and its right end. It needs `note_writing`."""
+    return dict(page.locator("canvas").nth(pane).evaluate("canvas => canvas.written"))
+
 
 def settle(page):
     """Waits until every pane and readout shows what was asked."""
@@ -40,6 +62,35 @@ def sign_in(page, token=TOKEN):
 def go_to(page, name):
     page.get_by_role("navigation").get_by_role("link", name=name).click()
     page.get_by_role("heading", name=name, level=1).wait_for()
+
+
+def field(page, name):
+    return page.locator(f"[name='{name}']")
+
+
+def unfold(page, title):
+    page.locator("summary", has_text=title).click()
+
+
+def submitted(page, site):
+    click(page, "Reconstruct")
+    page.wait_for_url("**/#/jobs/*")
+    return site.job(page.url.split("/")[-1])
+
+
+def double_click(page, x, y, slip=0):
+    """The browser is told which click is the second, so no time between them matters."""
+    for count in (1, 2):
+        page.mouse.move(x + slip * (count - 1), y)
+        page.mouse.down(click_count=count)
+        page.mouse.up(click_count=count)
+
+
+def enter(page, label, text):
+    """Types key by key, since a field may drop a key that `fill` would not send."""
+    page.get_by_label(label).select_text()
+    page.keyboard.type(text)
+    page.keyboard.press("Enter")
 
 
 def json_file(text, name="rois.json", encoding="utf-8"):

@@ -32,7 +32,7 @@ VIAL_MM, IODINE = (2.5, -7.25, 6.25), 20
 BONE_MM, WATER_MM = (-3.5, 4.25, -5.25), (2.5, 8.25, 8.25)
 
 
-def write_limb(path, energies=ENERGIES, columns=76, position="HFS"):
+def write_limb(path, energies=ENERGIES, columns=76, position="HFS", stated=True):
     """Water with a ball of bone and one of iodine, in voxels that are not cubes and chunks that are not whole."""
     angles, detector = np.arange(60) * 3.0, {"shape": "flat", "pixel_mm": [1.0, 0.5]}
     shapes = [
@@ -48,7 +48,7 @@ def write_limb(path, energies=ENERGIES, columns=76, position="HFS"):
         angles_deg=angles,
         volume={"shape": GRID.shape, "voxel_mm": GRID.voxel_mm},
         subject={"patient_id": "7", "position": position},
-        **energies.to_json(),
+        **(energies.to_json() if stated else {}),
     )
     return path
 

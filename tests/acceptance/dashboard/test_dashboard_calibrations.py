@@ -11,7 +11,7 @@ from polytomo.simulation.detectors import detector_of
 from polytomo.simulation.protocol import Protocol
 from polytomo.simulation.slabs import usual_stacks, write_slab_scan
 from polytomo.simulation.vial_phantom import VialPhantom
-from tests.acceptance.dashboard.looking import click, go_to, json_file, numbers, rows, settle
+from tests.acceptance.dashboard.looking import click, field, go_to, json_file, numbers, rows, settle
 from tests.acceptance.dashboard.site import MARKUP
 
 pytestmark = pytest.mark.browser
@@ -69,12 +69,15 @@ def test_one_is_fitted_to_slabs_downloaded_uploaded_used_and_deleted(page, site,
     page.get_by_role("button", name="Use limb.zarr.zip").first.click()
     click(page, "Reconstruct")
     expect(page.get_by_role("alert")).to_contain_text("calibration")
+    expect(page.locator("[name=calibration]")).to_have_attribute("aria-invalid", "true")
     click(page, "Choose another")
     expect(page.get_by_role("alert")).to_have_count(0)
     page.get_by_label("Find a scan").fill("water")
     click(page, "Use water.zarr.zip")
     click(page, "Reconstruct")
     expect(page.locator("[data-key=Options]")).to_contain_text(id[-8:])
+    named = page.locator("[data-key=Options]").get_by_role("link", name="morning.cal")
+    expect(named).to_have_attribute("href", f"#/calibrations/{id}")
     assert site.job(page.url.split("/")[-1])["options"]["calibration"] == id
     page.get_by_role("heading", name="Metrics by bin").wait_for()
     settle(page)
@@ -91,3 +94,26 @@ def test_one_fitted_to_a_phantom_needs_its_vials_and_shows_its_warnings(page, wa
     expect(page.get_by_text("Water alone fixes")).to_be_visible()
     go_to(page, "Calibrations")
     expect(page.locator("tr", has_text="118 kV").first).to_contain_text("1 warning")
+
+
+def test_the_form_outlasts_a_reload(page, water):
+    page.goto("/#/calibrations")
+    page.get_by_label("Find a scan").fill(water)
+    click(page, "Use water.zarr.zip")
+    page.get_by_label("Name").fill("Tuesday")
+    page.get_by_label("Vials").set_input_files(json_file(json.dumps(WATER.description()), "vials.json"))
+    expect(page.get_by_text("vials.json: 1 vial")).to_be_visible()
+    page.reload()
+    expect(page.get_by_text("water.zarr.zip is ready")).to_be_visible()
+    expect(page.get_by_label("Name")).to_have_value("Tuesday")
+    expect(page.get_by_text("vials.json: 1 vial")).to_be_visible()
+
+
+def test_one_that_is_fitted_while_submit_is_open_is_offered_there(page, site, water):
+    page.goto("/#/submit")
+    field(page, "label").fill("patient")
+    fit = {"dataset": water, "vials": WATER.description(), "name": "latecomer"}
+    id = site.http.post("/v1/calibrations", json=fit).raise_for_status().json()["id"]
+    field(page, "calibration").select_option(id)
+    expect(field(page, "calibration").locator(":checked")).to_contain_text("latecomer")
+    expect(field(page, "label")).to_have_value("patient")

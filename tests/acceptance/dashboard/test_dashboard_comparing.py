@@ -15,22 +15,17 @@ from tests.acceptance.dashboard.looking import (
     hover,
     index_of,
     json_file,
+    note_writing,
     numbers,
     press,
     roi_rows,
     settle,
+    written,
 )
 from tests.acceptance.dashboard.site import VIAL_MM, write_limb
 
 pytestmark = pytest.mark.browser
 
-NOTE_LETTERS = """{
-    const write = CanvasRenderingContext2D.prototype.fillText;
-    CanvasRenderingContext2D.prototype.fillText = function (text, ...place) {
-        this.canvas.written = [...(this.canvas.written ?? []), text];
-        write.call(this, text, ...place);
-    };
-}"""
 IS_WHOLE = """pane => {
     const frame = pane.getBoundingClientRect();
     const fits = (one) => one.scrollWidth <= one.clientWidth + 1 && one.getBoundingClientRect().right <= frame.right;
@@ -92,13 +87,13 @@ def test_on_a_tablet_the_readouts_are_whole(namesake, viewer):
 
 
 def test_planes_and_sides_agree_with_dicom_in_all_16_positions(namesake, page):
-    page.add_init_script(NOTE_LETTERS)
+    note_writing(page)
     page.goto(f"/#/jobs/{namesake}")
     settle(page)
     # Left first and supine: z points to the left, y to the back and x to the feet.
     expect(page.locator(".corner.right > :first-child")).to_have_text(["Sagittal", "Coronal", "Axial"])
     expect(page.get_by_role("group", name="Plane").get_by_role("button")).to_have_text(["Sagittal", "Coronal", "Axial"])
-    left_right_top_bottom = page.locator("canvas").evaluate_all("all => all.map((one) => one.written.slice(-5, -1))")
+    left_right_top_bottom = [list(written(page, pane))[-5:-1] for pane in range(3)]
     assert ["".join(letters) for letters in left_right_top_bottom] == ["HFAP", "HFLR", "APLR"]
 
     ask = "subject => import('/dashboard/viewer/orientation.js').then((it) => it.orientationOf({ subject }))"
@@ -110,3 +105,18 @@ def test_planes_and_sides_agree_with_dicom_in_all_16_positions(namesake, page):
             "planes": [("Sagittal", "Coronal", "Axial")[along] for along, _ in ways],
         }
     assert page.evaluate(ask, {})["sides"] == [[f"−{axis}", f"+{axis}"] for axis in "zyx"]
+
+
+def test_a_job_without_the_overlays_map_says_so(namesake, viewer):
+    choose(viewer, "Side by side with", value=namesake)
+    expect(viewer.locator(".pane")).to_have_count(2)
+    notice = viewer.get_by_text(f"limb ({namesake[-8:]}) has no map of iodine")
+    choose(viewer, "Material overlay", value="iodine")
+    expect(notice).to_be_in_viewport()
+    expect(viewer.locator(".pane").nth(1)).to_contain_text("no iodine map")
+    expect(viewer.locator(".pane").first).not_to_contain_text("no iodine map")
+
+    viewer.reload()
+    expect(notice).to_be_visible()
+    choose(viewer, "Material overlay", value="")
+    expect(notice).to_be_hidden()

@@ -8,7 +8,7 @@ import time
 import pytest
 from playwright.sync_api import expect
 
-from tests.acceptance.dashboard.looking import click, go_to, numbers, rows, settle
+from tests.acceptance.dashboard.looking import click, go_to, numbers, rows, settle, sign_in
 from tests.acceptance.dashboard.site import ENDLESS, MARKUP
 from tests.integration.service.servers import wait_for
 
@@ -25,7 +25,7 @@ def test_a_running_job_shows_its_preview_and_can_be_cancelled_and_deleted(page, 
     expect(page.get_by_text("endless · coarse preview")).to_be_visible()
     go_to(page, "Pool")
     expect(page.get_by_text("1 of 1")).to_be_visible()
-    page.get_by_role("link", name=re.compile("segment|seam")).click()
+    page.get_by_role("link", name="endless").click()
     click(page, "Cancel endless")
     click(page, "Cancel job")
     expect(page.locator(".heading .badge")).to_have_text("cancelled")
@@ -106,7 +106,6 @@ def test_filters_and_paging_and_focus_that_outlives_a_refresh(page, site):
     cancelled()
     expect(page.get_by_role("button", name="Retry Many Knees").nth(1)).to_be_focused()
     page.get_by_label("State").select_option("failed")
-    click(page, "Filter")
     expect(page.get_by_text("No job matches.")).to_be_visible()
 
 
@@ -166,3 +165,74 @@ def test_a_killed_worker_stays_as_gone_with_when_it_was_last_heard(page, site):
     (gone,) = site.http.get("/v1/workers").json()["gone"]
     expect(row.locator("time")).to_have_attribute("datetime", gone["last_heard"])
     wait_for(lambda: site.http.get("/v1/workers").json()["items"], "the worker that takes its place")
+
+
+def test_the_state_filter_acts_at_once_and_keeps_the_focus(page, site, job):
+    site.cancel(site.submit(label="sifted", **ENDLESS))
+    page.goto("/#/jobs")
+    expect(page.get_by_role("link", name="sifted")).to_be_visible()
+    page.get_by_label("State").focus()
+    page.get_by_label("State").select_option("succeeded")
+    expect(page.get_by_role("link", name="sifted")).to_have_count(0)
+    expect(page.locator("tbody .badge").first).to_have_text("succeeded")
+    expect(page.get_by_label("State")).to_be_focused()
+
+
+def test_the_list_and_delete_tell_of_a_delivery_that_has_not_arrived(page, site, receiver):
+    receiver.working = False
+    try:
+        id = site.finished(label="unsent", deliver=["console"], slices=[0, 1])
+        page.goto("/#/jobs?search=unsent")
+        expect(page.locator("tbody tr")).to_contain_text("Delivery to console has not arrived")
+        click(page, "Delete unsent")
+        expect(page.get_by_role("dialog")).to_contain_text("The delivery to console has not arrived, and is dropped.")
+        click(page, "Back")
+
+        listed = site.http.get("/v1/jobs", params={"search": id}).json()
+        listed["items"][0]["deliveries"][0] |= {"state": "failed", "error": "Given up after 72 hours."}
+        page.route("**/v1/jobs?*", lambda route: route.fulfill(json=listed))
+        expect(page.locator("tbody tr")).to_contain_text("Delivery to console failed")
+        page.unroute_all()
+    finally:
+        receiver.working = True
+    site.http.post(f"/v1/jobs/{id}/deliveries/console").raise_for_status()
+    expect(page.locator("tbody tr")).not_to_contain_text("Delivery")
+    click(page, "Delete unsent")
+    expect(page.get_by_role("dialog")).not_to_contain_text("delivery")
+
+
+def test_a_job_that_is_deleted_elsewhere_leaves_the_page_and_the_comparison(viewer, site, job):
+    doomed = site.finished(label="doomed", slices=[0, 1])
+    viewer.get_by_label("Side by side with").select_option(doomed)
+    expect(viewer.locator(".pane")).to_have_count(2)
+    tab = viewer.context.new_page()
+    tab.goto(f"/#/jobs/{doomed}")
+    sign_in(tab)
+    settle(tab)
+    site.http.delete(f"/v1/jobs/{doomed}").raise_for_status()
+    expect(tab.get_by_role("alert")).to_contain_text("It may have been deleted.")
+    expect(tab.locator(".pane, .card")).to_have_count(0)
+    expect(viewer.get_by_role("dialog")).to_contain_text("It has been deleted.")
+    expect(viewer.locator(".pane")).to_have_count(3)
+    expect(viewer.locator(f"option[value='{doomed}']")).to_have_count(0)
+
+
+def test_a_refusal_and_the_pool_name_the_job_and_link_to_it(page, site):
+    label = f"{MARKUP[:20]} knee"
+    scan = site.upload(site.scan, "busy knee")
+    id = site.submit(label=label, dataset=scan, **ENDLESS)
+    try:
+        page.goto("/#/pool")
+        expect(page.locator("[data-key=Workers]").get_by_role("link", name=label)).to_have_attribute(
+            "href", f"#/jobs/{id}"
+        )
+        go_to(page, "Submit")
+        click(page, "Delete busy knee")
+        click(page, "Delete scan")
+        refusal = page.get_by_role("dialog", name="Delete did not work")
+        expect(refusal.locator("p")).to_have_text(f"Scan busy knee is in use by job {label}.")
+        refusal.get_by_role("link", name=label).click()
+        expect(page.get_by_role("heading", level=1)).to_have_text(label)
+        expect(page.get_by_role("dialog")).to_have_count(0)
+    finally:
+        site.cancel(id)

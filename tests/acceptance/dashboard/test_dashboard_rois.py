@@ -12,16 +12,20 @@ from polytomo.physics import Energies
 from tests.acceptance.dashboard.looking import (
     choose,
     click,
+    double_click,
     drag,
+    enter,
     go_to_slice,
     index_of,
     json_file,
+    note_writing,
     numbers,
     picture,
     pixel_of,
     press,
     roi_rows,
     settle,
+    written,
 )
 from tests.acceptance.dashboard.site import GRID, IODINE, MARKUP, VIAL_MM, WATER_MM
 
@@ -133,3 +137,85 @@ def test_the_zoomed_view_follows_show_and_the_keys_pan(viewer):
         viewer.locator("canvas").first.press(key)
     z, y, x = place_at_the_middle(0)
     assert z == WATER_MM[0] and y < WATER_MM[1] - 0.9 and x < WATER_MM[2] - 0.9
+
+
+def test_a_label_is_whole_at_the_panes_edge_and_on_a_map_is_the_estimate(page, site, job):
+    rois = {"left": {"center_mm": [0.5, 0, -15], "radius_mm": 1}, "low": {"center_mm": [0.5, 16.5, 0], "radius_mm": 1}}
+    figures = site.http.post(f"/v1/jobs/{job}/measure", json={"rois": rois}).json()["rois"]
+    note_writing(page)
+    page.set_viewport_size({"width": 1024, "height": 768})
+    page.goto(f"/#/jobs/{job}")
+    load(page, rois)
+    press(page, "Show left")
+    choose(page, "Image", label="Material maps")
+    roi_rows(page)
+    roi_rows(page, 1)
+    settle(page)
+    box = page.locator("canvas").first.bounding_box()
+    labels = {text: place for text, place in written(page).items() if "±" in text}
+    for (text, (left, y, right)), roi in zip(labels.items(), figures.values(), strict=True):
+        water = roi["materials"]["water"]
+        assert text.endswith("mg/mL (SE)")
+        assert numbers(text)[0] == pytest.approx(water["estimate"], abs=0.06 * water["standard_error"] + 0.001)
+        assert numbers(text)[1] == pytest.approx(water["standard_error"], rel=0.06, abs=0.001)
+        assert 0 <= left < right <= box["width"] and 6 <= y <= box["height"] - 6
+
+
+def test_a_double_click_adds_one_roi_and_removes_one(viewer):
+    load(viewer, {"first": VIAL, "second": VIAL, "third": VIAL})
+    roi_rows(viewer)
+    names = viewer.locator("[data-key=concentrations] tbody td:first-child")
+    remove = viewer.get_by_role("button", name="Remove first")
+    remove.scroll_into_view_if_needed()
+    box = remove.bounding_box()
+    double_click(viewer, box["x"] + 10, box["y"] + 10)
+    expect(names).to_have_text(["second", "third"])
+
+    press(viewer, "ROI")
+    canvas = viewer.locator("canvas").first
+    canvas.scroll_into_view_if_needed()
+    box = canvas.bounding_box()
+    x, y = pixel_of(viewer, (0, 0.25, 0))  # between two voxels, so the second click falls into the other
+    double_click(viewer, box["x"] + x - 1, box["y"] + y, slip=2)
+    expect(names).to_have_text(["second", "third", "ROI 3"])
+
+
+def test_a_size_or_a_window_with_a_comma_is_refused(viewer):
+    load(viewer, {"ball": {"center_mm": VIAL_MM, "radius_mm": 2}})
+    press(viewer, "Bone")
+    for label, kept in (("Radius of ball", "2"), ("Level (HU)", "800")):
+        enter(viewer, label, "2,5")
+        expect(viewer.get_by_role("dialog")).to_contain_text("written without a comma")
+        click(viewer, "Close")
+        expect(viewer.get_by_label(label)).to_have_value(kept)
+        enter(viewer, label, "2.5")
+        expect(viewer.get_by_label(label)).to_have_value("2.5")
+    assert json.loads(saved(viewer).read_text())["ball"]["radius_mm"] == 2.5
+
+
+def test_a_jobs_own_rois_are_outlined_and_measured(page, site):
+    vial = {"center_mm": [6.5, *VIAL_MM[1:]], "radius_mm": 1}
+    id = site.finished(rois={"vial": vial}, bins=[1])
+    note_writing(page)
+    page.goto(f"/#/jobs/{id}")
+    (row,) = roi_rows(page)
+    stated = site.result(id).metrics["rois"]["vial"]
+    assert numbers(row["Mean ± SD (1/mm)"])[0] == pytest.approx(stated["mean"][0], rel=1e-3)
+    settle(page)
+    assert {"vial", f"{row['HU']} HU (SD)"} <= set(written(page))
+
+
+def test_on_a_tablet_every_figure_and_size_is_whole(viewer, site):
+    other = site.finished(
+        label="a second job, with a long label", materials=["water", "bone", "iodine"], slices=[19, 24]
+    )
+    load(viewer, {"vial": VIAL | {"size_mm": [3.125, 2.5625, 2.0625]}})
+    choose(viewer, "Side by side with", value=other)
+    expect(viewer.locator(".pane")).to_have_count(2)
+    roi_rows(viewer, 1)
+    for width, height in ((768, 1024), (1024, 768), (1280, 800)):
+        viewer.set_viewport_size({"width": width, "height": height})
+        hidden = viewer.locator(".rois .scroll, .rois .sizes input").evaluate_all(
+            "all => all.map((one) => one.scrollWidth - one.clientWidth)"
+        )
+        assert len(hidden) == 5 and max(hidden) <= 1, width

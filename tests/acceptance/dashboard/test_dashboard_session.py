@@ -115,3 +115,15 @@ def test_a_503_shows_its_cause_and_a_proxys_is_a_lost_connection(page):
     expect(page.get_by_text("connection to the service is lost")).to_be_visible()
     page.unroute_all()
     expect(page.get_by_role("alert")).to_have_count(0)
+
+
+def test_a_download_that_is_refused_gives_the_services_reason(page, site):
+    id = site.finished(label="fleeting", slices=[0, 1])
+    status = site.job(id)
+    page.route(f"**/v1/jobs/{id}", lambda route: route.fulfill(json=status))  # The page does not learn of the deletion.
+    page.goto(f"/#/jobs/{id}")
+    settle(page)
+    site.http.delete(f"/v1/jobs/{id}").raise_for_status()
+    page.get_by_role("link", name="NIfTI").first.click()
+    reason = site.http.get(f"/v1/jobs/{id}/export.zip?format=nifti").json()["detail"]
+    expect(page.get_by_role("dialog", name="The download did not start")).to_contain_text(reason)

@@ -8,24 +8,12 @@ from playwright.sync_api import expect
 
 from polytomo.options import CorrectionName, JobOptions
 from polytomo.scan import write_scan
-from tests.acceptance.dashboard.looking import click, go_to, numbers, settle, sign_in
-from tests.acceptance.dashboard.site import ENDLESS, MARKUP, USERS
+from tests.acceptance.dashboard.looking import click, field, go_to, numbers, settle, sign_in, submitted, unfold
+from tests.acceptance.dashboard.site import ENDLESS, MARKUP, USERS, VIAL_MM
 
 pytestmark = pytest.mark.browser
 
-
-def field(page, name):
-    return page.locator(f"[name='{name}']")
-
-
-def unfold(page, title):
-    page.locator("summary", has_text=title).click()
-
-
-def submitted(page, site):
-    click(page, "Reconstruct")
-    page.wait_for_url("**/#/jobs/*")
-    return site.job(page.url.split("/")[-1])
+VIAL = {"center_mm": VIAL_MM, "radius_mm": 2}
 
 
 class Parts:
@@ -235,3 +223,175 @@ def test_the_form_offers_every_option(page):
     assert set(boxes) == {*get_args(CorrectionName), "console"}
     expect(page.get_by_label("ROIs", exact=True)).to_be_attached()
     expect(page.get_by_label("Material basis", exact=True)).to_be_attached()
+
+
+def test_an_upload_never_passes_to_the_next_user_of_the_tab(visitor, site):
+    def named(user):
+        headers = {"Authorization": f"Bearer {USERS[user]}"}
+        return site.http.get("/v1/datasets", params={"search": "private"}, headers=headers).json()["items"]
+
+    senders = []
+    visitor.on("request", lambda one: "/v1/uploads" in one.url and senders.append(one.headers.get("authorization")))
+    visitor.clock.install()
+    visitor.route("**/v1/uploads", lambda route: route.abort())
+    visitor.goto("/#/submit")
+    sign_in(visitor)
+    file = {"name": "private.zip", "mimeType": "application/zip", "buffer": site.scan.read_bytes()}
+    visitor.locator(".drop input").set_input_files(file)
+    expect(visitor.get_by_text("The upload will go on by itself.")).to_be_visible()
+    click(visitor, "Sign out")
+    sign_in(visitor, USERS["newcomer"])
+    visitor.unroute_all()
+    visitor.clock.run_for(10_000)  # several more attempts
+    expect(visitor.get_by_text("Drop a zipped scan here")).to_be_visible()
+    expect(visitor.locator("nav [data-progress]")).to_have_count(0)
+
+    click(visitor, "Sign out")
+    sign_in(visitor)
+    expect(visitor.get_by_text("private.zip is ready")).to_be_visible()
+    assert set(senders) == {f"Bearer {USERS['ada']}"}
+    assert (len(named("ada")), named("newcomer")) == (1, [])
+
+
+def test_what_belongs_to_a_scan_is_not_carried_over_to_another(page, site):
+    own = {"label": "Smith", "views": [*range(50)], "slices": [2, 9], "rois": {"vial": VIAL}}
+    first = site.cancel(site.submit(**ENDLESS, **own, bins=[0, 2]))
+    other = site.upload(site.scan, "second subject.zip")
+
+    def use(scan):
+        click(page, "Choose another")
+        page.get_by_label("Find a scan").fill(scan)
+        expect(page.locator(".earlier .id")).to_have_text([scan[-8:]])
+        page.get_by_role("button", name="Use").click()
+
+    page.goto(f"/#/submit?from={first['id']}")
+    field(page, "label").fill("Smith, again")
+    use(other)
+    expect(page.get_by_text("without its label, views, slices and ROIs")).to_be_visible()
+    expect(field(page, "label")).to_have_value("")
+    use(first["dataset"])
+    expect(field(page, "views")).to_have_value("0:50")
+    expect(page.get_by_role("button", name="Remove ROIs")).to_be_visible()
+    page.reload()
+    use(other)
+    second = site.cancel(submitted(page, site)["id"])
+    assert second["dataset"] == other
+    assert second["options"] == first["options"] | {
+        "label": "second subject",
+        "views": None,
+        "slices": None,
+        "rois": {},
+    }
+
+
+def test_a_number_that_reads_two_ways_is_refused(page, site, job):
+    page.goto(f"/#/submit?from={job}")
+    for title in ("Slices, views and bins", "Reconstruction grid"):
+        unfold(page, title)
+    for name, text, words in (
+        ("mono_kev", "62,5", "“62,5” could be one number or two. Write 62.5 for one, and “62, 5” for two."),
+        ("mono_kev", "40; 62,5", "“62,5” could be one number or two."),
+        ("volume.voxel_mm", "1,5 2", "“1,5” could be one number or two."),
+        ("volume.center_mm", "0,5, -2", "“0,5” could be one number or two."),
+        ("views", "0:20, 1,027", "Write 1027 for one"),
+        ("views", "0:1 000", "Write 1000 for one"),
+        ("view_step", "1.000", "written without a point."),
+        ("hold_out", "0,1", "written without a comma."),
+    ):
+        before = field(page, name).input_value()
+        field(page, name).fill(text)
+        click(page, "Reconstruct")
+        expect(page.get_by_role("alert")).to_contain_text(words)
+        expect(field(page, name)).to_be_focused()
+        field(page, name).fill(before)
+    plain = {
+        "mono_kev": "40,62.5, 70",
+        "bins": "0,1,2",
+        "views": "0:50:2, 59",
+        "volume.shape": "1,100,100",
+        "volume.voxel_mm": "1,0.5,0.5",
+    }
+    for name, text in plain.items():
+        field(page, name).fill(text)
+    options = submitted(page, site)["options"]
+    assert (options["mono_kev"], options["bins"]) == ([40, 62.5, 70], [0, 1, 2])
+    assert options["views"] == [*range(0, 50, 2), 59]
+    assert (options["volume"]["shape"], options["volume"]["voxel_mm"]) == ([1, 100, 100], [1, 0.5, 0.5])
+
+
+def test_a_lost_answer_and_a_reload_make_one_job(page, site, job):
+    def lose_the_answer(route):
+        assert route.fetch().status == 202
+        route.abort()
+
+    def made():
+        return [one["id"] for one in site.http.get("/v1/jobs", params={"label": "only once"}).json()["items"]]
+
+    def fill():
+        page.goto(f"/#/submit?from={job}")
+        field(page, "label").fill("only once")
+        unfold(page, "Slices, views and bins")
+        field(page, "slices").fill("0")
+
+    fill()
+    page.route("**/v1/jobs", lose_the_answer, times=1)
+    click(page, "Reconstruct")
+    expect(page.get_by_text("the job will not be made twice")).to_be_visible()
+    page.reload()
+    assert [submitted(page, site)["id"]] == made()
+    fill()
+    submitted(page, site)
+    assert len(made()) == 2  # The same form, sent again on purpose, is a new job.
+
+
+def test_submit_again_sets_a_half_typed_form_aside(page, site):
+    earlier = site.cancel(site.submit(label="earlier", **ENDLESS))["id"]
+
+    def submit_again():
+        page.goto(f"/#/jobs/{earlier}")
+        page.get_by_role("link", name="Submit again").click()
+        expect(field(page, "label")).to_have_value("earlier")
+
+    page.goto("/#/submit")
+    field(page, "label").fill("half typed")
+    field(page, "materials").fill("water, bo")
+    submit_again()
+    page.reload()
+    click(page, "Bring it back now")
+    expect(field(page, "materials")).to_have_value("water, bo")
+    submit_again()
+    submit_again()
+    site.cancel(submitted(page, site)["id"])
+    go_to(page, "Submit")
+    expect(field(page, "label")).to_have_value("half typed")
+    expect(page.get_by_text("set aside")).to_have_count(0)
+
+
+def test_a_refusal_is_in_view_at_its_field(page, job):
+    page.set_viewport_size({"width": 1280, "height": 800})
+    page.goto(f"/#/submit?from={job}")
+    for title in ("Parameters of fbp", "Corrections", "Slices, views and bins", "Reconstruction grid"):
+        unfold(page, title)
+    for name, text, words in (
+        ("materials", "water, unobtainium", "unobtainium"),
+        ("materials", "water, bone, iodine, gold", "cannot tell 4 materials apart"),
+        ("bins", "0, 7", "the scan has bins 0 to 2"),
+        ("views", "0:61", "the scan has views 0 to 59"),
+        ("volume.center_mm", "0, 900, 0", "outside the field of view"),
+        ("segments", "4000", "too many segments"),
+        ("slices", "30:50", "go past the volume"),
+    ):
+        before = field(page, name).input_value()
+        field(page, name).fill(text)
+        if name == "slices":
+            unfold(page, "Slices, views and bins")  # which folds it
+        click(page, "Reconstruct")
+        expect(page.get_by_role("alert")).to_contain_text(words)
+        expect(page.get_by_role("alert")).to_be_in_viewport(ratio=0.99)
+        expect(field(page, name)).to_have_attribute("aria-invalid", "true")
+        expect(field(page, name)).to_be_focused()
+        field(page, name).fill(before)
+    page.route("**/v1/jobs", lambda route: route.fulfill(status=429, json={"detail": "The queue is at its limit."}))
+    click(page, "Reconstruct")
+    expect(page.get_by_text("The queue is at its limit.")).to_be_in_viewport(ratio=0.99)
+    expect(page.locator("[aria-invalid]")).to_have_count(0)

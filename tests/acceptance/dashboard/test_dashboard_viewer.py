@@ -8,6 +8,8 @@ from tests.acceptance.dashboard.looking import (
     choose,
     click,
     colour_at,
+    enter,
+    go_to,
     go_to_slice,
     hover,
     index_of,
@@ -130,7 +132,7 @@ def test_each_failed_request_can_be_retried(page, job):
     page.get_by_role("button", name="Try again").first.click()
     settle(page)
     expect(page.get_by_role("alert")).to_have_count(0)
-    assert page.get_by_label("Width (HU)").evaluate("field => field.valueAsNumber") > 2000  # found from the picture
+    assert float(page.get_by_label("Width (HU)").input_value()) > 2000  # found from the picture
     assert colour_at(page, WATER_MM)[0] > 20
 
     page.locator("canvas").first.press("r")
@@ -176,3 +178,73 @@ def test_it_fits_a_tablet_and_a_wall(viewer, size):
     expect(viewer.locator("output")).to_contain_text("y −7.25 x 6.25")
     assert viewer.evaluate("document.documentElement.scrollWidth") <= size[0]
     assert viewer.get_by_role("button", name="Bone").bounding_box()["height"] >= 44
+
+
+def test_a_pinch_zooms_and_moves_no_slice(viewer):
+    def touch(kind, *points):
+        fingers = [{"x": box["x"] + x, "y": box["y"] + y, "id": id} for id, (x, y) in enumerate(points)]
+        screen.send("Input.dispatchTouchEvent", {"type": kind, "touchPoints": fingers})
+
+    def slices():
+        return viewer.get_by_role("slider").evaluate_all("all => all.map((one) => one.value)")
+
+    screen = viewer.context.new_cdp_session(viewer)
+    box = viewer.locator("canvas").first.bounding_box()
+    before = slices()
+    air = colour_at(viewer, (0, 15, 15))[0]
+    touch("touchStart", (250, 250))
+    expect(viewer.get_by_label("Coronal slice", exact=True)).not_to_have_value(before[1])  # One finger points.
+    touch("touchStart", (250, 250), (300, 300))
+    touch("touchMove", (150, 150), (400, 400))
+    touch("touchEnd")
+    expect(viewer.get_by_label("Coronal slice", exact=True)).to_have_value(before[1])
+    settle(viewer)
+    assert colour_at(viewer, (0, 15, 15))[0] > air + 20  # Water now fills the pane.
+    assert slices() == before
+
+
+@pytest.mark.parametrize("warnings", [2, 9])
+def test_warnings_leave_the_sliders_on_the_screen(page, site, job, warnings):
+    root = site.http.get(f"/v1/jobs/{job}/result/zarr.json").json()
+    texts = [f"Warning {number}. {'The object reaches past the detector. ' * 8}" for number in range(warnings)]
+    metrics = root["attributes"]["polytomo"]["metrics"]
+    metrics["warnings"] = texts
+    metrics.pop("findings", None)  # as in a result of an earlier release
+    page.route("**/result/zarr.json", lambda route: route.fulfill(json=root))
+    page.goto(f"/#/jobs/{job}")
+    settle(page)
+    for width, height in ((1280, 800), (1024, 768), (768, 1024)):
+        page.set_viewport_size({"width": width, "height": height})
+        expect(page.get_by_text("Warning 1.").first).to_be_in_viewport()
+        for slider in page.get_by_role("slider").all():
+            expect(slider).to_be_in_viewport(ratio=0.99)
+
+
+def test_scales_window_slice_and_overlay_are_kept(viewer):
+    def values(*labels):
+        settle(viewer)
+        return [viewer.get_by_label(label, exact=True).first.input_value() for label in labels]
+
+    go_to_slice(viewer, "Axial", 7)
+    choose(viewer, "Bin", value="2")
+    press(viewer, "Lung")
+    choose(viewer, "Material overlay", value="iodine")
+    enter(viewer, "to (mg/mL)", "33")
+    choose(viewer, "Material overlay", value="bone")
+    choose(viewer, "Material overlay", value="iodine")
+    bins = ("Axial slice", "Bin", "Level (HU)", "Width (HU)", "Material overlay", "to (mg/mL)")
+
+    choose(viewer, "Image", value="materials")
+    press(viewer, "Colour blend")
+    enter(viewer, "Red at", "80")
+    enter(viewer, "Blue at", "1234")
+    viewer.get_by_role("combobox", name="Green").select_option(label="water")
+    assert values("Red at", "Green at", "Blue at") == ["80", "1234", "1234"]
+    choose(viewer, "Image", value="")
+    assert values(*bins) == ["7", "2", "-600", "1500", "iodine", "33"]
+
+    go_to(viewer, "Pool")
+    viewer.go_back()
+    assert values(*bins) == ["7", "2", "-600", "1500", "iodine", "33"]
+    choose(viewer, "Image", value="materials")
+    assert values("Red at", "Blue at") == ["80", "1234"]

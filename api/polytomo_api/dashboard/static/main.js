@@ -4,14 +4,14 @@ import { api, events } from "./lib/api.js";
 import { connection } from "./lib/connection.js";
 import { h, update } from "./lib/dom.js";
 import { retrying } from "./lib/poll.js";
-import { onSignOutElsewhere, setToken, signOutEverywhere } from "./lib/session.js";
+import { currentToken, onSignOutElsewhere, setToken, setUser, signOutEverywhere } from "./lib/session.js";
 import { button, failure, placeholder } from "./lib/widgets.js";
 import { calibrationsPage } from "./pages/calibrations.js";
 import { jobPage } from "./pages/job.js";
 import { jobsPage } from "./pages/jobs.js";
 import { poolPage } from "./pages/pool.js";
 import { signInPage } from "./pages/sign-in.js";
-import { submitPage } from "./pages/submit.js";
+import { showUploadProgress, submitPage } from "./pages/submit.js";
 
 const PAGES = { jobs: jobsPage, submit: submitPage, calibrations: calibrationsPage, pool: poolPage };
 const BANNERS = {
@@ -32,18 +32,29 @@ function beginVisit() {
 async function route() {
   const signal = beginVisit();
   const [path, search] = location.hash.replace(/^#\/?/, "").split("?");
+  const focused = document.activeElement?.ariaLabel;
+  closeDialogs();
   const [name, id] = (path || "jobs").split("/");
   for (const link of document.querySelectorAll("nav a")) link.ariaCurrent = link.hash === `#/${name}` ? "page" : null;
   try {
-    me ??= await retrying(signal, () => api("me", { signal }));
+    me ??= await retrying(signal, () => identify(signal));
     showAccount();
     const page = name === "jobs" && id ? jobPage : Object.hasOwn(PAGES, name) && PAGES[name];
     const place = { id, query: new URLSearchParams(search), me, signal };
     main.replaceChildren(page ? page(place) : placeholder("There is no such page."));
-    main.focus({ preventScroll: true });
+    // A filter that changes the address keeps the focus.
+    const same = focused && [...main.querySelectorAll("input, select")].find((one) => one.ariaLabel === focused);
+    (same || main).focus({ preventScroll: true });
   } catch (error) {
     if (!signal.aborted) main.replaceChildren(failure(error, route));
   }
+}
+
+async function identify(signal) {
+  const token = currentToken();
+  const user = await api("me", { signal });
+  setUser(user.name, token);
+  return user;
 }
 
 function showAccount() {
@@ -52,6 +63,7 @@ function showAccount() {
     askForToken();
   }
   update(account, me?.tokens ? [h("span", {}, me.name), button("Sign out", signOut, { class: "quiet" })] : []);
+  showUploadProgress();
 }
 
 function askForToken() {
@@ -60,9 +72,13 @@ function askForToken() {
   me = null;
   setToken("");
   showAccount();
-  for (const dialog of document.querySelectorAll("dialog")) dialog.close();
+  closeDialogs();
   main.replaceChildren(signInPage(route));
   main.querySelector("input").focus();
+}
+
+function closeDialogs() {
+  for (const dialog of document.querySelectorAll("dialog")) dialog.close();
 }
 
 function showConnection() {

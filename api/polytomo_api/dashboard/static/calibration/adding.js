@@ -1,4 +1,4 @@
-// The state of adding a calibration: from a file, or by fitting one to a scan. It is kept behind other pages.
+// The state of adding a calibration: from a file, or by fitting one to a scan. It outlasts other pages and a reload.
 
 import { api, withQuery } from "../lib/api.js";
 import { h } from "../lib/dom.js";
@@ -18,12 +18,17 @@ export class Adding extends EventTarget {
 
   constructor(owner) {
     super();
-    this.picker = new ScanPicker(owner);
+    this.storageKey = `polytomo_calibration_form ${owner}`;
+    const { scan, ...typed } = JSON.parse(sessionStorage.getItem(this.storageKey)) ?? {};
+    Object.assign(this, typed);
+    this.picker = new ScanPicker(owner, scan);
     this.picker.addEventListener("change", () => this.set({}));
   }
 
   set(changes) {
     Object.assign(this, changes);
+    const { name, vials, picker } = this;
+    sessionStorage.setItem(this.storageKey, JSON.stringify({ name, vials, scan: picker.scanId }));
     this.dispatchEvent(new Event("change"));
   }
 

@@ -3,6 +3,7 @@
 import { actionButton } from "../lib/action.js";
 import { api, jobPath } from "../lib/api.js";
 import { jobName } from "../lib/format.js";
+import { undelivered } from "./deliveries.js";
 import { hasEnded } from "./progress.js";
 
 const ACTIONS = {
@@ -17,6 +18,16 @@ export function jobActions(job, onDone) {
   return verbs.map((verb) => {
     const { route, method, warning } = ACTIONS[verb];
     const run = () => api(jobPath(job.id, route), { method }).then(() => onDone(verb));
-    return actionButton(verb, { kind: "job", id: job.id, name: jobName(job) }, run, warning);
+    return actionButton(
+      verb,
+      { kind: "job", id: job.id, name: jobName(job) },
+      run,
+      verb === "Delete" ? `${dropped(job)}${warning}` : warning,
+    );
   });
 }
+
+const dropped = (job) =>
+  undelivered(job)
+    .map(({ name }) => `The delivery to ${name} has not arrived, and is dropped. `)
+    .join("");

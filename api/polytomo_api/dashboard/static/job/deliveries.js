@@ -44,6 +44,12 @@ function note({ state, error, next_attempt: next }) {
   return h("span", { class: "wrapped" }, error ?? NOTES[state], again);
 }
 
-/** The deliveries that are in trouble, for the top of the page. */
-export const troubledDeliveries = (job) =>
-  job.deliveries.filter(({ state, error }) => error && ["queued", "failed"].includes(state));
+/** The deliveries of a job that has ended which have not arrived: those that failed, and those that are under way. */
+export const undelivered = (job) =>
+  job.deliveries.filter(({ state }) => ["queued", "running", "failed"].includes(state));
+
+/** A few words on one of them, for the list of jobs. */
+export function deliveryNote({ name, state, error }) {
+  const words = state === "failed" ? "failed" : error ? "has not arrived" : "is under way";
+  return h("small", { class: error ? "wrapped caution" : "wrapped", title: error }, `Delivery to ${name} ${words}`);
+}

@@ -10,7 +10,9 @@ const FORMATS = { dicom: "DICOM", nifti: "NIfTI", tiff: "OME-TIFF" };
 export function downloadsCard(study) {
   const link = (route, text) => downloadLink(jobPath(study.id, route), text);
   function links(image) {
-    const formats = Object.entries(FORMATS).filter(([format]) => format !== "dicom" || image.water || image.inAmounts);
+    const formats = Object.entries(FORMATS).filter(
+      ([format]) => format !== "dicom" || image.unit === "1/mm" || image.inAmounts,
+    );
     const exports = formats.map(([format, text]) =>
       link(withQuery("/export.zip", { format, image: image.name }), text),
     );
@@ -19,11 +21,11 @@ export function downloadsCard(study) {
   const together = study.maps && link("/export.zip?format=dicom&image=all", "The whole study as DICOM");
   const note = study.result.water
     ? "DICOM is in HU, and in mg/mL for material maps."
-    : "DICOM is in HU, which need energies that this scan does not give.";
+    : "This result has no HU scale, so DICOM holds its attenuation in 1/mm.";
   return card(
     "Downloads",
     table(study.images, { Image: (image) => image.title, "#Formats": links }),
-    together && study.result.water && h("div", { class: "actions" }, together),
+    together && h("div", { class: "actions" }, together),
     muted(`OME-Zarr holds the whole result. ${note}`),
   );
 }

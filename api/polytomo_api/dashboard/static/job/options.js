@@ -2,7 +2,8 @@
 
 import { h } from "../lib/dom.js";
 import { isObject } from "../lib/files.js";
-import { calibrationLink, calibrationName, isEmpty, sentence, setting, settings } from "../lib/format.js";
+import { isEmpty, sentence, setting, settings, shortId } from "../lib/format.js";
+import { named } from "../lib/names.js";
 import { card, facts } from "../lib/widgets.js";
 import { FILES, OPTIONS } from "../submit/options.js";
 import { toText } from "../submit/values.js";
@@ -21,7 +22,7 @@ const WRITERS = {
   rois: (rois) => Object.keys(rois).join(", "),
   basis: () => "measured",
   geometry: () => "replaced",
-  calibration: (id) => h("a", { href: calibrationLink(id) }, calibrationName({ id })),
+  calibration: (id) => [named("calibration", id), " ", h("small", { class: "id" }, shortId(id))],
   volume: ({ shape, voxel_mm: voxel, center_mm: centre }) =>
     `${shape.join(" × ")} voxels of ${voxel.join(" × ")} mm, centred on ${centre.join(", ")} mm`,
 };

@@ -10,10 +10,8 @@ const underWay = new Set();
  */
 export function actionButton(verb, { kind, id, name }, run, warning) {
   const key = `${kind} ${id}`;
-  async function onclick({ detail: clicks }) {
-    // A double click that began elsewhere, as in a dialog that has closed, may end on this button.
-    if (clicks > 1 || underWay.has(key)) return;
-    addEventListener("click", ignoreRepeat, true);
+  async function onclick() {
+    if (underWay.has(key)) return;
     if (warning && !(await ask(`${verb} “${name}”?`, warning, `${verb} ${kind}`))) return;
     underWay.add(key);
     try {
@@ -24,8 +22,15 @@ export function actionButton(verb, { kind, id, name }, run, warning) {
       underWay.delete(key);
     }
   }
-  return button(verb, onclick, { class: "quiet", "data-key": verb, "aria-label": `${verb} ${name}` });
+  return button(verb, firstClick(onclick), { class: "quiet", "data-key": verb, "aria-label": `${verb} ${name}` });
 }
+
+/** A handler for which a double click counts once, and not at all if it began elsewhere, as in a closed dialog. */
+export const firstClick = (handler) => (event) => {
+  if (event.detail > 1) return;
+  addEventListener("click", ignoreRepeat, true);
+  handler(event);
+};
 
 /** An action redraws the page, so the rest of a double click may land on any button or link. */
 function ignoreRepeat(event) {

@@ -2,7 +2,7 @@
 
 import { connection } from "./connection.js";
 import { plainWords } from "./plain-words.js";
-import { currentToken } from "./session.js";
+import { currentToken, isSignedIn } from "./session.js";
 
 const ROOT = new URL("v1/", location.href);
 const GATEWAY_STATUSES = [502, 503, 504];
@@ -46,9 +46,12 @@ function authorization(token) {
 
 /**
  * The bytes of the answer. A `json` is posted. With `token`, that one is tried, and a refusal is only the caller's
- * business. A `slow` request is one that may rightly take long, and is never given up.
+ * business. A `slow` request is one that may rightly take long, and is never given up. One with an `owner` is sent only
+ * while that user is signed in: work that goes on in the background must never pass to the tab's next user.
+ * With `probe`, only a refusal is read, and any other answer is broken off.
  */
-export async function request(path, { json, token, slow, headers, signal, ...options } = {}) {
+export async function request(path, { json, token, owner, slow, probe, headers, signal, ...options } = {}) {
+  if (owner !== undefined && !isSignedIn(owner)) throw new ApiError(401, "You were signed out.");
   if (json) {
     options = { method: "POST", body: JSON.stringify(json), ...options };
     headers = { "Content-Type": "application/json", ...headers };
@@ -64,7 +67,7 @@ export async function request(path, { json, token, slow, headers, signal, ...opt
       signal: AbortSignal.any([silence.signal, signal].filter(Boolean)),
       cache: "no-store",
     }).finally(() => clearTimeout(timer));
-    body = await response.arrayBuffer();
+    body = await (probe && response.ok ? response.body.cancel() : response.arrayBuffer());
   } catch {
     ended(signal?.aborted ? undefined : false);
     signal?.throwIfAborted();

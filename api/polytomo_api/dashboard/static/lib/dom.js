@@ -42,11 +42,12 @@ function patch(old, fresh) {
     if (old.data !== fresh.data) old.data = fresh.data;
     return old;
   }
-  // What the user unfolded stays open.
+  // What the user unfolded stays open, and what the user folded stays shut.
+  const wasOpened = old.hasAttribute("data-opened");
   for (const name of old.getAttributeNames())
     if (!fresh.hasAttribute(name) && name !== "open") old.removeAttribute(name);
   for (const { name, value } of fresh.attributes) {
-    if (old.getAttribute(name) === value) continue;
+    if (old.getAttribute(name) === value || (name === "open" && wasOpened)) continue;
     if (name === "style") old.style.cssText = value;
     else old.setAttribute(name, value);
     if (name === "value" && old instanceof HTMLInputElement && old.value !== value) old.value = value;

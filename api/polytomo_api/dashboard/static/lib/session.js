@@ -18,6 +18,13 @@ export function setToken(token) {
   sessionStorage.setItem(SIGN_OUT, lastSignOut());
 }
 
+let user = null; // the `name` that the service gave for a `token`
+
+export const setUser = (name, token) => (user = { name, token });
+
+/** Whether a request that is sent now would be in this user's name. */
+export const isSignedIn = (name) => user?.name === name && user.token === currentToken();
+
 export const signOutEverywhere = () => localStorage.setItem(SIGN_OUT, randomKey());
 
 export function onSignOutElsewhere(listener) {

@@ -2,6 +2,7 @@
 
 import { h } from "./dom.js";
 import { percent } from "./format.js";
+import { withNames } from "./names.js";
 
 export const badge = (state) => h("span", { class: `badge ${state}` }, state);
 export const placeholder = (...text) => h("p", { class: "placeholder" }, text);
@@ -17,23 +18,30 @@ export const failure = (error, retry) =>
   h(
     "p",
     { class: "notice error", role: "alert", "data-key": "failure" },
-    error.message,
+    withNames(error.message),
     retry && button("Try again", retry),
   );
 
 /** A section that the user unfolds. */
 export const folded = (title, open, ...body) =>
-  h("details", { "data-key": title, open }, h("summary", {}, title), h("div", { class: "stack" }, body));
+  h(
+    "details",
+    { "data-key": title, open, "data-opened": open },
+    h("summary", {}, title),
+    h("div", { class: "stack" }, body),
+  );
 
 export function heading(title, ...beside) {
   document.title = `${title} · Polytomo`;
   return h("div", { class: "heading" }, h("h1", {}, title), beside);
 }
 
+export const problemNote = (problem) => problem && h("small", { class: "problem", role: "alert" }, withNames(problem));
+
 /** A control with its label, and under it what is wrong with its value or else a hint. */
 export function field(label, control, hint, problem) {
   if (problem) control.ariaInvalid = true;
-  const note = problem ? h("small", { class: "problem", role: "alert" }, problem) : hint && h("small", {}, hint);
+  const note = problemNote(problem) || (hint && h("small", {}, hint));
   return h("div", { class: "field", "data-key": label }, h("label", {}, h("span", {}, label), control), note || null);
 }
 
@@ -69,7 +77,9 @@ export function table(rows, columns, key) {
     h(
       "tr",
       { "data-key": key?.(row) },
-      entries.map(([title, cell]) => h("td", kind(title), cell(row, index))),
+      entries.map(([title, cell]) =>
+        h("td", { ...kind(title), "data-title": title.replace("#", "") }, cell(row, index)),
+      ),
     );
   const head = h(
     "tr",
@@ -100,7 +110,7 @@ export function facts(pairs) {
 export function ask(title, text, action) {
   const answer = (label, value, kind) => button(label, () => dialog.close(value), { class: kind });
   const buttons = [answer(action ? "Back" : "Close", ""), action && answer(action, "yes", "danger")];
-  const body = [h("h2", {}, title), h("p", {}, text), h("div", { class: "actions" }, buttons)];
+  const body = [h("h2", {}, title), h("p", {}, withNames(text)), h("div", { class: "actions" }, buttons)];
   const dialog = document.body.appendChild(h("dialog", { "aria-label": title }, body));
   dialog.showModal();
   return new Promise((resolve) => {

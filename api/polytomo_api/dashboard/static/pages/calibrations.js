@@ -32,8 +32,8 @@ export function calibrationsPage({ id, query, me, signal }) {
   ]);
   adding.addEventListener("change", () => update(forms, adding.view()), { signal });
   adding.addEventListener("added", ({ detail }) => (location.hash = calibrationLink(detail.id)), { signal });
-  adding.set({});
-  adding.picker.earlier.refresh();
+  adding.picker.show(signal);
+  adding.picker.find(adding.picker.scanId);
   return h("div", { class: "stack narrow" }, heading("Calibrations"), list, forms);
 }
 

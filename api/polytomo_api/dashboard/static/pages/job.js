@@ -1,13 +1,14 @@
 // One job: its state, a preview while it runs, and then its result.
 
 import { jobActions } from "../job/actions.js";
-import { deliveriesCard, troubledDeliveries } from "../job/deliveries.js";
+import { deliveriesCard, undelivered } from "../job/deliveries.js";
 import { downloadsCard } from "../job/downloads.js";
 import { binsCard, detailsCard, heldOutCard, stagesCard } from "../job/figures.js";
+import { correctedNote, findingsCard } from "../job/findings.js";
 import { optionsCard } from "../job/options.js";
 import { hasEnded, jobProgress } from "../job/progress.js";
 import { tasksCard } from "../job/tasks.js";
-import { api, jobPath, withQuery } from "../lib/api.js";
+import { api, jobPath, unlessAbsent, withQuery } from "../lib/api.js";
 import { h, update } from "../lib/dom.js";
 import { jobName } from "../lib/format.js";
 import { live, retrying } from "../lib/poll.js";
@@ -16,7 +17,10 @@ import { openStudy } from "../viewer/study.js";
 import { viewer } from "../viewer/viewer.js";
 
 export function jobPage({ id, signal }) {
-  const [top, pictures, cards] = [h("div", { class: "stack" }, loading()), h("div"), h("div", { class: "cards" })];
+  const top = h("div", { class: "stack" }, loading());
+  const pictures = h("div", { class: "pictures" });
+  const rois = h("div");
+  const cards = h("div", { class: "cards" });
   let shown = { kind: null, study: null, visit: new AbortController() };
   let destinations;
   signal.addEventListener("abort", () => shown.visit.abort());
@@ -25,19 +29,29 @@ export function jobPage({ id, signal }) {
     shown.visit.abort();
     const mine = (shown = { kind, study: null, visit: new AbortController() });
     pictures.replaceChildren(kind ? loading() : "");
+    rois.replaceChildren();
     if (!kind) return;
     try {
       mine.study = await retrying(mine.visit.signal, () => openStudy(job, kind, mine.visit.signal));
-      pictures.replaceChildren(viewer(mine.study, mine.visit.signal));
+      const parts = viewer(mine.study, mine.visit.signal);
+      pictures.replaceChildren(...parts.pictures);
+      rois.replaceChildren(...parts.rois);
       refresh();
     } catch (error) {
       if (!mine.visit.signal.aborted) pictures.replaceChildren(failure(error, () => showPictures(job, kind)));
     }
   }
 
+  function clear() {
+    showPictures(null, null);
+    cards.replaceChildren();
+  }
+
   async function load() {
     destinations ??= (await api("destinations", { signal })).items;
-    return api(jobPath(id), { signal });
+    const job = await api(jobPath(id), { signal }).catch(unlessAbsent);
+    if (!job) throw new Error(`There is no job “${id}”. It may have been deleted.`);
+    return job;
   }
 
   function draw(job) {
@@ -53,27 +67,33 @@ export function jobPage({ id, signal }) {
       tasksCard(job.tasks),
       detailsCard(job, study?.result),
     );
-    return status(job, (verb) => (verb === "Delete" ? (location.hash = "#/jobs") : refresh()));
+    return status(job, study, (verb) => (verb === "Delete" ? (location.hash = "#/jobs") : refresh()));
   }
 
-  const refresh = live(top, signal, load, draw);
-  return h("div", { class: "stack" }, top, pictures, cards);
+  const refresh = live(top, signal, load, draw, clear);
+  return h("div", { class: "stack" }, h("div", { class: "stack screen" }, top, pictures), rois, cards);
 }
 
-function status(job, onDone) {
+function status(job, study, onDone) {
   const again = h("a", { class: "button", href: withQuery("#/submit", { from: job.id }) }, "Submit again");
   const actions = h("div", { class: "actions" }, again, jobActions(job, onDone));
   return [
-    heading(jobName(job), badge(job.state), hasEnded(job) && !job.error && jobProgress(job), actions),
+    heading(
+      jobName(job),
+      badge(job.state),
+      hasEnded(job) && !job.error && jobProgress(job),
+      study && correctedNote(study.result.attributes.metrics),
+      actions,
+    ),
     !hasEnded(job) && h("div", { class: "card" }, jobProgress(job)),
     job.error && h("div", { "data-key": "error" }, failure(new Error(job.error))),
-    troubledDeliveries(job).map(({ name }) =>
-      warning(`The delivery to ${name} has not arrived. See Deliveries, below.`),
-    ),
+    undelivered(job)
+      .filter(({ error }) => error)
+      .map(({ name }) => warning(`The delivery to ${name} has not arrived. See Deliveries, below.`)),
   ];
 }
 
 function resultCards(study) {
   const { attributes } = study.result;
-  return [binsCard(attributes), heldOutCard(attributes), downloadsCard(study)];
+  return [findingsCard(attributes.metrics), binsCard(attributes), heldOutCard(attributes), downloadsCard(study)];
 }

@@ -1,10 +1,12 @@
 // The list of jobs. Filters and the page are in the address, so Back and bookmarks work.
 
 import { jobActions } from "../job/actions.js";
+import { deliveryNote, undelivered } from "../job/deliveries.js";
 import { jobProgress } from "../job/progress.js";
 import { api, withQuery } from "../lib/api.js";
 import { h } from "../lib/dom.js";
 import { datasetName, jobLink, jobName, moment, shortId } from "../lib/format.js";
+import { named } from "../lib/names.js";
 import { live } from "../lib/poll.js";
 import { badge, heading, loading, pager, placeholder, select, table } from "../lib/widgets.js";
 
@@ -29,16 +31,19 @@ function filters(asked) {
   const words = { placeholder: "Part of a label or id", "aria-label": "Label or id" };
   const search = h("input", { type: "search", ...words, maxlength: 200, value: asked.search });
   const states = [["", "Any state"], ...STATES.map((state) => [state, state])];
-  const state = select(states, asked.state, null, { "aria-label": "State" });
+  const apply = () => (location.hash = linkTo(asked, { search: search.value.trim(), state: state.value }));
+  const state = select(states, asked.state, apply, { "aria-label": "State" });
   function onsubmit(event) {
     event.preventDefault();
-    location.hash = linkTo(asked, { search: search.value.trim(), state: state.value });
+    apply();
   }
   return h(
     "form",
     { class: "actions", role: "search", onsubmit },
-    asked.dataset &&
-      h("a", { class: "button", href: linkTo(asked, { dataset: "" }) }, `Scan ${shortId(asked.dataset)} ×`),
+    asked.dataset && [
+      h("span", {}, "Of the scan ", named("dataset", asked.dataset)),
+      h("a", { class: "button", href: linkTo(asked, { dataset: "" }) }, "All scans"),
+    ],
     state,
     search,
     h("button", {}, "Filter"),
@@ -51,7 +56,7 @@ const columns = (me, asked, refresh) => ({
     h("a", { class: "name", href: jobLink(job.id) }, jobName(job)),
     h("small", {}, h("span", { class: "id" }, shortId(job.id)), ` · ${job.method}`),
   ],
-  State: (job) => badge(job.state),
+  State: (job) => [badge(job.state), undelivered(job).map(deliveryNote)],
   Progress: jobProgress,
   Scan: ({ dataset, dataset_name: name }) =>
     h("a", { class: "wrapped", href: linkTo(asked, { dataset }) }, datasetName(dataset, name)),

@@ -1,6 +1,7 @@
 import { api } from "../lib/api.js";
 import { h } from "../lib/dom.js";
-import { NONE, count, jobLink, megabytes, moment, percent } from "../lib/format.js";
+import { NONE, count, megabytes, moment, percent } from "../lib/format.js";
+import { named } from "../lib/names.js";
 import { live } from "../lib/poll.js";
 import { badge, bar, card, heading, loading, muted, placeholder, table } from "../lib/widgets.js";
 
@@ -50,6 +51,6 @@ function draw({ items: workers, gone, queue }) {
 }
 
 function currentTask({ job, name, progress, stage }) {
-  const words = [job ? h("a", { href: jobLink(job) }, name) : name, ` · ${percent(progress)} ${stage ?? ""}`];
-  return h("div", { class: "progress" }, bar(progress, name), h("span", {}, words));
+  const words = [job && [named("job", job), " · "], name, ` · ${percent(progress)} ${stage ?? ""}`];
+  return h("div", { class: "progress" }, bar(progress, name), h("span", { class: "wrapped" }, words));
 }

@@ -2,6 +2,7 @@
 
 import { h, update } from "../lib/dom.js";
 import { jobLink, percent } from "../lib/format.js";
+import { isSignedIn } from "../lib/session.js";
 import { button, card, failure, folded, heading, loading } from "../lib/widgets.js";
 import * as fields from "../submit/fields.js";
 import { JobForm } from "../submit/form.js";
@@ -32,7 +33,9 @@ export function submitPage({ query, me, signal }) {
     event.preventDefault();
     const job = await form.submit();
     if (job && !signal.aborted) location.hash = jobLink(job.id);
-    element.querySelector("[aria-invalid=true]")?.focus();
+    for (const section of element.querySelectorAll("details:has(.problem)")) section.open = true;
+    element.querySelector("[aria-invalid=true]")?.focus({ preventScroll: true });
+    element.querySelector(":has(> .problem), [data-key=refusal]")?.scrollIntoView({ block: "center" });
   }
 
   const element = h("form", { class: "stack narrow", novalidate: true, onsubmit });
@@ -41,27 +44,43 @@ export function submitPage({ query, me, signal }) {
     update(
       element,
       heading("Submit"),
-      usable && form.origin && h("p", { class: "notice running" }, `The form holds the options of ${form.origin}.`),
+      usable && [origin(form.draft), setAside(form)],
       card("Scan", form.picker.view()),
       form.offersError && h("div", { "data-key": "offers" }, failure(form.offersError, open)),
       usable ? [basics(form), advanced(form), ending(form)] : !form.offersError && loading(),
     );
   }
   form.addEventListener("change", draw, { signal });
+  form.picker.show(signal);
   draw();
   open();
   return element;
 }
 
-/** The link to this page shows how far an upload is, since that goes on behind other pages. */
 function newForm(owner) {
   const form = new JobForm(owner);
-  const link = document.querySelector('nav a[href="#/submit"]');
-  form.picker.addEventListener("change", () => {
-    if (form.picker.upload) link.dataset.progress = percent(form.picker.upload.fraction);
-    else delete link.dataset.progress;
-  });
+  form.picker.addEventListener("change", showUploadProgress);
   return form;
+}
+
+/** The link to this page shows how far the user's upload is, since that goes on behind other pages. */
+export function showUploadProgress() {
+  const link = document.querySelector('nav a[href="#/submit"]');
+  const upload = [...forms].find(([owner]) => isSignedIn(owner))?.[1].picker.upload;
+  if (upload) link.dataset.progress = percent(upload.fraction);
+  else delete link.dataset.progress;
+}
+
+function origin({ origin, bound }) {
+  const left = bound?.left?.length > 0 && new Intl.ListFormat("en-GB").format(bound.left);
+  const but = left ? `, without its ${left}: what belongs to one scan is not carried over to another` : "";
+  return origin && h("p", { class: "notice running" }, `The form holds the options of ${origin}${but}.`);
+}
+
+function setAside(form) {
+  const words = "What you had typed is set aside, and comes back when this job is submitted.";
+  const back = button("Bring it back now", () => form.bringBack());
+  return form.aside.length > 0 && h("p", { class: "notice running", "data-key": "aside" }, words, back);
 }
 
 const grid = (...children) => h("div", { class: "fields" }, children);
@@ -111,5 +130,8 @@ function ending(form) {
     "Reconstruct",
   );
   const clear = button("Clear the form", () => form.clear(), { class: "quiet", disabled: Boolean(upload) });
-  return [form.error && failure(form.error), h("div", { class: "actions", "data-key": "ending" }, lack, clear, start)];
+  return [
+    form.error && !form.blamed && h("div", { "data-key": "refusal" }, failure(form.error)),
+    h("div", { class: "actions", "data-key": "ending" }, lack, clear, start),
+  ];
 }

@@ -26,8 +26,9 @@ export class EarlierScans {
     this.#loading.abort();
     const { signal } = (this.#loading = new AbortController());
     const query = { state: "ready", limit: PAGE_SIZE, search: this.#search.trim(), cursor: this.#cursors.at(-1) };
+    const { owner } = this.picker;
     try {
-      this.#page = await retrying(signal, () => api(withQuery("datasets", query), { signal }));
+      this.#page = await retrying(signal, () => api(withQuery("datasets", query), { owner, signal }));
       this.#error = null;
     } catch (error) {
       if (signal.aborted) return;

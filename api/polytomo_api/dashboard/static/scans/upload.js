@@ -12,20 +12,21 @@ const CHECK_POLL_MS = 1000;
 
 /**
  * The ready dataset that `file` becomes. `report` is given the `fraction` that has arrived, and the `trouble` that holds
- * the upload up, if there is any. Ending `signal` discards the upload.
+ * the upload up, if there is any. Ending `signal` discards the upload. It rests while `owner` is signed out.
  */
 export async function uploadScan(file, owner, signal, report) {
   const memory = `polytomo_upload ${JSON.stringify([owner, file.name, file.size, file.lastModified])}`;
   if (!file.size) throw new Error(`${file.name} is empty, or a folder. Zip the scan first.`);
+  const send = (path, options) => api(path, { owner, signal, ...options });
   const persist = (call) => persisting(call, signal, (trouble) => report({ trouble }));
-  const upload = await persist(() => begin(file, localStorage.getItem(memory), signal));
+  const upload = await persist(() => begin(file, localStorage.getItem(memory), send));
   localStorage.setItem(memory, upload.id);
   try {
-    await sendParts(file, upload, persist, signal, report);
-    const dataset = await persist(() => api("datasets", { json: { upload: upload.id }, signal, slow: true }));
-    return await checked(dataset, persist, signal);
+    await sendParts(file, upload, persist, send, report);
+    const dataset = await persist(() => send("datasets", { json: { upload: upload.id }, slow: true }));
+    return await checked(dataset, persist, send);
   } catch (error) {
-    api(pathOf("datasets", upload.id), { method: "DELETE" }).catch(() => {}); // if this fails, the upload expires
+    api(pathOf("datasets", upload.id), { method: "DELETE", owner }).catch(() => {}); // or else it expires
     throw error;
   } finally {
     localStorage.removeItem(memory);
@@ -49,22 +50,22 @@ async function persisting(call, signal, onTrouble) {
 }
 
 /** The upload of this file that a closed tab left unfinished, or a new one. */
-async function begin(file, unfinished, signal) {
-  const upload = unfinished && (await api(pathOf("uploads", unfinished), { signal }).catch(unlessAbsent));
-  return upload || api("uploads", { json: { size: file.size, name: file.name.slice(0, 200) }, signal });
+async function begin(file, unfinished, send) {
+  const upload = unfinished && (await send(pathOf("uploads", unfinished)).catch(unlessAbsent));
+  return upload || send("uploads", { json: { size: file.size, name: file.name.slice(0, 200) } });
 }
 
-async function sendParts(file, { id, offset }, persist, signal, report) {
+async function sendParts(file, { id, offset }, persist, send, report) {
   const path = pathOf("uploads", id);
   let partBytes = FIRST_PART_BYTES;
   let broken = false;
   async function sendPart() {
-    if (broken) ({ offset } = await api(path, { signal }));
+    if (broken) ({ offset } = await send(path));
     if (offset === file.size) return;
     const [body, started] = [await read(file, offset, partBytes), performance.now()];
     [broken, partBytes] = [true, Math.max(body.byteLength / 2, LEAST_PART_BYTES)];
     try {
-      ({ offset } = await api(path, { method: "PATCH", headers: { "Upload-Offset": offset }, body, signal }));
+      ({ offset } = await send(path, { method: "PATCH", headers: { "Upload-Offset": offset }, body }));
     } catch (error) {
       if (error.status === 409) return pause(); // the service is still storing a part that broke off
       throw error;
@@ -87,10 +88,10 @@ function read(file, start, bytes) {
     .catch(() => Promise.reject(new Error(`${file.name} cannot be read. Is it a folder, or was it changed or moved?`)));
 }
 
-async function checked(dataset, persist, signal) {
+async function checked(dataset, persist, send) {
   while (dataset.state === "checking") {
     await pause(CHECK_POLL_MS);
-    dataset = await persist(() => api(pathOf("datasets", dataset.id), { signal }));
+    dataset = await persist(() => send(pathOf("datasets", dataset.id)));
   }
   if (dataset.state !== "ready") throw new Error(dataset.error);
   return dataset;

@@ -13,7 +13,13 @@ export const emptyDraft = () => ({
   deliver: [],
   earlier: null, // the `method` and `provenance` of the result that the job repeats
   kept: {}, // options that have no field, as they will be sent
+  origin: null, // the name of the job whose options were taken
+  bound: null, // which of them belong to that job's scan
+  edited: false,
 });
+
+export const without = (object, ...names) =>
+  Object.fromEntries(Object.entries(object).filter(([key]) => !names.includes(key)));
 
 /**
  * Nothing that a job was given is dropped: what has no field is kept beside the form. `rules` are its method's.
@@ -28,6 +34,7 @@ export function draftOf({ options, priority }, rules, provenance = options.earli
     Object.fromEntries(entries.map(([name, value]) => [name, toText(value, rules[name])]));
   const switchedOn = corrections.map((one) => (isObject(one) ? one : { name: one }));
   return {
+    ...emptyDraft(),
     method,
     typed: texts(typed, OPTIONS),
     typedParams: { [method]: texts(Object.entries(params), rules) },

@@ -3,11 +3,10 @@
 import { h } from "../lib/dom.js";
 import { readJsonObject } from "../lib/files.js";
 import { calibrationName, moment, sentence, setting, settings, shortId } from "../lib/format.js";
-import { button, field, fileButton, select } from "../lib/widgets.js";
+import { button, field, fileButton, problemNote, select } from "../lib/widgets.js";
+import { without } from "./draft.js";
 import { CORRECTIONS, FILES, OPTIONS } from "./options.js";
 import { choicesOf, toText } from "./values.js";
-
-const without = (object, name) => Object.fromEntries(Object.entries(object).filter(([key]) => key !== name));
 
 /** A list that also offers the value that it was given, so that nothing is sent but what is shown. */
 function choice(choices, text, onText, name, describeAbsent = (value) => value) {
@@ -32,14 +31,14 @@ const typing = (form, name) => (text) => form.edit({ typed: { ...form.draft.type
 export function optionField(form, name, overrides) {
   const rule = { ...OPTIONS[name], ...overrides };
   const input = control(name, rule, form.draft.typed[name], typing(form, name));
-  return field(rule.label, input, rule.description, form.problems[name]);
+  return field(rule.label, input, rule.description, form.problem(name));
 }
 
 export function methodField(form) {
   const choices = form.offers.methods.map(({ name }) => [name, name]);
   const choose = (method) => form.edit({ method });
   const list = choice(choices, form.draft.method, choose, "method", (name) => `${name} (not installed)`);
-  return field("Method", list, form.method()?.summary);
+  return field("Method", list, form.method()?.summary, form.problem("method"));
 }
 
 /** Also shows a parameter of an earlier job that the method no longer has, so that it can be emptied. */
@@ -53,7 +52,7 @@ export function parameterFields(form) {
       rule.label,
       control(name, rule, typed[name], onText),
       rule.description,
-      form.problems[`params.${name}`],
+      form.problem(`params.${name}`),
     );
   });
 }
@@ -64,16 +63,25 @@ export function calibrationField(form) {
   const choices = [["", "none"], ...ready.map((one) => [one.id, `${calibrationName(one)} · ${moment(one.created)}`])];
   const chosen = form.draft.typed.calibration ?? "";
   const list = choice(choices, chosen, typing(form, "calibration"), "calibration", (id) => `${shortId(id)} (deleted)`);
-  return field(label, list, ready.length ? description : h("a", { href: "#/calibrations" }, "Add a calibration"));
+  const hint = ready.length ? description : h("a", { href: "#/calibrations" }, "Add a calibration");
+  return field(label, list, hint, form.problem("calibration"));
 }
 
 /** `boxes` are [name, text, checked]. */
-function checkboxes(legend, boxes, onToggle) {
+function checkboxes(legend, boxes, onToggle, problem) {
   const box = ([value, text, checked]) => {
     const onchange = ({ target }) => onToggle(value, target.checked);
-    return h("label", { "data-key": value }, h("input", { type: "checkbox", value, checked, onchange }), text);
+    return h(
+      "label",
+      { "data-key": value },
+      h("input", { type: "checkbox", value, checked, onchange, "aria-invalid": checked && problem && "true" }),
+      text,
+    );
   };
-  return boxes.length > 0 && h("fieldset", { "data-key": legend }, h("legend", {}, legend), boxes.map(box));
+  return (
+    boxes.length > 0 &&
+    h("fieldset", { "data-key": legend }, h("legend", {}, legend), boxes.map(box), problemNote(problem))
+  );
 }
 
 export function correctionBoxes(form) {
@@ -84,7 +92,7 @@ export function correctionBoxes(form) {
   });
   const toggle = (name, on) =>
     form.edit({ corrections: on ? { ...corrections, [name]: {} } : without(corrections, name) });
-  return checkboxes("Corrections", boxes, toggle);
+  return checkboxes("Corrections", boxes, toggle, form.problem("corrections"));
 }
 
 export function destinationBoxes(form) {
@@ -96,7 +104,7 @@ export function destinationBoxes(form) {
     deliver.includes(name),
   ]);
   const toggle = (name, on) => form.edit({ deliver: on ? [...deliver, name] : deliver.filter((one) => one !== name) });
-  return checkboxes("Deliver to", boxes, toggle);
+  return checkboxes("Deliver to", boxes, toggle, form.problem("deliver"));
 }
 
 /** The options that come from files, and any of an earlier job that have no field. */
@@ -111,15 +119,15 @@ export function keptFields(form) {
       );
     const remove = button("Remove", () => form.edit({ kept: without(kept, name) }), {
       "aria-label": `Remove ${label}`,
+      "aria-invalid": form.problem(name) && "true",
     });
     const content = name in kept && (name in FILES ? setting(Object.keys(kept[name])) : setting(kept[name]));
-    const problem = form.problems[name] && h("small", { class: "problem", role: "alert" }, form.problems[name]);
     return h(
       "div",
       { class: "field", "data-key": label },
       h("span", {}, label),
       content ? [remove, h("small", {}, content)] : fileButton("Load a JSON file", ".json", load, label),
-      problem,
+      problemNote(form.problem(name)),
     );
   });
 }

@@ -1,11 +1,13 @@
 // The state of the Submit form. It is kept while the user visits other pages, signs in again or reloads.
 
-import { api, everyItem, jobPath, pathOf, unlessAbsent } from "../lib/api.js";
+import { api, everyItem, jobPath } from "../lib/api.js";
 import { jobName } from "../lib/format.js";
-import { retrying } from "../lib/poll.js";
+import { keepFresh, retrying } from "../lib/poll.js";
 import { randomKey } from "../lib/session.js";
 import { ScanPicker } from "../scans/picker.js";
+import { blamedField } from "./blame.js";
 import { draftOf, emptyDraft, optionsOf } from "./draft.js";
+import { boundTo, fittedTo } from "./scan-bound.js";
 import { rulesOf } from "./values.js";
 
 const slabRefusal = (scan) => (scan.stacks ? "A slab scan is for a calibration, and cannot be reconstructed." : null);
@@ -14,41 +16,67 @@ const slabRefusal = (scan) => (scan.stacks ? "A slab scan is for a calibration, 
 export class JobForm extends EventTarget {
   offers = null; // the service's `methods`, `calibrations` and `destinations`
   offersError = null;
-  origin = null; // the job whose options were taken
   problems = {};
-  error = null;
+  error = null; // why the last attempt to submit failed
+  blamed = null; // the field that this error is about
   sending = false;
-  #storedScan;
-  #sent = null;
+  aside = []; // each `draft` that an earlier job's options displaced, with its `scan`
+  #key; // new for each job that is made
 
   constructor(owner) {
     super();
     this.storageKey = `polytomo_form ${owner}`;
-    this.picker = new ScanPicker(owner, slabRefusal);
+    const stored = JSON.parse(sessionStorage.getItem(this.storageKey));
+    this.picker = new ScanPicker(owner, stored?.scan, slabRefusal);
+    this.draft = { ...emptyDraft(), ...stored?.draft };
+    this.aside = stored?.aside ?? [];
+    this.#key = stored?.key ?? randomKey();
     // A refusal was of one scan, so it goes with that scan.
     this.picker.addEventListener("change", () => this.set({ error: this.picker.chosen && this.error }));
-    const stored = JSON.parse(sessionStorage.getItem(this.storageKey));
-    this.draft = { ...emptyDraft(), ...stored?.draft };
-    this.#storedScan = stored?.scan;
   }
 
   set(changes) {
     Object.assign(this, changes);
-    const scan = this.picker.chosen?.id ?? this.#storedScan;
-    sessionStorage.setItem(this.storageKey, JSON.stringify({ draft: this.draft, scan }));
+    const scan = this.picker.scanId;
+    this.draft = fittedTo(this.draft, scan);
+    sessionStorage.setItem(
+      this.storageKey,
+      JSON.stringify({ draft: this.draft, scan, aside: this.aside, key: this.#key }),
+    );
     this.dispatchEvent(new Event("change"));
   }
 
   /** A problem is shown from the attempt to submit until it is mended. */
   edit(changes) {
-    this.draft = { ...this.draft, ...changes };
+    this.draft = { ...this.draft, ...changes, edited: true };
     const remaining = Object.entries(this.#read().problems).filter(([name]) => name in this.problems);
     this.set({ problems: Object.fromEntries(remaining) });
   }
 
+  /** What is wrong with a field, as the form or the service has found. */
+  problem(name) {
+    return this.problems[name] ?? (this.blamed === name ? this.error?.message : undefined);
+  }
+
   clear() {
     this.picker.choose(null);
-    this.set({ draft: emptyDraft(), origin: null, problems: {}, error: null });
+    this.set({ draft: emptyDraft(), problems: {}, error: null });
+  }
+
+  /** Fills the form with what was last set aside. */
+  bringBack() {
+    const { draft, scan } = this.aside.pop();
+    this.aside.unshift(...this.#worthKeeping());
+    return this.#fill(draft, scan);
+  }
+
+  #worthKeeping() {
+    return this.draft.edited ? [{ draft: this.draft, scan: this.picker.scanId }] : [];
+  }
+
+  #fill(draft, scan) {
+    Object.assign(this, { draft, problems: {}, error: null });
+    return this.picker.find(scan);
   }
 
   method(name = this.draft.method) {
@@ -63,21 +91,21 @@ export class JobForm extends EventTarget {
     return this.picker.chosen?.name?.replace(/(\.zarr)?(\.zip)?$/i, "") ?? "";
   }
 
-  /** Asks the service what it offers now. With a job's id, the form then takes that job's options. */
+  /** Asks the service what it offers, until `signal` ends the visit. With a job's id, takes that job's options. */
   async open(signal, jobId) {
     const get = (path) => retrying(signal, () => api(path, { signal }));
-    this.picker.earlier.refresh();
+    const calibrations = () => retrying(signal, () => everyItem("calibrations", signal));
     try {
-      const [methods, destinations, calibrations, job] = await Promise.all([
+      const [methods, destinations, known, job] = await Promise.all([
         get("methods"),
         get("destinations"),
-        retrying(signal, () => everyItem("calibrations", signal)),
+        calibrations(),
         jobId && get(jobPath(jobId)),
       ]);
-      this.offers = { methods: methods.items, destinations: destinations.items, calibrations };
-      await this.#findScan(job?.dataset ?? this.picker.chosen?.id ?? this.#storedScan, get);
-      if (job) await this.#takeOptions(job, get);
-      this.set({ offersError: null, origin: job ? jobName(job) : this.origin });
+      this.offers = { methods: methods.items, destinations: destinations.items, calibrations: known };
+      await (job ? this.#takeOptions(job, get) : this.picker.find(this.picker.scanId));
+      this.set({ offersError: null });
+      keepFresh(signal, async () => this.set({ offers: { ...this.offers, calibrations: await calibrations() } }));
     } catch (error) {
       if (!signal.aborted) this.set({ offersError: error });
     }
@@ -87,17 +115,8 @@ export class JobForm extends EventTarget {
     // A job whose result is damaged must be submitted again, so that is no reason to stop.
     const result = job.state === "succeeded" ? await get(jobPath(job.id, "/result/zarr.json")).catch(() => null) : null;
     const draft = draftOf(job, this.rules(job.method), result?.attributes.polytomo.provenance);
-    Object.assign(this, { draft, problems: {}, error: null });
-  }
-
-  /** Chooses the scan of this id, if it is still there. A scan that is on its way or was chosen meanwhile wins. */
-  async #findScan(id, get) {
-    const { picker } = this;
-    const before = picker.chosen;
-    const scan = id && (await get(pathOf("datasets", id)).catch(unlessAbsent));
-    this.#storedScan = undefined;
-    if (!id || picker.upload || picker.chosen !== before) return;
-    picker.choose(scan, scan ? null : new Error("The scan has been deleted. Upload it again, or choose another."));
+    this.aside.push(...this.#worthKeeping());
+    await this.#fill({ ...boundTo(draft, job.dataset), origin: jobName(job) }, job.dataset);
   }
 
   #read() {
@@ -113,22 +132,23 @@ export class JobForm extends EventTarget {
     this.set({ sending: true });
     try {
       const job = await api("jobs", { json, headers: { "Idempotency-Key": this.#keyFor(json) } });
-      this.#sent = null;
+      this.#key = randomKey();
       this.clear();
+      if (this.aside.length) this.bringBack();
       return job;
     } catch (error) {
       const advice = "Press Reconstruct again: the job will not be made twice.";
       this.error = error.unreached ? new Error(`${error.message} ${advice}`) : error;
+      this.blamed = error.temporary ? null : blamedField(error.detail ?? "", this.draft);
       return null;
     } finally {
       this.set({ sending: false });
     }
   }
 
-  /** Sending the same form again after a lost answer finds the same job. */
+  /** Sending the same form again after a lost answer, also after a reload, finds the same job. */
   #keyFor(json) {
-    const text = JSON.stringify(json);
-    if (this.#sent?.text !== text) this.#sent = { text, key: randomKey() };
-    return this.#sent.key;
+    const fnv = (hash, byte) => Math.imul(hash ^ byte, 0x01000193) >>> 0;
+    return `${this.#key}-${new TextEncoder().encode(JSON.stringify(json)).reduce(fnv, 0x811c9dc5)}`;
   }
 }

@@ -1,5 +1,7 @@
 // The job options that the form has fields for, under the names that the service knows them by.
 
+import { refuseAmbiguous } from "../lib/numbers.js";
+
 const list = (items, limits) => ({ type: "array", items, ...limits });
 const triple = (items) => list(items, { minItems: 3, maxItems: 3 });
 const integer = (minimum, maximum) => ({ type: "integer", minimum, maximum });
@@ -84,9 +86,6 @@ export const CORRECTIONS = {
 /** Options that are given as JSON files. */
 export const FILES = { rois: "ROIs", basis: "Material basis", geometry: "Geometry" };
 
-// More indices than this do not fit into a request.
-const MOST_VIEWS = 150_000;
-
 /** The start and the stop of a range such as 40:44, or of a single index. */
 function readRange(text) {
   const [, start, stop = Number(start) + 1] = text.match(/^(\d+)(?::(\d+))?$/) ?? [];
@@ -99,26 +98,25 @@ function readSlices(text) {
   return range;
 }
 
+/** Ranges are sent as they are, and the service writes them out. */
 function readViews(text) {
+  refuseAmbiguous(text, "Views", true);
   const words = text
     .replace(/\s*:\s*/g, ":")
     .split(/[\s,;]+/)
     .filter(Boolean);
-  const ranges = words.map(readRange);
-  if (ranges.includes(null)) {
-    throw new Error(`Views: “${words[ranges.indexOf(null)]}” is neither an index nor a range such as 0:100.`);
-  }
-  if (ranges.reduce((sum, [start, stop]) => sum + stop - start, 0) > MOST_VIEWS) {
-    throw new Error(`Views may list ${MOST_VIEWS} indices at most.`);
-  }
-  return ranges.flatMap(([start, stop]) => Array.from({ length: stop - start }, (_, index) => start + index));
+  const wrong = words.find((word) => !readRange(word.replace(/^(\d+:\d+):[1-9]\d*$/, "$1")));
+  if (wrong) throw new Error(`Views: “${wrong}” is neither an index nor a range such as 0:100 or 0:100:2.`);
+  return words.map((word) => (word.includes(":") ? word : Number(word)));
 }
 
+/** A long list comes from the service with ranges in it already. */
 function writeViews(views) {
-  const ranges = [];
+  const runs = [];
   for (const view of views) {
-    if (ranges.at(-1)?.[1] === view) ranges.at(-1)[1]++;
-    else ranges.push([view, view + 1]);
+    if (typeof view === "string") runs.push({ text: view });
+    else if (runs.at(-1)?.stop === view) runs.at(-1).stop++;
+    else runs.push({ start: view, stop: view + 1 });
   }
-  return ranges.map(([start, stop]) => (stop > start + 1 ? `${start}:${stop}` : start)).join(", ");
+  return runs.map(({ text, start, stop }) => text ?? (stop > start + 1 ? `${start}:${stop}` : start)).join(", ");
 }

@@ -1,8 +1,7 @@
 // Between what is typed into a field and the JSON value that it stands for. A rule is a JSON Schema, with a `label`.
 
 import { sentence } from "../lib/format.js";
-
-const NUMBER = /^[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?$/i;
+import { readNumber, refuseAmbiguous } from "../lib/numbers.js";
 
 /** A schema's properties as rules, by name. */
 export function rulesOf(schema) {
@@ -40,7 +39,7 @@ export function fromText(text, rule = {}) {
   if (isList(rule)) return readList(text, rule);
   const choices = choicesOf(rule);
   if (choices) return choices.find((one) => toText(one) === text) ?? text;
-  if (isNumeric(rule)) return readNumber(text, rule, `${rule.label} must be ${wanted(rule)}`);
+  if (isNumeric(rule)) return readNumber(text, rule, (wanted) => `${rule.label} must be ${wanted}`);
   if (rule.type !== "string") return jsonOrText(text);
   if ([...text].length > rule.maxLength)
     throw new Error(`${rule.label} may have ${rule.maxLength} characters at most.`);
@@ -49,33 +48,18 @@ export function fromText(text, rule = {}) {
 
 function readList(text, { label, items, minItems, maxItems }) {
   const separator = isNumeric(items) ? /[\s,;×]+/ : /[,;]/;
-  const words = text
-    .replace(/^\[(.*)\]$/, "$1")
+  const bare = text.replace(/^\[(.*)\]$/, "$1");
+  const words = bare
     .split(separator)
     .map((word) => word.trim())
     .filter(Boolean);
-  if (minItems === maxItems && minItems && words.length !== minItems) {
-    throw new Error(`${label} needs ${minItems} numbers, and has ${words.length}.`);
-  }
+  const length = minItems === maxItems && minItems;
+  // A JSON list has one reading, and so has a list of known length with nothing but commas in it.
+  const certain = bare !== text || (words.length === length && words.join(",") === text);
+  if (isNumeric(items) && !certain) refuseAmbiguous(text, label, items.type === "integer");
+  if (length && words.length !== length) throw new Error(`${label} needs ${length} numbers, and has ${words.length}.`);
   if (!isNumeric(items)) return words;
-  return words.map((word) => readNumber(word, items, `${label}: “${word}” is not ${wanted(items)}`));
-}
-
-function readNumber(text, rule, complaint) {
-  const value = NUMBER.test(text.replace("−", "-")) ? Number(text.replace("−", "-")) : NaN;
-  const usable = rule.type === "integer" ? Number.isInteger(value) : Number.isFinite(value);
-  const outside =
-    value < rule.minimum || value > rule.maximum || value <= rule.exclusiveMinimum || value >= rule.exclusiveMaximum;
-  if (usable && !outside) return value;
-  throw new Error(`${complaint}${/\d,\d/.test(text) ? ", written without a comma" : ""}.`);
-}
-
-function wanted({ type, minimum, maximum, exclusiveMinimum, exclusiveMaximum }) {
-  const noun = type === "integer" ? "a whole number" : "a number";
-  if (minimum !== undefined && maximum !== undefined) return `${noun} from ${minimum} to ${maximum}`;
-  const limits = { "of at least": minimum, above: exclusiveMinimum, "up to": maximum, below: exclusiveMaximum };
-  const given = Object.entries(limits).filter(([, limit]) => limit !== undefined);
-  return [noun, given.map((limit) => limit.join(" ")).join(" and ")].join(" ").trim();
+  return words.map((word) => readNumber(word, items, (wanted) => `${label}: “${word}” is not ${wanted}`));
 }
 
 function jsonOrText(text) {

@@ -25,6 +25,7 @@ export function captions({ state, study, main, camera }, layers) {
         "upper",
         line(title),
         layers.map((layer) => scales(layer, state)),
+        line(state.lacksOverlay(study) && `no ${state.overlaid} map`, "caution"),
       ),
     corner(
       "upper right",
@@ -36,7 +37,7 @@ export function captions({ state, study, main, camera }, layers) {
 function scales({ image, channels, overlay }, state) {
   const { window, ranges, unit } = state;
   const names = channels.map((channel) => image.channelNames[channel]);
-  if (overlay) return line(state.overlay?.high && `${names[0]}: ${span([0, state.overlay.high], image.unit)}`, "tint");
+  if (overlay) return line(state.overlayTop && `${names[0]}: ${span([0, state.overlayTop], image.unit)}`, "tint");
   if (names.length > 1) {
     const scale = (index) => (ranges?.[index] ? `: ${span(ranges[index], unit)}` : "");
     return ["red", "green", "blue"].map((colour, index) =>

@@ -1,15 +1,16 @@
 // Choosing another job to show side by side.
 
-import { api, withQuery } from "../lib/api.js";
+import { api, jobPath, unlessAbsent, withQuery } from "../lib/api.js";
 import { h } from "../lib/dom.js";
 import { jobName, moment, shortId } from "../lib/format.js";
-import { retrying } from "../lib/poll.js";
+import { keepFresh, retrying } from "../lib/poll.js";
 import { ask, failure, select } from "../lib/widgets.js";
 import { openStudy } from "./study.js";
 
 export class Comparison {
   #jobs = [];
-  #chosen = null;
+  #chosenId = "";
+  #chosen = null; // that job, once it is known
   #search = "";
   #more = false;
   #error = null;
@@ -18,23 +19,24 @@ export class Comparison {
     Object.assign(this, { state, signal });
     state.onRetry(() => this.#error && this.#list(), signal);
     this.#list();
+    if (state.besideId) this.#choose(state.besideId);
+    keepFresh(signal, () => Promise.all([this.#list(), this.#checkChosen()]));
   }
 
   /** The controls; none while there is no other job. */
   view() {
     if (this.#error) return failure(this.#error, () => this.state.retry());
-    if (!this.#jobs.length && !this.#search) return null;
+    if (!this.#jobs.length && !this.#search && !this.#chosen) return null;
     const jobs = this.#chosen ? [this.#chosen, ...this.#jobs] : this.#jobs;
     const describe = (job) => `${jobName(job)} · ${job.method} · ${moment(job.created)} · ${shortId(job.id)}`;
     const choices = [["", "None"], ...new Map(jobs.map((job) => [job.id, describe(job)]))];
-    const choose = (id) => this.#choose(jobs.find((job) => job.id === id));
     const oninput = ({ target }) => {
       this.#search = target.value.trim();
       this.#list();
     };
     const finder = { type: "search", placeholder: "Find an older job", "aria-label": "Find an older job", oninput };
     return [
-      select(choices, this.#chosen?.id, choose, { "aria-label": "Side by side with" }),
+      select(choices, this.#chosenId, (id) => this.#choose(id), { "aria-label": "Side by side with" }),
       (this.#more || Boolean(this.#search)) && h("input", finder),
     ];
   }
@@ -44,6 +46,7 @@ export class Comparison {
     const [{ signal }, [own], search] = [this, this.state.studies, this.#search];
     const page = (dataset) =>
       retrying(signal, () => api(withQuery("jobs", { state: "succeeded", dataset, search }), { signal }));
+    const before = JSON.stringify([this.#jobs, this.#error]);
     try {
       const pages = await Promise.all([page(own.dataset), page()]);
       if (search !== this.#search) return;
@@ -53,20 +56,32 @@ export class Comparison {
     } catch (error) {
       this.#error = error;
     }
-    if (!signal.aborted) this.state.set({});
+    if (!signal.aborted && JSON.stringify([this.#jobs, this.#error]) !== before) this.state.set({});
   }
 
-  async #choose(job) {
+  async #checkChosen() {
+    const { signal } = this;
+    const id = this.#chosenId;
+    if (id && !(await api(jobPath(id), { signal }).catch(unlessAbsent))) this.#drop(id, "It has been deleted.");
+  }
+
+  async #choose(id) {
     const { state, signal } = this;
-    this.#chosen = job;
+    this.#chosenId = id;
     try {
+      const job = id ? await retrying(signal, () => api(jobPath(id), { signal })) : null;
       const other = job && (await openStudy(job, "result", signal));
-      if (this.#chosen === job) state.showBeside(other);
+      if (this.#chosenId !== id) return;
+      this.#chosen = job;
+      state.showBeside(other);
     } catch (error) {
-      if (signal.aborted || this.#chosen !== job) return;
-      this.#chosen = null;
-      state.showBeside(null);
-      await ask("That job cannot be shown", error.message);
+      this.#drop(id, error.status === 404 ? "It has been deleted." : error.message);
     }
+  }
+
+  #drop(id, cause) {
+    if (this.signal.aborted || this.#chosenId !== id) return;
+    this.#choose("");
+    ask("The other job cannot be shown", cause);
   }
 }

@@ -2,6 +2,7 @@
 
 import { h } from "../lib/dom.js";
 import { capitalised, inUnit } from "../lib/format.js";
+import { numberInput } from "../lib/numbers.js";
 import { button, field, segments, select } from "../lib/widgets.js";
 import { KEYS_HELP } from "./gestures.js";
 import { SHAPES } from "./roi-shapes.js";
@@ -59,11 +60,12 @@ function imageGroup(state) {
     [false, "Grey"],
     [true, "Colour blend"],
   ];
-  const chooseMode = (blended) => state.chooseBlend(blended ? [last, Math.floor(last / 2), 0] : null);
+  const chooseMode = (blended) =>
+    state.set({ blend: blended ? (state.blend ?? [last, Math.floor(last / 2), 0]) : null });
   const colour = (name, index) =>
     field(
       name,
-      select(channels, state.blend[index], (channel) => state.chooseBlend(state.blend.with(index, channel))),
+      select(channels, state.blend[index], (channel) => state.set({ blend: state.blend.with(index, channel) })),
     );
   const channelLabel = state.image.inAmounts ? "Material" : state.imageName === "mono" ? "Energy" : "Bin";
   return group(
@@ -81,15 +83,8 @@ function imageGroup(state) {
   );
 }
 
-/** A number that only ever takes a usable value. */
-function numberField(label, value, onValue, positive) {
-  function onchange({ target }) {
-    const given = target.valueAsNumber;
-    if (Number.isFinite(given) && (given > 0 || !positive)) onValue(given);
-    else target.value = value;
-  }
-  return field(label, h("input", { type: "number", step: "any", value: value ?? "", onchange }));
-}
+const numberField = (label, value, onValue, positive) =>
+  field(label, numberInput(label, value, onValue, positive ? { exclusiveMinimum: 0 } : {}));
 
 function windowGroup(state) {
   const { window, unit } = state;
@@ -114,34 +109,27 @@ function windowGroup(state) {
 function blendGroup(state) {
   const { blendTops: tops, unit } = state;
   const top = (colour, index) =>
-    numberField(
-      `${colour} at`,
-      tops?.[index],
-      (value) => tops && state.set({ blendTops: tops.with(index, value) }),
-      true,
-    );
+    numberField(`${colour} at`, tops[index], (value) => state.set({ blendTops: tops.with(index, value) }), true);
   return group(
     "Colour scales",
     h("small", {}, `${inUnit("Each colour starts at 0 and is full at its own value", unit)}.`),
     h("div", { class: "presets" }, COLOURS.map(top)),
-    button("Auto", () => state.set({ blendTops: null })),
+    button("Auto", () => state.set({ blendTops: tops.map(() => null) })),
   );
 }
 
 function overlayGroup(state, maps) {
-  const { overlay } = state;
-  const choose = (material) => state.set({ overlay: material ? { material, high: null } : null });
+  const { overlaid, overlayTop } = state;
   const choices = [["", "None"], ...maps.channelNames.map((name) => [name, name])];
-  const setHigh = (high) => state.set({ overlay: { ...overlay, high } });
   return group(
     "Material overlay",
-    select(choices, overlay?.material, choose, { "aria-label": "Material overlay" }),
-    overlay &&
+    select(choices, overlaid, (material) => state.set({ overlaid: material }), { "aria-label": "Material overlay" }),
+    Boolean(overlaid) &&
       h(
         "div",
         { class: "pair" },
         h("div", { class: "ramp" }, "0"),
-        numberField("to (mg/mL)", overlay.high, setHigh, true),
+        numberField("to (mg/mL)", overlayTop, (top) => state.set({ overlayTop: top }), true),
       ),
   );
 }

@@ -15,9 +15,10 @@ export const KEYS_HELP = [
 ];
 const WHEEL_STEP = 40; // pixels of scrolling per slice
 const PAN_STEP = 0.1; // of the pane
+const CLICK_PIXELS = 4; // how far a click may slip
 const USUAL_ROI_VOXELS = 4; // from the centre to the edge of an ROI that is placed and not dragged
 
-/** Each tool is given the start of a drag, and answers with what to do as it moves and when it ends. */
+/** Each tool is given the start of a drag, and says what to do as it moves, when it ends, or if it was a click. */
 const TOOLS = {
   point: (state, camera) => ({ move: (x, y) => state.moveTo(camera.toPoint(x, y)) }),
   window(state, camera, x0, y0) {
@@ -36,7 +37,8 @@ const TOOLS = {
     const region = (x, y) => drawnRegion(state, camera.axis, start, camera.toPoint(x, y));
     return {
       move: (x, y) => state.set({ draft: region(x, y) }),
-      end: (x, y) => state.addRoi(x === x0 && y === y0 ? usualRegion(state, camera.axis, start) : region(x, y)),
+      end: (x, y) => state.addRoi(region(x, y)),
+      click: () => state.addRoi(usualRegion(state, camera.axis, start)),
     };
   },
 };
@@ -56,12 +58,18 @@ export function listen(pane, state) {
   const { canvas } = pane;
   const fingers = new Map();
   let drag = {};
+  let start; // where the first finger went down, and the view `before` it did
+  let click = null;
   let scrolled = 0;
 
   canvas.onpointerdown = (event) => {
     const at = [event.offsetX, event.offsetY];
     canvas.setPointerCapture(event.pointerId);
     fingers.set(event.pointerId, at);
+    const { point, centre, scales } = state;
+    // One finger of a pinch always lands first, and what it did with the tool is taken back.
+    if (fingers.size === 1) start = { at, before: { point, centre, scales } };
+    else if (drag.move) state.set(start.before);
     const tool = fingers.size > 1 ? null : ([state.tool, "pan", "window"][event.button] ?? null);
     drag = TOOLS[tool]?.(state, pane.camera, ...at) ?? {};
     if (state.draft) state.set({ draft: null });
@@ -75,10 +83,13 @@ export function listen(pane, state) {
   };
   canvas.onpointerup = canvas.onpointercancel = (event) => {
     fingers.delete(event.pointerId);
-    if (event.type === "pointerup") drag.end?.(event.offsetX, event.offsetY);
+    const moved = start && Math.hypot(event.offsetX - start.at[0], event.offsetY - start.at[1]) > CLICK_PIXELS;
+    if (event.type === "pointerup" && moved) drag.end?.(event.offsetX, event.offsetY);
+    click = moved ? null : drag.click;
     drag = {};
     if (state.draft) state.set({ draft: null });
   };
+  canvas.onclick = ({ detail: clicks }) => clicks === 1 && click?.();
   canvas.onpointerleave = () => pane.hover(null);
   canvas.oncontextmenu = (event) => event.preventDefault();
   canvas.onwheel = (event) => {

@@ -8,7 +8,7 @@ const OVERLAY_OPACITY = 0.85;
 /** The images and channels that the state asks of this job. */
 export function wantedLayers(state, study) {
   const [picture, { maps }] = [state.shownIn(study), study];
-  const material = maps?.channelNames.indexOf(state.overlay?.material) ?? -1;
+  const material = maps?.channelNames.indexOf(state.overlaid) ?? -1;
   const overlay = material < 0 ? [] : [{ image: maps, channels: [material], overlay: true }];
   return picture ? [picture, ...overlay] : [];
 }
@@ -29,7 +29,7 @@ export async function read(layer, signal) {
 /** Draws a layer that has been read. Its pixels are kept until the window changes. */
 export function drawLayer(context, layer, camera, state) {
   const { level, voxels, planes } = layer;
-  const ranges = layer.overlay ? state.overlay?.high && [[0, state.overlay.high]] : storedRanges(layer, state);
+  const ranges = layer.overlay ? state.overlayTop && [[0, state.overlayTop]] : storedRanges(layer, state);
   if (!planes[0].length || !ranges) return;
   const [height, width] = [camera.rows, camera.columns].map((axis) => voxels[axis][1] - voxels[axis][0]);
   if (layer.painted !== `${ranges}`) {

@@ -1,9 +1,10 @@
 // What is drawn over the picture: the crosshair, ROIs, a ruler, and which side is which.
 
-import { IN_PLANE } from "../zarr/level.js";
+import { IN_PLANE, clamp } from "../zarr/level.js";
 import { section } from "./roi-shapes.js";
 
 const INK = { crosshair: "#5cb8ff", roi: "#7df0b4", text: "#c4cedb" };
+const LABEL_MARGIN = 4; // pixels
 
 export function drawMarks(context, camera, state, study, em) {
   context.font = `${0.85 * em}px system-ui, sans-serif`;
@@ -58,8 +59,24 @@ function outline(context, camera, { name, region }, caption, em) {
   if (cut.circle) context.arc(x, y, across, 0, 2 * Math.PI);
   else context.rect(x - across, y - down, 2 * across, 2 * down);
   context.stroke();
-  context.fillText(name, x, y - down - 0.7 * em);
-  context.fillText(caption, x, y + down + 0.8 * em);
+  const { width, height } = camera;
+  if (x + across < 0 || x - across > width || y + down < 0 || y - down > height) return;
+  const line = 1.2 * em;
+  const lower = clamp(y + down + 0.8 * em, 1.6 * line, height - 0.6 * line);
+  label(context, name, x, clamp(y - down - 0.7 * em, 0.6 * line, lower - line), width);
+  label(context, caption, x, lower, width);
+}
+
+/** Text that is moved in from the pane's sides, since a figure that is cut reads as another. */
+function label(context, text, x, y, paneWidth) {
+  const room = paneWidth - 2 * LABEL_MARGIN;
+  const half = Math.min(context.measureText(text).width, room) / 2;
+  const middle = clamp(x, LABEL_MARGIN + half, paneWidth - LABEL_MARGIN - half);
+  context.save();
+  Object.assign(context, { strokeStyle: "#000", lineWidth: 3, lineJoin: "round" }); // to be read on white too
+  context.strokeText(text, middle, y, room);
+  context.fillText(text, middle, y, room);
+  context.restore();
 }
 
 function letters(context, { axis, width, height }, sides, em) {

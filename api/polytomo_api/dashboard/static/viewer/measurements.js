@@ -8,6 +8,7 @@ const ROI = "ROI";
 
 export class Measurements {
   #answers = new Map();
+  #queue = Promise.resolve(); // One ROI at a time, so that a job's many ROIs leave connections for the pictures.
 
   constructor(state, signal) {
     Object.assign(this, { state, signal });
@@ -21,7 +22,8 @@ export class Measurements {
     if (!this.#answers.has(key)) {
       const { signal } = this;
       this.#answers.set(key, null);
-      retrying(signal, () => api(jobPath(study.id, "/measure"), { json, signal, slow: true }))
+      this.#queue = this.#queue
+        .then(() => retrying(signal, () => api(jobPath(study.id, "/measure"), { json, signal, slow: true })))
         .then(({ rois }) => rois[ROI])
         .catch((error) => ({ error }))
         .then((answer) => this.#answers.set(key, answer))
@@ -50,13 +52,23 @@ export class Measurements {
     };
   }
 
-  /** The figure that goes with the picture on show, for beside the ROI's outline; empty if there is none. */
+  /**
+   * The figure that goes with the picture on show, for beside the ROI's outline; empty if there is none. On a map it is
+   * the estimate with its standard error, if the result has one.
+   */
   caption(study, roi) {
-    const [shown, { blend, unit }] = [this.state.shownIn(study), this.state];
+    const { blend, unit } = this.state;
+    const shown = this.state.shownIn(study);
     if (!shown || blend) return "";
-    const figures = this.inChannel(study, roi, shown.image, shown.channels[0]);
+    const { image, channels } = shown;
+    if (image === study.maps) {
+      if (!this.of(study, roi)) return "";
+      const { estimate } = this.concentration(study, roi, image.channelNames[channels[0]]);
+      if (estimate !== NONE) return `${withUnit(estimate, unit)}${estimate.includes("±") ? " (SE)" : ""}`;
+    }
+    const figures = this.inChannel(study, roi, image, channels[0]);
     const figure = unit === "HU" ? figures.hu : figures.stored;
-    return figure === NONE ? "" : withUnit(figure, unit);
+    return figure === NONE ? "" : `${withUnit(figure, unit)} (SD)`;
   }
 }
 

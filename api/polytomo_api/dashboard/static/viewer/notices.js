@@ -1,11 +1,22 @@
 // What to know before trusting the pictures on show.
 
+import { h } from "../lib/dom.js";
+import { count } from "../lib/format.js";
 import { warning } from "../lib/widgets.js";
 
 export function notices(state) {
   const named = (study, text) => (state.studies.length > 1 ? `${state.nameOf(study)}: ${text}` : text);
   const texts = state.studies.flatMap((study) => study.warnings.map((text) => named(study, text)));
-  return [...texts, ...mismatches(state)].map(warning);
+  const untinted = state.studies
+    .filter((study) => state.lacksOverlay(study))
+    .map(
+      (study) =>
+        `${state.nameOf(study)} has no map of ${state.overlaid}, so its picture has no overlay. ` +
+        "That does not mean that there is none.",
+    );
+  // Those on what was just chosen come first, since a long list scrolls.
+  const all = [...untinted, ...mismatches(state), ...texts];
+  return [all.length > 2 && h("p", { class: "caution" }, count(all.length, "warning")), all.map(warning)];
 }
 
 function mismatches(state) {

@@ -1,7 +1,9 @@
 // The ROIs and their figures, under the panes.
 
+import { firstClick } from "../lib/action.js";
 import { h, update } from "../lib/dom.js";
 import { NONE, capitalised, inUnit } from "../lib/format.js";
+import { numberInput } from "../lib/numbers.js";
 import { button, failure, fileButton, muted, table } from "../lib/widgets.js";
 import { MOST_NAME_LENGTH, saveFigures, saveRois, withRoisOf } from "./roi-file.js";
 import { SHAPES, shapeOf } from "./roi-shapes.js";
@@ -9,7 +11,7 @@ import { SHAPES, shapeOf } from "./roi-shapes.js";
 const SIZE_LABELS = { radius_mm: ["Radius"], height_mm: ["Height"], size_mm: ["Size z", "Size y", "Size x"] };
 
 export function roiCard(state, signal) {
-  const element = h("section", { class: "card", "data-key": "ROIs" });
+  const element = h("section", { class: "card rois", "data-key": "ROIs" });
   let fileError = null;
   async function withFile(work) {
     fileError = await work().then(
@@ -120,13 +122,11 @@ function sizeEditor(state, roi) {
   const { region } = roi;
   const input = (key) => (value, index, all) => {
     const label = SIZE_LABELS[key][index];
-    function onchange({ target }) {
-      const mm = target.valueAsNumber;
-      if (mm > 0) replace(state, roi, { region: { ...region, [key]: all.length > 1 ? all.with(index, mm) : mm } });
-      else target.value = value;
-    }
-    const about = { type: "number", step: "any", "aria-label": `${label} of ${roi.name}`, value, onchange };
-    return h("label", {}, label.replace("Size ", "").toLowerCase(), h("input", about));
+    const name = `${label} of ${roi.name}`;
+    const resize = (mm) =>
+      replace(state, roi, { region: { ...region, [key]: all.length > 1 ? all.with(index, mm) : mm } });
+    const size = numberInput(name, value, resize, { exclusiveMinimum: 0 }, { "aria-label": name });
+    return h("label", {}, label.replace("Size ", "").toLowerCase(), size);
   };
   const inputs = SHAPES[shapeOf(region)].keys.map((key) => [region[key]].flat().map(input(key)));
   return h(
@@ -144,5 +144,5 @@ function actions(state, roi) {
     target.closest("main").querySelector(".panes").scrollIntoView({ block: "nearest" });
   }
   const remove = () => state.set({ rois: state.rois.filter((one) => one !== roi) });
-  return h("div", { class: "actions" }, action("Show", show), action("Remove", remove));
+  return h("div", { class: "actions" }, action("Show", show), action("Remove", firstClick(remove)));
 }

@@ -12,16 +12,18 @@ const RULES = [
     find: async (state, signal) => ({ window: await autoWindow(state, signal) }),
   },
   {
-    key: ({ overlay }) => overlay?.high === null && overlay.material,
-    async find({ overlay, studies }, signal) {
+    key: ({ overlaid, overlayTop }) => !overlayTop && overlaid,
+    async find({ overlaid, studies }, signal) {
       const { maps } = studies[0];
-      const high = await brightest(maps, maps.channelNames.indexOf(overlay.material), signal);
-      return { overlay: { ...overlay, high: rounded(high, 2) } };
+      return { overlayTop: rounded(await brightest(maps, maps.channelNames.indexOf(overlaid), signal), 2) };
     },
   },
   {
-    key: ({ windowed, blendTops, imageName, blend }) => !windowed && !blendTops && `${imageName} ${blend}`,
-    find: async ({ image, blend }, signal) => ({ blendTops: await blendTops(image, blend, signal) }),
+    key: ({ windowed, blendTops, imageName, blend }) =>
+      !windowed && blendTops.includes(null) && `${imageName} ${blend} ${blendTops}`,
+    async find({ image, blend, blendTops: known }, signal) {
+      return { blendTops: (await blendTops(image, blend, signal)).map((top, index) => known[index] ?? top) };
+    },
   },
 ];
 

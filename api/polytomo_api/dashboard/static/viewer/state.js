@@ -6,12 +6,19 @@ import { Measurements } from "./measurements.js";
 
 const MOST_ZOOM = 64;
 
+/** What the user has arranged, all of it plain data. */
+export const ARRANGED = [
+  ...["point", "centre", "zoom", "axis", "allAxes", "tool", "roiShape"],
+  ...["imageName", "channel", "blend", "overlaid", "choices", "scales", "besideId"],
+];
+
 export class ViewState extends EventTarget {
   constructor(study, signal) {
     super();
     this.studies = [study];
     this.grid = study.result.levels[0];
     this.point = this.grid.middle.map((mm, axis) => this.grid.snap(axis, mm));
+    if (study.rois.length) this.moveTo(study.rois[0].region.center_mm);
     this.centre = this.grid.middle;
     this.zoom = 1;
     this.axis = 0;
@@ -21,13 +28,13 @@ export class ViewState extends EventTarget {
     this.imageName = "";
     this.channel = 0;
     this.blend = null; // the channels shown as red, green and blue
-    // The scales are null until the picture has suggested them.
-    this.window = null; // {level, width} in `unit`
-    this.blendTops = null; // the value at which each colour is full, where a blend has no window
-    this.overlay = null; // {material, high} in mg/mL
+    this.overlaid = ""; // the material that tints the picture
+    this.choices = {}; // the `channel` and the `blend` that each other image had when it was left
+    this.scales = {}; // every scale that the user has set or a picture has suggested, by what it is for
+    this.besideId = ""; // of the job that is chosen to be shown side by side
     this.scaleError = null; // why the picture could not suggest a scale
     this.probe = null; // gives the point under the pointer, while there is one
-    this.rois = []; // each a `name` and a `region`, as in an ROI file
+    this.rois = study.rois; // each a `name` and a `region`, as in an ROI file
     this.roiShape = "ball";
     this.draft = null; // the region that is being drawn
     this.measurements = new Measurements(this, signal);
@@ -77,9 +84,44 @@ export class ViewState extends EventTarget {
     return !this.blend || this.unit === "HU";
   }
 
+  /** {level, width} in `unit`, or null until it is known. One window in HU suits every channel that has HU. */
+  get window() {
+    return this.scales[this.#windowKey] ?? null;
+  }
+
+  set window(window) {
+    this.scales = { ...this.scales, [this.#windowKey]: window };
+  }
+
+  get #windowKey() {
+    return this.unit === "HU" ? "HU" : `window ${this.imageName} ${this.channel}`;
+  }
+
+  /** The value at which each colour is full, where a blend has no window. Each is null until it is known. */
+  get blendTops() {
+    return this.channels.map((channel) => this.scales[`top ${this.imageName} ${channel}`] ?? null);
+  }
+
+  /** A channel has one scale, also where it is shown in two colours, so only those that change are taken. */
+  set blendTops(tops) {
+    const before = this.blendTops;
+    const changed = [...this.channels.entries()].filter(([index]) => tops[index] !== before[index]);
+    const scales = changed.map(([index, channel]) => [`top ${this.imageName} ${channel}`, tops[index]]);
+    this.scales = { ...this.scales, ...Object.fromEntries(scales) };
+  }
+
+  /** The concentration in mg/mL at which the overlay is full, or null until it is known. */
+  get overlayTop() {
+    return this.scales[`overlay ${this.overlaid}`] ?? null;
+  }
+
+  set overlayTop(top) {
+    this.scales = { ...this.scales, [`overlay ${this.overlaid}`]: top };
+  }
+
   /** The values that are shown as black and as full brightness, for each channel on show; null until they are known. */
   get ranges() {
-    if (!this.windowed) return this.blendTops?.map((top) => [0, top]) ?? null;
+    if (!this.windowed) return this.blendTops.includes(null) ? null : this.blendTops.map((top) => [0, top]);
     const { level, width } = this.window ?? {};
     return this.window && this.channels.map(() => [level - width / 2, level + width / 2]);
   }
@@ -91,6 +133,10 @@ export class ViewState extends EventTarget {
     return channels && !channels.includes(-1) ? { image, channels } : null;
   }
 
+  lacksOverlay(study) {
+    return Boolean(this.overlaid) && !study.maps?.channelNames.includes(this.overlaid);
+  }
+
   /** A job's name, with its short id where the job beside it has the same one. */
   nameOf(study) {
     const shared = this.studies.some((other) => other !== study && other.name === study.name);
@@ -98,29 +144,16 @@ export class ViewState extends EventTarget {
   }
 
   showBeside(other) {
-    const unit = this.unit;
-    this.studies = other ? [this.studies[0], other] : [this.studies[0]];
-    this.set(this.unit === unit ? {} : { window: null });
+    this.set({ studies: other ? [this.studies[0], other] : [this.studies[0]], besideId: other?.id ?? "" });
   }
 
   chooseImage(imageName) {
-    const unit = this.unit;
-    Object.assign(this, { imageName, channel: 0, blend: null });
-    this.set({ window: this.#keptWindow(unit) });
+    const choices = { ...this.choices, [this.imageName]: { channel: this.channel, blend: this.blend } };
+    this.set({ imageName, choices, channel: 0, blend: null, ...choices[imageName] });
   }
 
   chooseChannel(channel) {
-    channel = clamp(channel, 0, this.image.channelNames.length - 1);
-    if (channel !== this.channel) this.set({ channel, window: this.#keptWindow(this.unit) });
-  }
-
-  chooseBlend(blend) {
-    this.set({ blend, blendTops: null });
-  }
-
-  /** A window in HU suits every channel that has HU; any other is found anew. */
-  #keptWindow(unitBefore) {
-    return unitBefore === "HU" && this.unit === "HU" ? this.window : null;
+    this.set({ channel: clamp(channel, 0, this.image.channelNames.length - 1) });
   }
 
   step(axis, voxels) {
@@ -148,6 +181,8 @@ export class ViewState extends EventTarget {
   }
 
   addRoi(region) {
+    if (this.rois.some((roi) => JSON.stringify(roi.region) === JSON.stringify(region)))
+      return this.set({ draft: null });
     let number = this.rois.length + 1;
     while (this.rois.some(({ name }) => name === `ROI ${number}`)) number++;
     this.set({ draft: null, rois: [...this.rois, { name: `ROI ${number}`, region }] });

@@ -31,7 +31,8 @@ export async function openStudy(job, kind, signal) {
   async function open(path) {
     const image = await openImage(`${root}/${path}`, signal);
     const holdsTheBins = `${image.channelNames}` === `${result.channelNames}` && image.unit === result.unit;
-    image.water = image.attributes.water_per_mm ?? (holdsTheBins ? result.water : undefined);
+    const { water_per_mm: own, hounsfield = true } = image.attributes;
+    if (hounsfield) image.water = own ?? (holdsTheBins ? result.water : undefined);
     return named(image, path.split("/").pop());
   }
   const summable = scale.sum_weights?.length > 1 && result.unit === "1/mm";
@@ -45,6 +46,7 @@ export async function openStudy(job, kind, signal) {
     method: job.method,
     dataset: job.dataset,
     finished,
+    rois: finished ? Object.entries(job.options?.rois ?? {}).map(([name, region]) => ({ name, region })) : [],
     result,
     images,
     image,

@@ -7,38 +7,34 @@ import { notices } from "./notices.js";
 import { Pane } from "./pane.js";
 import { roiCard } from "./roi-table.js";
 import { suggestScales } from "./scales.js";
-import { ViewState } from "./state.js";
+import { ARRANGED, ViewState } from "./state.js";
 
+/** The elements of the `pictures`, and those of the `rois`, which go below the first screen. */
 export function viewer(study, signal) {
   const state = new ViewState(study, signal);
+  if (study.finished) {
+    const arranged = () => Object.fromEntries(ARRANGED.map((name) => [name, state[name]]));
+    Object.assign(state, remember(`polytomo_view ${study.id}`, arranged, state, signal));
+    state.rois = remember(`polytomo_rois ${study.id}`, () => state.rois, state, signal) ?? state.rois;
+  }
   const comparison = study.finished && new Comparison(state, signal);
-  const above = h("div", { class: "stack" });
+  const above = h("div", { class: "stack notices" });
   const panel = h("aside", { class: "controls", "aria-label": "Viewer controls" });
   state.onChange(() => {
     update(above, notices(state));
     update(panel, controls(state, comparison));
   }, signal);
   suggestScales(state, signal);
-  if (study.finished) rememberRois(state, signal);
-  const element = h(
-    "div",
-    { class: "stack" },
-    above,
-    h("div", { class: study.finished ? "viewer" : "viewer preview" }, panes(state, signal), panel),
-    study.finished && roiCard(state, signal),
-  );
+  const frame = h("div", { class: study.finished ? "viewer" : "viewer preview" }, panes(state, signal), panel);
+  const rois = study.finished ? [roiCard(state, signal)] : [];
   state.set({});
-  return element;
+  return { pictures: [above, frame], rois };
 }
 
-/** A job's ROIs last until the tab closes. */
-function rememberRois(state, signal) {
-  const key = `polytomo_rois ${state.studies[0].id}`;
-  let stored = (state.rois = JSON.parse(sessionStorage.getItem(key)) ?? []);
-  state.onChange(
-    () => state.rois === stored || sessionStorage.setItem(key, JSON.stringify((stored = state.rois))),
-    signal,
-  );
+/** Keeps what `read` gives until the tab closes, and returns what was kept before. */
+function remember(key, read, state, signal) {
+  state.onChange(() => sessionStorage.setItem(key, JSON.stringify(read())), signal);
+  return JSON.parse(sessionStorage.getItem(key));
 }
 
 /** Makes new panes whenever the jobs or the planes on show change. */

@@ -35,7 +35,7 @@ export async function autoWindow(state, signal) {
 /** The scales after a drag. Right widens and down darkens, in proportion to the width at the start. */
 export function dragged({ windowed, window, blendTops }, right, down) {
   const widening = Math.exp(right / 200);
-  if (!windowed) return blendTops && { blendTops: blendTops.map((top) => Number((top * widening).toPrecision(3))) };
+  if (!windowed) return { blendTops: blendTops.map((top) => top && Number((top * widening).toPrecision(3))) };
   return (
     window && { window: rounded({ level: window.level + (down * window.width) / 400, width: window.width * widening }) }
   );
