@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from itertools import islice
 from typing import Any
 
 from rich.console import Console
@@ -9,6 +10,7 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 from rich.table import Table
 from rich.text import Text
 
+_ROWS_AT_ONCE = 1000
 _BIN_COLUMNS = {"residual": "residual", "noise": "noise (1/mm)", "psnr_db": "PSNR (dB)", "ssim": "SSIM"}
 
 
@@ -23,12 +25,15 @@ def progress_bar() -> Iterator[Callable[[float, str], None]]:
 
 
 def print_table(headers: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    table = Table(box=None, pad_edge=False)
-    for index, header in enumerate(headers):
-        table.add_column(Text(header), justify="right" if index else "left", overflow="fold")
-    for row in rows:
-        table.add_row(*(Text(_cell(value)) for value in row))
-    Console().print(table)
+    """Print a table. A long one is printed in parts, each under its headings, since a row takes 6 kB to lay out."""
+    remaining = iter(rows)
+    while part := list(islice(remaining, _ROWS_AT_ONCE)):
+        table = Table(box=None, pad_edge=False)
+        for index, header in enumerate(headers):
+            table.add_column(Text(header), justify="right" if index else "left", overflow="fold")
+        for row in part:
+            table.add_row(*(Text(_cell(value)) for value in row))
+        Console().print(table)
 
 
 def print_metrics(metrics: Mapping[str, Any]) -> None:

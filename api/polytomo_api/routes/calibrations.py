@@ -110,7 +110,7 @@ def _status(pool: Pool, id: str, caller: Caller) -> Calibration:
 def _require_sound(pool: Pool, calibration: Row) -> None:
     """Refuses a calibration whose file is lost or changed, and marks it so that `submit` sends its own copy again."""
     with suppress(FileNotFoundError), pool.storage.open(calibration.location) as file:
-        if hashlib.file_digest(file, "sha256").hexdigest() == calibration.checksum:  # type: ignore[arg-type]
+        if hashlib.file_digest(file, "sha256").hexdigest() == calibration.checksum:  # type: ignore[call-overload]
             return
     if not is_reachable(pool.storage):
         raise OSError("the store is out of reach")

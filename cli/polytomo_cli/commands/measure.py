@@ -83,7 +83,7 @@ def _measure_one(
     from polytomo.result import open_result
 
     result = open_result(path)
-    shapes = rois and read_rois(rois)
+    shapes = read_rois(rois) if rois else None
     if not (rois or mask):
         stated = (result.attributes.get("options") or {}).get("rois") or {}
         shapes = {name: roi for name, roi in stated.items() if name in result.metrics.get("rois", {})}

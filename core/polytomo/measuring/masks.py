@@ -61,7 +61,7 @@ def _to_result(segmentation: Segmentation, result: Result) -> NDArray[np.float64
         result_to_mm = np.diag([*result.grid.voxel_mm[::-1], 1])
         result_to_mm[:3, 3] = result.grid.origin_mm[::-1]
     reverse = np.ix_([2, 1, 0, 3], [2, 1, 0, 3])
-    return np.linalg.solve(result_to_mm, segmentation.to_mm)[reverse]
+    return np.asarray(np.linalg.solve(result_to_mm, segmentation.to_mm)[reverse], float)
 
 
 def _labels(segmentation: Segmentation) -> Iterator[tuple[str, Cutout | None]]:
@@ -71,9 +71,11 @@ def _labels(segmentation: Segmentation) -> Iterator[tuple[str, Cutout | None]]:
     ]
     if len(present) > MOST_ROIS:
         raise _no_label_image(segmentation, f"it has more than {MOST_ROIS} labels")
-    names = segmentation.names
-    unnamed = {key: str(key[1]) for key in present if key not in names and (key[0], None) not in names}
-    for (layer, label), name in {**names, **unnamed}.items():
+    names = dict(segmentation.names)
+    for at, value in present:
+        if (at, None) not in names:
+            names.setdefault((at, value), str(value))
+    for (layer, label), name in names.items():
         if not any(layer == at and label in (None, value) for at, value in present):
             yield name, None
             continue
@@ -114,7 +116,8 @@ def _share_outside(voxels: NDArray[np.bool_], to_result: NDArray[np.float64], gr
     outside = 0
     for k, plane in enumerate(voxels):
         places = np.argwhere(plane) @ to_result[:3, 1:3].T + to_result[:3] @ [k, 0, 0, 1]
-        outside += np.count_nonzero(((places < -0.5 - _TIE) | (places > np.add(grid.shape, _TIE - 0.5))).any(axis=1))
+        beyond = (places < -0.5 - _TIE) | (places > np.add(grid.shape, _TIE - 0.5))
+        outside += int(beyond.any(axis=1).sum())
     return float(outside / np.count_nonzero(voxels))
 
 

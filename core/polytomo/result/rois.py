@@ -148,21 +148,20 @@ def read_regions(image: Result, rois: Mapping[str, Roi | Voxels]) -> dict[str, R
 def describe_regions(regions: Mapping[str, Region]) -> dict[str, Any]:
     """Return each ROI's figures, and the CNR of pairs: the difference of the means over the RMS of the deviations.
 
-    Where all pairs would be too many, only the first ROIs are paired, each with all that follow it.
+    Where all pairs would be too many, only the first ROI is paired with the others.
     """
     cnr: dict[str, dict[str, Any]] = {}
-    values = 0
+    pairs = list(combinations(regions.items(), 2))
+    if sum(len(one.mean) for (_, one), _ in pairs) > _MOST_CNR_VALUES:
+        pairs = pairs[: len(regions) - 1]
     with np.errstate(divide="ignore", invalid="ignore"):
         rois = {
             name: {"mean": region.mean, "std": region.std, "snr": region.mean / region.std, "voxels": region.voxels}
             for name, region in regions.items()
         }
-        for (name, one), (other_name, other) in combinations(regions.items(), 2):
-            if values >= _MOST_CNR_VALUES and name not in cnr:
-                break
+        for (name, one), (other_name, other) in pairs:
             noise = np.sqrt((one.std**2 + other.std**2) / 2)
             cnr.setdefault(name, {})[other_name] = np.abs(one.mean - other.mean) / noise
-            values += len(noise)
     return {"rois": rois, "cnr": cnr}
 
 

@@ -137,7 +137,7 @@ def test_a_jobs_warnings_and_findings_travel_into_the_figures_and_the_table():
 def test_the_cnr_of_many_rois_in_many_bins_is_bounded():
     rois = {str(index): {"center_mm": [0, 0, index / 256], "radius_mm": 1} for index in range(256)}
     cnr = measure(open_result(write_result(random_volume(128, 1, 4, 4))), rois)["cnr"]
-    assert {name: len(pairs) for name, pairs in cnr.items()} == {str(index): 255 - index for index in range(7)}
+    assert {name: len(pairs) for name, pairs in cnr.items()} == {"0": 255}
 
 
 def test_rois_that_share_a_pass_have_the_figures_that_each_has_alone():
