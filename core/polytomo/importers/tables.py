@@ -115,9 +115,9 @@ def _separators(lines: list[Line]) -> tuple[str, ...]:
     data = [line for line in data if _STARTS_WITH_NUMBER.match(line.text)] or data
     titles = "".join(line.text for line in lines if not data or line.number < data[0].number)
     for mark, separators in _SEPARATORS.items():
-        # What follows a # may be further cells only if the lines above could be a header with this mark.
-        texts = (line.text if mark in titles else line.content for line in data)
-        if 2 * sum(mark in text.strip() for text in texts) > len(data):
+        # What follows a # or a last tab may be cells only if the lines above could be a header with this mark.
+        texts = (line.text if mark in titles else line.content.strip() for line in data)
+        if 2 * sum(mark in text for text in texts) > len(data):
             return separators
     return (SPACES,)
 

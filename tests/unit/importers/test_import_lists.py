@@ -87,6 +87,7 @@ def test_a_header_decides_what_commas_and_numbers_mean(saved, text, angles):
         ("0\n1S\n22.5", "line 2: '1S' is not a number"),
         ("35O\n340\n330", "line 1: '35O'"),
         ("view,angle\n0,\n1,\n2,", "line 2: column 'angle' is empty"),
+        ("view\tangle\n0\t\n1\t\n2\t", "line 2: column 'angle' is empty"),
         ("view,position\n0,\n1,\n2,", "line 2: column 'position' is empty"),
         ("view,angle\n0,#N/A\n1,340\n2,330", "line 2: '#N/A'"),
         ("angle\nNaN\n340\n330", "line 2: 'NaN'"),
