@@ -52,6 +52,9 @@ def print_metrics(metrics: Mapping[str, Any]) -> None:
         f"views {metrics['views_used']}, segments {metrics['segments']}, tasks {metrics['tasks']}, "
         f"seam error {_cell(metrics['seam_error'])}, peak memory {metrics['peak_memory_mb']:.0f} MB"
     )
+    for finding in metrics.get("findings", ()):
+        if finding["outcome"] == "corrected":
+            print(f"corrected: {finding['message']}")
     print_warnings(metrics["warnings"])
 
 

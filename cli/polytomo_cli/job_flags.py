@@ -55,9 +55,11 @@ def _job_options(
         str | None,
         Option(
             metavar="A,B",
-            help="Of pixels (default), flux, rings, axis, hardening, motion, metal; none; or JSON. +A adds A.",
+            help="Of pixels, flux, rings, axis, hardening, motion, metal: +A forces A, -A leaves it out, and A,B are "
+            "exactly those. Also none, auto (the default) or JSON.",
         ),
     ] = None,
+    accept: Annotated[str | None, Option(metavar="CODE,…", help="Reconstruct what would be refused so.")] = None,
     calibration: Annotated[str | None, Option(metavar="CAL", help="A file from polytomo calibrate; or none.")] = None,
     rois: Annotated[Path | None, Option(metavar="FILE", help="Regions to measure, as JSON; or none.")] = None,
     geometry: Annotated[
@@ -86,6 +88,7 @@ def _job_options(
         "volume": None if volume is None else parse_json(volume, "--volume"),
         "bins": _UNSET if bins == "all" else None if bins is None else [word.strip() for word in bins.split(",")],
         "corrections": parse_json(correct, "--correct") if correct and in_json else correct,
+        "accept": accept,
         "calibration": _UNSET if calibration == "none" else calibration,
         "rois": rois and (_UNSET if str(rois) == "none" else read_rois(rois)),
         "geometry": geometry and (_UNSET if str(geometry) == "none" else read_json(geometry)),

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, get_args
 
 from polytomo.errors import InputError
-from polytomo.options import JobOptions, ScanOption, added_corrections
+from polytomo.options import JobOptions, ScanOption, changed_corrections
 from polytomo_cli.user_files import parse_json, read_json, read_rois, read_text
 from polytomo_cli.view_list import read_views
 
@@ -33,7 +33,7 @@ def read_options(path: Path) -> dict[str, Any]:
 def overridden(protocol: Mapping[str, Any], flags: Mapping[str, Any]) -> dict[str, Any]:
     """Return a protocol's options with the given flags in their place.
 
-    Parameters are replaced one by one, unless the method changes. `+name` adds to the protocol's corrections.
+    Parameters are replaced one by one, unless the method changes. `+name` and `-name` change its corrections.
     Taking the materials back also takes back what is made from them.
     """
     merged, default = {**protocol, **flags}, JobOptions.model_fields["method"].default
@@ -42,9 +42,8 @@ def overridden(protocol: Mapping[str, Any], flags: Mapping[str, Any]) -> dict[st
     elif "method" in flags:
         merged["params"] = flags.get("params")
     if "corrections" in flags and "corrections" in protocol:
-        base = JobOptions.parse({"corrections": protocol["corrections"]}).to_json()["corrections"]
-        JobOptions.parse({"corrections": flags["corrections"]})  # refuses a misspelt one in the usual words
-        merged["corrections"] = added_corrections(flags["corrections"], base)
+        base, given = (JobOptions.parse({"corrections": own["corrections"]}).corrections for own in (protocol, flags))
+        merged["corrections"] = changed_corrections(base, given)
     if "materials" in flags and not JobOptions.parse({"materials": flags["materials"]}).materials:
         merged = {key: value for key, value in merged.items() if key in flags or key not in _NEED_MATERIALS}
     if isinstance(merged.get("earlier"), dict):

@@ -5,17 +5,18 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from polytomo.errors import InputError
-    from polytomo.pipeline.local import reconstruct
+    from polytomo.pipeline.local import load, reconstruct
     from polytomo.projection.projector import Projector
     from polytomo.result import open_result
     from polytomo.scan import open_scan, write_scan
 
 __version__ = "0.2.0"
-__all__ = ["InputError", "Projector", "open_result", "open_scan", "reconstruct", "write_scan"]
+__all__ = ["InputError", "Projector", "load", "open_result", "open_scan", "reconstruct", "write_scan"]
 
 _HOMES = {
     "InputError": "polytomo.errors",
     "Projector": "polytomo.projection.projector",
+    "load": "polytomo.pipeline.local",
     "open_result": "polytomo.result",
     "open_scan": "polytomo.scan",
     "reconstruct": "polytomo.pipeline.local",

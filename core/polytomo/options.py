@@ -16,9 +16,11 @@ from pydantic import (
     model_serializer,
     model_validator,
 )
+from pydantic.json_schema import SkipJsonSchema
 
 from polytomo.errors import InputError, describe, unknown
 from polytomo.fields import Length, Position, Side, Strict, Text
+from polytomo.findings import RefusalCode
 from polytomo.geometry import Grid
 from polytomo.index_ranges import compacted, expanded
 from polytomo.roi import Rois
@@ -34,8 +36,7 @@ USUAL_HOLD_OUT = 0.1  # what `hold_out: true` means: enough views to judge by, a
 
 BackendName = Literal["cpu", "triton", "astra"]
 CorrectionName = Literal["pixels", "flux", "rings", "axis", "hardening", "motion", "metal"]
-DEFAULT_CORRECTIONS = ("pixels",)
-ScanOption = Literal["label", "views", "slices", "rois"]  # the options that belong to one scan
+ScanOption = Literal["label", "views", "slices", "rois", "accept"]  # the options that belong to one scan
 Index = Annotated[int, Field(ge=0, lt=MOST_VIEWS)]
 
 
@@ -58,12 +59,16 @@ class Volume(Strict):
 
 
 class Correction(BaseModel):
-    """A correction, written `"rings"`, `{"name": "rings", …settings}` or `{"rings": {…settings}}`."""
+    """A correction, written `"rings"`, `{"name": "rings", …settings}` or `{"rings": {…settings}}`.
+
+    A `+` before its name forces it and a `-` leaves it out, while all others stay automatic.
+    """
 
     model_config = ConfigDict(frozen=True, json_schema_extra={"type": ["string", "object"]})
 
     name: CorrectionName
     settings: dict[str, Any] = {}
+    sign: SkipJsonSchema[Literal["", "+", "-"]] = ""
 
     @model_validator(mode="before")
     @classmethod
@@ -75,14 +80,21 @@ class Correction(BaseModel):
         if "name" not in given and len(given) == 1:
             ((name, settings),) = given.items()
             given = {"name": name, "settings": {} if settings in (None, True) else settings}
-        if given.get("name") not in get_args(CorrectionName):
-            raise ValueError(unknown("correction", given.get("name"), [*get_args(CorrectionName), "none"]))
+        written = str(given.get("name"))
+        sign = written[0] if written[:1] in ("+", "-") else ""
+        if written.removeprefix(sign) not in get_args(CorrectionName):
+            raise ValueError(
+                unknown("correction", written.removeprefix(sign), [*get_args(CorrectionName), "none", "auto"])
+            )
         rest = {key: value for key, value in given.items() if key != "name"}
-        return {"name": given["name"], "settings": rest["settings"] if list(rest) == ["settings"] else rest}
+        settings = rest["settings"] if list(rest) == ["settings"] else rest
+        if settings and sign == "-":
+            raise ValueError(f"{written} is left out, so it takes no settings")
+        return {"name": written.removeprefix(sign), "settings": settings, "sign": sign}
 
     @model_serializer
     def _flat(self) -> Any:
-        return {"name": self.name, **self.settings} if self.settings else self.name
+        return {"name": self.sign + self.name, **self.settings} if self.settings else self.sign + self.name
 
 
 class Earlier(BaseModel):
@@ -128,9 +140,13 @@ class JobOptions(Strict):
     bins: tuple[Annotated[int, Field(ge=0, lt=MOST_BINS)], ...] | None = Field(
         None, min_length=1, max_length=MOST_BINS, description="Publish only these bins"
     )
-    corrections: tuple[Correction, ...] = Field(
-        tuple(Correction(name=name) for name in DEFAULT_CORRECTIONS),
-        description="Replaces the default list; a leading + adds to it instead",
+    corrections: tuple[Correction, ...] | None = Field(
+        None,
+        description="Default: each is applied if its test finds its fault. +name forces one, and -name leaves one out. "
+        "Plain names are exactly those.",
+    )
+    accept: tuple[RefusalCode, ...] = Field(
+        (), max_length=32, description="Reconstruct what would be refused with these codes. Its values may be wrong."
     )
     calibration: Annotated[str, Field(min_length=1, max_length=4096, pattern=r"^[^\x00]*$")] | None = Field(
         None, description="The detector's calibration: an id over HTTP, and a path elsewhere"
@@ -163,7 +179,7 @@ class JobOptions(Strict):
         return self.model_dump(mode="json")
 
     def for_scan(self, checksum: str) -> Self:
-        """Return the options for a scan. An earlier result's label, views, slices and ROIs go only to its own scan."""
+        """Return the options for a scan. An earlier result's label, views, slices, ROIs and `accept` stay with its scan."""
         if self.earlier is None:
             return self
         changes: dict[str, Any] = {"earlier": self.earlier.model_copy(update={"replaced": ()})}
@@ -191,7 +207,7 @@ class JobOptions(Strict):
     def _from_grid(cls, given: Any) -> Any:
         return given.to_json() if isinstance(given, Grid) else given
 
-    @field_validator("materials", "mono_kev", "deliver", mode="before")
+    @field_validator("materials", "mono_kev", "deliver", "accept", mode="before")
     @classmethod
     def _from_words(cls, given: Any) -> Any:
         return _entries(given)
@@ -206,8 +222,9 @@ class JobOptions(Strict):
 
     @field_validator("corrections", mode="before")
     @classmethod
-    def _with_defaults(cls, given: Any) -> Any:
-        return added_corrections(given, DEFAULT_CORRECTIONS)
+    def _from_words_or_auto(cls, given: Any) -> Any:
+        entries = _entries(given)
+        return None if entries in (["auto"], ("auto",)) else entries
 
     @field_validator("calibration", mode="before")
     @classmethod
@@ -264,7 +281,7 @@ class JobOptions(Strict):
     def _nothing_twice(self) -> "JobOptions":
         lists = {
             "bins": self.bins or (),
-            "corrections": [c.name for c in self.corrections],
+            "corrections": [c.name for c in self.corrections or ()],
             "materials": self.materials,
             "deliver": self.deliver,
         }
@@ -276,27 +293,24 @@ class JobOptions(Strict):
         return self
 
 
-def added_corrections(given: Any, base: Sequence[Any]) -> Any:
-    """The corrections `given`; if any is written `+name`, those of `base` that they do not name come first."""
-    entries = _entries(given)
-    if not isinstance(entries, list | tuple) or (plain := [_without_plus(entry) for entry in entries]) == list(entries):
-        return entries
-    named = {Correction.model_validate(entry).name for entry in plain}
-    return [*(entry for entry in base if Correction.model_validate(entry).name not in named), *plain]
+def is_automatic(corrections: Sequence[Correction] | None) -> bool:
+    """Tell whether the corrections that a job does not name are left to their own tests."""
+    return corrections is None or any(entry.sign for entry in corrections)
+
+
+def changed_corrections(base: Sequence[Correction] | None, given: Sequence[Correction] | None) -> Any:
+    """Return the option `corrections`, as JSON holds it, when `given` comes on top of a protocol's `base`."""
+    merged = given
+    if base is not None and given is not None and is_automatic(given):
+        kept = [entry for entry in base if entry.name not in {other.name for other in given}]
+        if not is_automatic(base):
+            given = [entry.model_copy(update={"sign": ""}) for entry in given if entry.sign != "-"]
+        merged = [*kept, *given]
+    return merged and [entry.model_dump(mode="json") for entry in merged]
 
 
 def _is_index(given: Any) -> bool:
     return given >= 0 and given.is_integer() if isinstance(given, float) else str(given).isdecimal()
-
-
-def _without_plus(entry: Any) -> Any:
-    if isinstance(entry, str):
-        return entry.removeprefix("+")
-    if not isinstance(entry, Mapping):
-        return entry
-    if "name" in entry:
-        return {**entry, "name": _without_plus(entry["name"])}
-    return {_without_plus(name): settings for name, settings in entry.items()}
 
 
 def _entries(given: Any) -> Any:

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 
-from polytomo import open_scan, reconstruct
+from polytomo import InputError, open_scan, reconstruct
 from polytomo.calibration.fitting import calibrate
 from polytomo.measuring import measure
 from tests.support.other_detector import MATERIALS, OtherDetector, rois_of, scanner, slab_scan, vial_scan
@@ -20,7 +20,7 @@ def lab(tmp_path_factory):
     return folder, detector, vial_scan(folder / "vials.zarr", detector)
 
 
-def assert_reads_right(result, vials, agent_mg_ml, bone_mg_ml, share, water_hu):
+def assert_reads_right(result, vials, agent_mg_ml, bone_mg_ml, share, water_hu, figure="mean"):
     """Gives the HU figures of the ROIs that hold water."""
     vials, water = vials | BETWEEN_VIALS, []
     for name, roi in measure(result, rois_of(vials))["rois"].items():
@@ -28,7 +28,7 @@ def assert_reads_right(result, vials, agent_mg_ml, bone_mg_ml, share, water_hu):
         for material in MATERIALS[1:]:
             tolerance = bone_mg_ml if material == "bone" else agent_mg_ml
             truth = pytest.approx(contents.get(material, 0), abs=tolerance, rel=share)
-            assert roi["materials"][material]["mean"] == truth, (name, material)
+            assert roi["materials"][material][figure] == truth, (name, material)
         if set(contents) <= {"water"}:
             assert np.abs(roi["hu"]["mean"]).max() < water_hu, name
             water.append(roi["hu"])
@@ -55,18 +55,17 @@ def test_from_the_slabs_of_another_simulator(shared, tmp_path):
     (tmp_path / "catsim.cal").write_bytes(calibrate(open_scan(folder / "slabs.zarr.zip")).to_bytes())
     result = reconstruct(folder / "vials.zarr.zip", calibration=tmp_path / "catsim.cal", materials=MATERIALS)
     assert_reads_right(result, json.loads((folder / "vials.json").read_text()), 1, 30, 0.1, 10)
-    uncalibrated = reconstruct(folder / "vials.zarr.zip", "fbp", materials=MATERIALS)
-    assert any("do not fit an ideal detector" in warning for warning in uncalibrated.metrics["warnings"])
+    with pytest.raises(InputError, match="do not fit an ideal detector"):
+        reconstruct(folder / "vials.zarr.zip", "fbp", materials=MATERIALS)
 
 
 def test_beside_a_titanium_pin(lab):
     folder, detector, _ = lab
     vials = vial_scan(folder / "pin.zarr", detector, pin=True)
     pin = vials.pop("pin")
-    result = reconstruct(
-        folder / "pin.zarr", calibration=folder / "slabs.cal", materials=MATERIALS, corrections="+metal"
-    )
-    assert_reads_right(result, vials, 1, 30, 0.1, 20)
+    result = reconstruct(folder / "pin.zarr", calibration=folder / "slabs.cal", materials=MATERIALS)
+    for figure in ("mean", "estimate"):
+        assert_reads_right(result, vials, 1, 30, 0.1, 20, figure)
 
     y, x = np.meshgrid(result.grid.coordinates(1), result.grid.coordinates(2), indexing="ij")
     distance, metal = np.hypot(y - pin["center_mm"][1], x - pin["center_mm"][2]), result.image("metal").volume[0]

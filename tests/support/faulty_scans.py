@@ -1,15 +1,17 @@
 """Small scans of exact phantoms, written with faults that the tests choose."""
 
 from dataclasses import dataclass, field
+from typing import get_args
 
 import numpy as np
 
-from polytomo.corrections import find_corrections
+from polytomo.findings import RefusalCode
 from polytomo.geometry import Detector, Geometry, Tile
-from polytomo.inspection import inspect_scan
+from polytomo.inspection import examine
 from polytomo.options import JobOptions
 from polytomo.scan import open_scan, write_scan
 from polytomo.simulation.exact import Cylinder
+from polytomo.statistics.sample import Sample
 
 TILES = [{"columns": 24, "center_mm": [u, abs(u) / 20], "yaw_deg": u / 10} for u in (-58.5, -19.5, 19.5, 58.5)]
 
@@ -70,12 +72,24 @@ def counted(line_integrals, photons, seed=0):
     return np.random.default_rng(seed).poisson(photons * np.exp(-line_integrals.astype(np.float64))).astype(np.uint16)
 
 
+def examined(scan, **options):
+    """What a job with these options finds. With none, every correction is automatic."""
+    return examine(Sample(scan, np.arange(scan.shape[1])), JobOptions(**options))
+
+
+def codes(examination, outcome):
+    return [finding.code for finding in examination.findings if finding.outcome == outcome]
+
+
 def corrected(scan, *names):
-    return find_corrections(scan, JobOptions(corrections=names).corrections, np.arange(scan.shape[1]))
+    """Exactly these corrections, fitted."""
+    return examined(scan, corrections=names, accept=get_args(RefusalCode)).corrections
 
 
 def warned(scan, *names):
-    return inspect_scan(scan, np.arange(scan.shape[1]), corrected(scan, *names)).warnings
+    """The warnings of a job with exactly these corrections, which accepts what would be refused."""
+    found = examined(scan, corrections=names, accept=get_args(RefusalCode))
+    return [finding.message for finding in found.findings if finding.outcome == "warning"]
 
 
 def read_all(scan, corrections):

@@ -29,9 +29,37 @@ PHANTOMS = {
 }
 
 
+def _foam():
+    """Pores that do not touch, in a light matrix."""
+    random, pores = np.random.default_rng(4), []
+    while len(pores) < 40:
+        radius, place = random.uniform(1, 3.5), random.uniform(-25, 25, 2)
+        if np.hypot(*place) + radius < 26 and all(np.hypot(*(place - p)) > radius + r + 0.3 for r, p in pores):
+            pores.append((radius, place))
+    hollow = -WATER * np.array([1, 0.8, 0.7])
+    balls = [Ellipsoid((random.uniform(-2, 2), *place), (3 * r, r, r), hollow) for r, place in pores]
+    return ExactPhantom([rod(0, 0, 27, WATER), *balls])
+
+
+def _bores(value):
+    return [rod(17 * np.cos(angle), 17 * np.sin(angle), 2.6, -value) for angle in np.arange(6) * np.pi / 3]
+
+
+# What a materials laboratory scans: most of it is centred on the axis, and has sharp edges.
+PARTS = {
+    "flange": ExactPhantom([rod(0, 0, 24, 0.06), rod(0, 0, 9, -0.06), *_bores(0.06)]),
+    "steel part": ExactPhantom([rod(2, -1, (9, 14), 0.2), rod(5, 0, 3, -0.2), rod(-5, -2, 1.5, -0.2)]),
+    "stepped shaft": ExactPhantom([rod(0, 0, 11, 0.08), Cylinder((2, 0, 0), (3, 21, 21), 0.05 * np.ones(3))]),
+    "foam": _foam(),
+    "windings": ExactPhantom([rod(0, 0, 26.2 - 1.45 * turn, 0.04 * (-1) ** turn) for turn in range(16)]),
+    "cable": ExactPhantom([rod(0, 0, 20, 0.3), rod(0, 0, 19.4, -0.29), rod(0, 0, 0.7, 0.4)]),
+}
+OBJECTS = PHANTOMS | PARTS
+
+
 @cache
 def exact(scanner, phantom):
-    return PHANTOMS[phantom].project(SCANNERS[scanner].geometry)
+    return OBJECTS[phantom].project(SCANNERS[scanner].geometry)
 
 
 @dataclass
@@ -85,9 +113,9 @@ class Draft:
         return open_scan(folder / "scan")
 
 
-def clean_scan(folder, seed):
+def clean_scan(folder, seed, objects=PHANTOMS):
     """Any scanner, object, dose from 30 to a million photons, and way of storing. It gives a name too."""
-    random, scanners, phantoms = np.random.default_rng([seed, 1]), list(SCANNERS), list(PHANTOMS)
+    random, scanners, phantoms = np.random.default_rng([seed, 1]), list(SCANNERS), list(objects)
     scanner, phantom = scanners[seed % len(scanners)], phantoms[random.integers(len(phantoms))]
     photons, bins = 10 ** random.uniform(1.5, 6), random.integers(1, BINS + 1)
     draft = Draft.of(scanner, phantom, photons, seed, bins, density=random.choice([0.3, 1, 1, 2]))

@@ -24,6 +24,7 @@ def decompose(
     mono_kev: Annotated[str | None, Option(metavar="40,70", help="Also write monoenergetic images.")] = None,
     denoise: Annotated[bool, Option(help="Without it each voxel is fitted alone, and noise biases means.")] = True,
     unharden: Annotated[bool, Option(help="Model beam hardening, where the result shows it.")] = True,
+    accept: Annotated[str | None, Option(metavar="CODE", help="Make maps that would be refused so.")] = None,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace maps that are there.")] = False,
 ) -> None:
     """Add maps of materials in mg/mL to a result."""
@@ -34,7 +35,8 @@ def decompose(
     from polytomo.publish import staged
     from polytomo.result import open_result
 
-    options = JobOptions.parse({"materials": materials, "basis": basis and read_json(basis), "mono_kev": mono_kev})
+    given = {"materials": materials, "basis": basis and read_json(basis), "mono_kev": mono_kev, "accept": accept}
+    options = JobOptions.parse(given)
     opened, target = open_result(result), result / "materials"
     checked = check_materials(
         opened.energies, opened.bins, options.materials, options.basis, options.mono_kev, *conditions_of(opened)
@@ -45,7 +47,14 @@ def decompose(
         raise InputError(f"{result} has material maps already. Pass --overwrite to replace them.")
     with staged(target, overwrite) as draft, progress_bar() as show:
         warnings = write_maps(
-            opened, checked, LocalStore(draft), "", Callback(show), denoise=denoise, unharden=unharden
+            opened,
+            checked,
+            LocalStore(draft),
+            "",
+            Callback(show),
+            denoise=denoise,
+            unharden=unharden,
+            accept=options.accept,
         )
     print(f"Wrote {', '.join(options.materials)} in mg/mL to {target}")
     print_warnings(warnings)

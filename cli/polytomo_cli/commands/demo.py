@@ -49,7 +49,7 @@ def demo(
         client.download_calibration(calibration, out / "scanner.cal", overwrite=True)
         print("3/4 Reconstructing the wrist from half of its views, in segments", flush=True)
         maps = {"materials": list(_SHOWN_MG_ML), "segments": min(_SEGMENTS, (slices + 1) // 2)}
-        jobs = {"mars": maps | {"calibration": calibration}, "uncalibrated": maps}
+        jobs = {"mars": maps | {"calibration": calibration}, "uncalibrated": maps | {"accept": ["uncalibrated"]}}
         jobs["fbp"] = {"method": "fbp", "calibration": calibration}
         dataset = client.upload(out / "wrist.zarr").id
         metrics = {name: _reconstruct(client, dataset, options, out / f"{name}.zarr") for name, options in jobs.items()}

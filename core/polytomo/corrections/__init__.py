@@ -1,6 +1,6 @@
-"""Corrections of a scan's data and geometry: each is fitted once per job, and then applied to every read."""
+"""Corrections of a scan's data and geometry. Each finds its own fault, is fitted once, and applies to every read."""
 
-from polytomo.corrections.finding import check_corrections, corrections_memory_mb, find_corrections
+from polytomo.corrections.choice import Choice
 from polytomo.corrections.step import Corrections
 
-__all__ = ["Corrections", "check_corrections", "corrections_memory_mb", "find_corrections"]
+__all__ = ["Choice", "Corrections"]

@@ -10,23 +10,22 @@ from typing import Any, Self
 
 import numpy as np
 
-from polytomo.calibration import Calibration
 from polytomo.calibration.count_rate import CountRateLoss
 from polytomo.calibration.departures import pixel_departures
 from polytomo.calibration.linearising import Lineariser, choose_basis
 from polytomo.calibration.suitability import drift_warnings, range_warnings, relative_rate
-from polytomo.corrections.step import Corrections, Fitting, Step
-from polytomo.corrections.symmetry import spread
+from polytomo.corrections.fitting import Fitting
+from polytomo.corrections.step import Corrections, Step
 from polytomo.fields import Strict
+from polytomo.findings import warnings_of
 from polytomo.physics import Energies, SpectralModel
 from polytomo.scan import Block, Measurement, PhotonCounts
-
-_SAMPLE_VIEWS, _SAMPLE_RAYS = 24, 100_000
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Calibrated(Step):
     name = "calibrated"
+    evidence = "sample"
 
     energies: dict[str, Any]
     basis: list[str]  # the materials that rays are decomposed into, to undo their hardening
@@ -39,16 +38,23 @@ class Calibrated(Step):
     half_count: float  # 0.5 for whole counts, or else the floor of the logarithm
 
     @classmethod
-    def fit(cls, fitting: Fitting, settings: Strict) -> Self:
-        scan, calibration = fitting.scan, fitting.calibration
-        assert isinstance(calibration, Calibration) and scan.flat_field.open_beam is not None
-        flat, usable = scan.flat_field.open_beam, scan.flat_field.usable.all(axis=0) & ~calibration.masked
+    def fit(cls, fitting: Fitting, settings: Strict, forced: bool) -> Self | None:
+        scan = fitting.scan
+        calibration = fitting.calibration
+        if calibration is None:
+            return None
+        flat = fitting.open_beam
+        assert flat is not None
+        usable = scan.flat_field.usable.all(axis=0) & ~calibration.masked
         usable = usable if usable.any() else np.ones_like(usable)
-        usual, total = np.median(flat[:, usable], axis=1).astype(float), float(np.median(flat.sum(axis=0)[usable]))
+        usual = np.median(flat[:, usable], axis=1).astype(float)
+        total = float(np.median(flat.sum(axis=0)[usable]))
         rate, doubts = relative_rate(calibration, usual, total)
         step = cls(
             energies=calibration.energies.to_json(),
-            basis=list(choose_basis(calibration.energies, [*fitting.materials, *calibration.description.materials])),
+            basis=list(
+                choose_basis(calibration.energies, [*fitting.options.materials, *calibration.description.materials])
+            ),
             count_rate=calibration.count_rate,
             reference_counts=total / rate,
             flat_gains=(calibration.loss.corrected(flat, total / rate) / flat).clip(min=1e-3),
@@ -57,10 +63,7 @@ class Calibrated(Step):
             masked=calibration.masked,
             half_count=scan.flat_field.floor,
         )
-        views, rows = spread(fitting.views, _SAMPLE_VIEWS), scan.shape[2]
-        band = int(np.clip(_SAMPLE_RAYS // (len(views) * scan.shape[3]), 1, rows))
-        first_rows = np.linspace(0, rows - band, len(views)).round().astype(int)
-        sample = Corrections((*fitting.found.steps, _CountsOnly(**vars(step)))).read(scan, views, first_rows, band)
+        sample = replace(fitting, found=Corrections((*fitting.found.steps, step))).measured()
         thickest_mm, too_thick = range_warnings(calibration, sample)
         report = {
             "thickest_mm": thickest_mm,
@@ -69,13 +72,16 @@ class Calibrated(Step):
             "masked": int(step.masked.sum()),
         }
         drift = drift_warnings(calibration, usual, total / rate)
-        return replace(step, report=report, warnings=[*doubts, *drift, *too_thick])
+        fitting.findings += warnings_of("calibration", [*doubts, *drift, *too_thick])
+        return replace(step, report=report)
 
     def mask(self, valid: np.ndarray, block: Block) -> None:
         valid &= ~block.per_pixel(self.masked)
 
     def apply_to_counts(self, measured: PhotonCounts, block: Block) -> None:
-        counts, flat, valid = measured.counts, measured.flat * block.per_pixel(self.flat_gains), measured.valid
+        counts = measured.counts
+        flat = measured.flat * block.per_pixel(self.flat_gains)
+        valid = measured.valid
         if not valid.all():  # A bin that was not measured still adds to the pixel's rate, about as the others do.
             passed = (counts * valid).sum(axis=0) / np.maximum((measured.flat * valid).sum(axis=0), 1e-30)
             np.copyto(counts, measured.flat * passed, where=~valid)
@@ -90,13 +96,6 @@ class Calibrated(Step):
     @cached_property
     def _lineariser(self) -> Lineariser:
         return Lineariser(SpectralModel.of(Energies.from_json(self.energies), self.basis), self.open_counts)
-
-
-class _CountsOnly(Calibrated):
-    """Leaves the line integrals hardened, as they were when the calibration's range was measured."""
-
-    def apply_to_line_integrals(self, measured: Measurement, block: Block) -> None:
-        return
 
 
 STEP = Calibrated

@@ -10,60 +10,104 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
+from scipy.fft import dctn, idctn
 from scipy.linalg import cho_solve_banded, cholesky_banded, solveh_banded
-from scipy.ndimage import maximum_filter1d, uniform_filter1d
+from scipy.ndimage import distance_transform_edt, maximum_filter1d, median_filter, uniform_filter, uniform_filter1d
 
+from polytomo.imaging.means import weighted_mean
 from polytomo.noise.robust import MAD_TO_SIGMA, robust_sigma
+from polytomo.statistics.pixels import GROSS_ERROR
+from polytomo.statistics.significance import LEAST_EFFECT, cutoff
 
 _ITERATIONS = 6  # Each explains the most striking shape at each distance from the axis.
-_SIGMAS = 3.3  # Noise alone makes one shape in a thousand so striking.
 _RADII_PER_PIXEL = 5  # An edge's shape changes little within a fifth of a pixel.
 _EDGE_DEPTH = 6  # Pixels inside an edge, beyond which its curvature is gentle.
-_LARGE_BEND = 0.15  # No error of gain that `pixels` leaves is so large.
 _WALL = 0.4  # in pixels: the wall of a thin tube
 _PASSING = 0.1  # the share of a passing edge's variance that stays in the mean
-_SUSPECTS, _SHARPENINGS = 7, 8  # Columns about a striking pixel, and the iterations that narrow them down.
+_SUSPECTS = 7  # columns about a striking pixel, any of which may be at fault
 _KINDS = [(side, wall) for side in (0, -1, 1) for wall in (np.inf, _WALL)]  # Both sides or one; cylinder or tube.
 _WIRE_RADIUS = 1.2  # in pixels: anything thinner on the axis looks like one faulty pixel
 _COMMON_ROWS = 9  # Their mean has a third of one pixel's error, and nearly the same object.
-_LEAST = 1e-4  # the least noise of a bend, which keeps C well conditioned
-_UNKNOWN = 1e6  # the variance of a bend that was not measured
-_ROWS_AT_ONCE, _SHAPES_AT_ONCE = 16, 512
+_GENTLE = 1 / 30  # the variance of the object's gentle curvature, over that of the errors that all pixels have
+_LEAST = 1e-4  # the least noise of a curvature, which keeps C well conditioned
+_UNKNOWN = 1e6  # the variance of a curvature that was not measured
+_ROWS_AT_ONCE = 16
+_SHAPES_AT_ONCE = 512
 
 
-def estimate_gains(means: np.ndarray, distances: np.ndarray) -> np.ndarray:
-    """Estimates (row, column) from one bin's means (sector, row, column) and the columns' axis distances in pixels.
+class GainEstimator:
+    """Estimates the errors of gain in rows whose columns lie at these `distances` from the axis, in pixels.
 
-    What adjacent rows share and what they do not are judged apart: the object lies mostly in the first, and there the
-    errors of single pixels have averaged out.
+    `most` bounds the errors that all pixels have. A rougher stretch of a row is then a texture of the object.
     """
-    shapes, parts = _Shapes.of(distances), [means]
-    if means.shape[1] >= 3:
-        known, size = np.isfinite(means), min(_COMMON_ROWS, 2 * means.shape[1] - 1)
-        total, count = (uniform_filter1d(part, size, axis=1) for part in (np.where(known, means, 0), 1.0 * known))
-        common = np.where(count > 0.5 / size, total / np.maximum(count, 1e-9), np.nan)
-        parts = [common, means - common]
-    gains = sum(_estimate(*_bends(part, shapes), shapes, distances) for part in parts)
-    return np.asarray(gains)
+
+    def __init__(self, distances: np.ndarray, most: float = np.inf) -> None:
+        self._most = most
+        self._distances = distances
+        self._shapes = _Shapes.of(distances)
+
+    def estimate(self, means: np.ndarray) -> np.ndarray:
+        """Return the errors (row, column) in one bin's means (sector, row, column).
+
+        What adjacent rows share and what they do not are judged apart: the object lies mostly in the first, and there
+        the errors of single pixels have averaged out.
+        """
+        parts = [means]
+        if means.shape[1] >= 3:
+            known = np.isfinite(means)
+            size = min(_COMMON_ROWS, 2 * means.shape[1] - 1)
+            total = uniform_filter1d(np.where(known, means, 0), size, axis=1)
+            count = uniform_filter1d(1.0 * known, size, axis=1)
+            common = np.where(count > 0.5 / size, total / np.maximum(count, 1e-9), np.nan)
+            parts = [common, means - common]
+        shapes = self._shapes
+        gains = sum(_estimate(*_curvatures(part, shapes, self._most), shapes, self._distances) for part in parts)
+        if self._most < LEAST_EFFECT:  # Lone errors are known as a whole, with their broad part.
+            return np.asarray(gains)
+        return _reweighted(np.asarray(gains), weighted_mean(means, 1.0, axis=0))
+
+
+def _reweighted(gains: np.ndarray, profiles: np.ndarray) -> np.ndarray:
+    """Weigh the broad errors anew, by the power that errors must have at each frequency over the power that is there.
+
+    The estimate passes a fixed share H of each frequency along the row. That is too much where a turning insert leaves
+    a broad hump in all rows, and too little where the rows differ as no object does. Errors are white along the row,
+    so the highest frequencies tell their power.
+    """
+    if np.isnan(profiles).all():
+        return gains
+    nearest = distance_transform_edt(np.isnan(profiles), sampling=(2, 1), return_distances=False, return_indices=True)
+    found = dctn(gains, norm="ortho")
+    left = dctn((profiles - gains)[tuple(nearest)], norm="ortho")
+    columns = gains.shape[1]
+    response = (2 - 2 * np.cos(np.pi * np.arange(columns) / columns)) ** 2
+    passed = response / (response + _GENTLE)
+    power = np.mean(found[:, columns // 2 :] ** 2, axis=1, keepdims=True)
+    kept = power * passed / (uniform_filter(found**2, (1, _SUSPECTS)) + 1e-30)
+    added = power * (1 - passed) ** 2 / (uniform_filter(left**2, (3, _SUSPECTS)) + 1e-30)
+    broad = passed < 1 - _GENTLE
+    return np.asarray(idctn(np.where(broad, kept.clip(max=1), 1) * found + added.clip(max=1) * left, norm="ortho"))
 
 
 @dataclass(frozen=True)
 class _Shapes:
-    """The second differences (bends) of a row, and the shapes that may explain them.
+    """The second differences (curvatures) of a row, and the shapes that may explain them.
 
-    Bends are ordered by their distance from the axis, so that both sides of an edge lie in one narrow band of C.
+    Curvatures are ordered by their distance from the axis, so that both sides of an edge lie in one narrow band of C.
     """
 
-    difference: sparse.csr_array  # (bend, column): D
-    order: np.ndarray  # (bend,): its place along the row
-    shapes: sparse.csc_array  # (bend, shape): a column of D for each pixel, and then the edges
+    difference: sparse.csr_array  # (curvature, column): D
+    order: np.ndarray  # (curvature,): its place along the row
+    shapes: sparse.csc_array  # (curvature, shape): a column of D for each pixel, and then the edges
     places: np.ndarray  # (shape,): the nearest whole distance from the axis
-    products: sparse.csr_array  # (band × bend, shape): each shape's a aᵀ, in the lower banded form
+    products: sparse.csr_array  # (band × curvature, shape): each shape's a aᵀ, in the lower banded form
 
     @classmethod
     def of(cls, distances: np.ndarray) -> "_Shapes":
-        steps, count = np.maximum(np.abs(np.diff(distances)), 1e-3), len(distances)
-        before, after = 2 / (steps[:-1] * (steps[:-1] + steps[1:])), 2 / (steps[1:] * (steps[:-1] + steps[1:]))
+        steps = np.maximum(np.abs(np.diff(distances)), 1e-3)
+        count = len(distances)
+        before = 2 / (steps[:-1] * (steps[:-1] + steps[1:]))
+        after = 2 / (steps[1:] * (steps[:-1] + steps[1:]))
         order = np.argsort(np.abs(distances[1:-1]), kind="stable")
         along = sparse.diags_array([before, -before - after, after], offsets=[0, 1, 2], shape=(count - 2, count))
         difference = along.tocsr()[order]
@@ -77,7 +121,7 @@ class _Shapes:
         return cls(difference, order, shapes, places, sparse.vstack(bands, format="csr"))
 
     def covariance(self, variances: np.ndarray, floor: np.ndarray) -> np.ndarray:
-        """Builds C of all rows as one banded matrix, from (row, shape) and (row, bend)."""
+        """Build C of all rows as one banded matrix, from (row, shape) and (row, curvature)."""
         bands = (self.products @ variances.T).reshape(-1, floor.shape[1], len(floor)).transpose(0, 2, 1).copy()
         bands[0] += floor
         return np.asarray(bands.reshape(len(bands), -1))
@@ -91,49 +135,58 @@ def _edges(
         outer, inner = (np.sqrt(np.maximum(r**2 - distances[:, None] ** 2, 0)) for r in (some, (some - wall).clip(0)))
         at = distances[1:-1][order, None]
         near = (np.abs(at) > some - _EDGE_DEPTH) & (np.abs(at) < some + 2) & (side * at >= 0)
-        bends = difference @ (outer - inner)
-        peaks = np.abs(bends * (np.abs(at) > some - _EDGE_DEPTH)).max(axis=0)
-        parts.append(sparse.csc_array(bends * near / np.maximum(peaks, 1e-9)))
+        curvatures = difference @ (outer - inner)
+        peaks = np.abs(curvatures * (np.abs(at) > some - _EDGE_DEPTH)).max(axis=0)
+        parts.append(sparse.csc_array(curvatures * near / np.maximum(peaks, 1e-9)))
     return sparse.hstack(parts, format="csc")
 
 
-def _bends(means: np.ndarray, shapes: _Shapes) -> tuple[np.ndarray, np.ndarray, float]:
-    """Gives the y that the sectors share, the variance of its e, and that of the errors that all pixels have."""
+def _curvatures(means: np.ndarray, shapes: _Shapes, most: float) -> tuple[np.ndarray, np.ndarray, float]:
+    """Return the y that the sectors share, the variance of its e, and that of the errors that all pixels have."""
     sectors, rows, columns = means.shape
-    bends = (shapes.difference @ means.reshape(-1, columns).T).T.reshape(sectors, rows, -1)[..., shapes.order.argsort()]
-    known = np.isfinite(bends).mean(axis=0) > 0.5
-    bends = np.where(known, bends, 0)
-    median = np.nanmedian if np.isnan(bends).any() else np.median
-    middle = median(bends, axis=0)
-    scatter = MAD_TO_SIGMA * median(np.abs(bends - middle), axis=0)
-    shared = np.nanmean(np.clip(bends, middle - 1.5 * scatter, middle + 1.5 * scatter), axis=0)
+    curvatures = (shapes.difference @ means.reshape(-1, columns).T).T.reshape(sectors, rows, -1)[
+        ..., shapes.order.argsort()
+    ]
+    known = np.isfinite(curvatures).mean(axis=0) > 0.5
+    curvatures = np.where(known, curvatures, 0)
+    median = np.nanmedian if np.isnan(curvatures).any() else np.median
+    middle = median(curvatures, axis=0)
+    scatter = MAD_TO_SIGMA * median(np.abs(curvatures - middle), axis=0)
+    shared = np.nanmean(np.clip(curvatures, middle - 1.5 * scatter, middle + 1.5 * scatter), axis=0)
     noise = uniform_filter1d(scatter**2, 5) / sectors
-    ripple = robust_sigma(np.diff(np.where(known, shared, np.nan), 2)) ** 2 / 70
-    dense = max(ripple - float(np.median(noise)) / 2, 0.0)
-    gentle = uniform_filter1d(shared, 11) ** 2 / 2 + dense / 30 + _LEAST**2
-    # Where an edge of the object passes in some sectors, its bends do not average out as noise would.
+    rough = np.pad(np.diff(np.where(known, shared, np.nan), 2), ((0, 0), (1, 1)), mode="edge") / np.sqrt(70)
+    dense = max(robust_sigma(rough) ** 2 - float(np.median(noise)) / 2, 0.0)
+    possible = (2 * most) ** 2 + float(np.median(noise)) + _LEAST**2
+    dense = dense if dense < possible else most**2
+    roughness = MAD_TO_SIGMA**2 * median_filter(np.nan_to_num(rough) ** 2, (1, 2 * _SUSPECTS + 1))
+    texture = 70 * roughness * (roughness > cutoff() ** 2 * possible)
+    gentle = uniform_filter1d(shared, 11) ** 2 / 2 + dense * _GENTLE + _LEAST**2
+    # Where an edge of the object passes in some sectors, its curvatures do not average out as noise would.
     passing = _PASSING * np.maximum(uniform_filter1d(scatter**2, 3) - 3 * np.median(scatter**2), 0)
-    floor = np.where(known, noise + gentle + passing, _UNKNOWN)
+    floor = np.where(known, noise + gentle + passing + texture, _UNKNOWN)
     return shared[:, shapes.order], floor[:, shapes.order], dense
 
 
-def _estimate(bends: np.ndarray, floor: np.ndarray, dense: float, shapes: _Shapes, distances: np.ndarray) -> np.ndarray:
+def _estimate(
+    curvatures: np.ndarray, floor: np.ndarray, dense: float, shapes: _Shapes, distances: np.ndarray
+) -> np.ndarray:
     prior = np.where(np.arange(len(shapes.places)) < len(distances), dense, 0.0)
     precision = _precision(shapes, prior, np.median(floor, axis=0))
-    blocks = (slice(start, start + _ROWS_AT_ONCE) for start in range(0, len(bends), _ROWS_AT_ONCE))
-    sizes = [_sizes(bends[rows], floor[rows], prior, precision, shapes)[:, : len(distances)] for rows in blocks]
+    blocks = (slice(start, start + _ROWS_AT_ONCE) for start in range(0, len(curvatures), _ROWS_AT_ONCE))
+    sizes = [_sizes(curvatures[rows], floor[rows], prior, precision, shapes)[:, : len(distances)] for rows in blocks]
     return _spare_the_centred(np.concatenate(sizes), distances, np.sqrt(dense))
 
 
 def _sizes(
-    bends: np.ndarray, floor: np.ndarray, prior: np.ndarray, precision: np.ndarray, shapes: _Shapes
+    curvatures: np.ndarray, floor: np.ndarray, prior: np.ndarray, precision: np.ndarray, shapes: _Shapes
 ) -> np.ndarray:
-    """Estimates how much of each shape the rows hold, as (row, shape)."""
-    columns, variances = shapes.difference.shape[1], np.tile(prior, (len(bends), 1))
+    """Estimate how much of each shape the rows hold, as (row, shape)."""
+    columns = shapes.difference.shape[1]
+    variances = np.tile(prior, (len(curvatures), 1))
 
     def matched() -> np.ndarray:
-        weighted = solveh_banded(shapes.covariance(variances, floor), bends.ravel(), lower=True)
-        return np.asarray(weighted.reshape(bends.shape) @ shapes.shapes)
+        weighted = solveh_banded(shapes.covariance(variances, floor), curvatures.ravel(), lower=True)
+        return np.asarray(weighted.reshape(curvatures.shape) @ shapes.shapes)
 
     matches = matched()
     for _ in range(_ITERATIONS):
@@ -146,14 +199,16 @@ def _sizes(
         variances[:, columns:] += maximum_filter1d(added[:, columns:], 3)
         matches = matched()
     suspect = variances[:, :columns] > prior[:columns]
-    for _ in range(_SHARPENINGS if suspect.any() else 0):  # This ends at the fewest faults that explain the bends.
+    for _ in range(
+        _SUSPECTS + 1 if suspect.any() else 0
+    ):  # This ends at the fewest faults that explain the curvatures.
         variances[:, :columns] = prior[:columns] + suspect * (variances * matches)[:, :columns] ** 2
         matches = matched()
     return np.asarray(variances * matches)
 
 
 def _precision(shapes: _Shapes, prior: np.ndarray, floor: np.ndarray) -> np.ndarray:
-    """Gives aᵀ C⁻¹ a of each shape in a typical row: the variance of its match where it is absent."""
+    """Return aᵀ C⁻¹ a of each shape in a typical row: the variance of its match where it is absent."""
     factor = cholesky_banded(shapes.covariance(prior[None], floor[None]), lower=True)
     starts = range(0, len(prior), _SHAPES_AT_ONCE)
     blocks = (shapes.shapes[:, start : start + _SHAPES_AT_ONCE].toarray() for start in starts)
@@ -161,22 +216,23 @@ def _precision(shapes: _Shapes, prior: np.ndarray, floor: np.ndarray) -> np.ndar
 
 
 def _scores(matches: np.ndarray, precision: np.ndarray, shapes: _Shapes) -> np.ndarray:
-    """Gives squared standard scores. An edge must show on both sides of the axis, or outdo any error of gain."""
-    columns, scores = shapes.difference.shape[1], matches**2 / precision
+    """Return squared standard scores. An edge must show on both sides of the axis, or outdo any error of gain."""
+    columns = shapes.difference.shape[1]
+    scores = matches**2 / precision
     sizes = (matches / precision)[:, columns:].reshape(len(matches), 3, -1)
     _, left, right = sizes.transpose(1, 0, 2)
     one_side = (precision[columns:].reshape(3, -1)[1:] < 1e-6).any(axis=0)
-    allowed = np.abs(sizes) > _LARGE_BEND
+    allowed = np.abs(sizes) > GROSS_ERROR
     allowed[:, 0] |= one_side | (np.abs(left - right) < 0.3 * np.abs(left + right))
     tubes = np.s_[:, 0, sizes.shape[2] // 2 :]  # A faint one is likelier to be two faulty pixels.
-    allowed[tubes] &= np.abs(sizes[tubes]) > _LARGE_BEND / 2
+    allowed[tubes] &= np.abs(sizes[tubes]) > GROSS_ERROR / 2
     scores[:, columns:] *= allowed.reshape(len(matches), -1)
     return np.asarray(scores)
 
 
 def _most_striking(scores: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """Picks the best of the shapes that lie about as far from the axis, since it may explain the others."""
-    return np.asarray((scores > _SIGMAS**2) & (scores >= _best_nearby(scores, places)))
+    """Pick the best of the shapes that lie about as far from the axis, since it may explain the others."""
+    return np.asarray((scores > cutoff() ** 2) & (scores >= _best_nearby(scores, places)))
 
 
 def _best_nearby(scores: np.ndarray, places: np.ndarray) -> np.ndarray:
@@ -186,8 +242,8 @@ def _best_nearby(scores: np.ndarray, places: np.ndarray) -> np.ndarray:
 
 
 def _spare_the_centred(gains: np.ndarray, distances: np.ndarray, sigma: float) -> np.ndarray:
-    """Clears the errors on the axis that outdo all others: a wire there looks just like a faulty pixel."""
+    """Clear the errors on the axis that outdo all others: a wire there looks just like a faulty pixel."""
     centred = np.abs(distances) <= _WIRE_RADIUS + 1
     others = np.abs(gains[:, ~centred])
-    limit = max(4.5 * sigma, 1.5 * np.quantile(others, 0.995) if others.size else 0)
+    limit = max(cutoff(len(distances)) * sigma, 1.5 * np.quantile(others, 0.995) if others.size else 0)
     return np.where(centred & (np.abs(gains[:, centred]).max(axis=1, initial=0, keepdims=True) > limit), 0, gains)

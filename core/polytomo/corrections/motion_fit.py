@@ -6,7 +6,6 @@ absorb most of a motion. T is the root of a ramp filter, which makes conjugate g
 """
 
 from collections.abc import Callable
-from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -14,25 +13,23 @@ import torch
 from scipy.interpolate import BSpline
 from torch import Tensor
 
-from polytomo.corrections.binning import Binned, binned
-from polytomo.corrections.poses import following
-from polytomo.corrections.step import Fitting
-from polytomo.corrections.symmetry import spread
-from polytomo.geometry import Geometry, Grid, Orbit
+from polytomo.corrections.coarse_image import CoarseImage, covering_grid
 from polytomo.geometry.orbit import TURN
-from polytomo.geometry.truncation import is_truncated
+from polytomo.geometry.poses import following
 from polytomo.monitor import Monitor
-from polytomo.noise.robust import robust_sigma
 from polytomo.projection.projector import Projector
+from polytomo.statistics.significance import cutoff
 
-_COARSE_COLUMNS = 48  # A coarse level catches a large motion, and a fine one then measures it.
-_STEPS, _ITERATIONS = 2, 10  # Gauss-Newton steps, and conjugate gradients in each
+_FIRST_COLUMNS = 48  # A coarser level catches a large motion, and the coarse image's own then measures it.
+_MOST_KNOTS = 400  # The fit inverts a matrix of six times this size.
+_STEPS = 2  # of Gauss and Newton's method
+_ITERATIONS = 10  # of conjugate gradients, in each step
 _KINDS = [[0, 1], [5], [2], [3, 4]]  # Shifts in the plane, a rotation about the axis, a shift along it, and tilts.
 _SMOOTHING = 0.01  # The penalty on the poses' second differences, as a share of the data term's curvature.
 _RIDGE = 1e-3  # A slight penalty on the poses themselves, which keeps the system regular.
 _WORTHWHILE = 0.95  # A kind of motion is believed if it leaves less than this share of the misfit.
+_LEAST_EXPLAINED = 0.02  # of the misfit. The voxels' own error looks like a shift by a tenth of that.
 _STILL_VOXELS = 0.03  # A motion with a smaller standard deviation is the fit's own noise.
-_TRUNCATED_RADIUS = 1.4  # In radii of the field of view: how far the image goes on if the object overflows it.
 
 
 class _State(NamedTuple):
@@ -41,29 +38,47 @@ class _State(NamedTuple):
     misfit: float
 
 
-def fit_poses(fitting: Fitting, orbit: Orbit, knots_per_turn: int, fine_columns: int, most_knots: int) -> np.ndarray:
-    """Gives the object's pose in each of the scan's views, as `following` takes them."""
-    scan, found, views, monitor = fitting.scan, fitting.found, fitting.views, fitting.monitor
-    turns = max(1.0, float(np.abs(np.diff(np.unwrap(orbit.angle[np.argsort(views)]))).sum()) / TURN)
-    spans = int(min(np.ceil(knots_per_turn * turns - 0.1), len(views) // 8, most_knots))
-    basis = _splines(np.arange(scan.shape[1]), views.min(), views.max(), spans)
-    saved = monitor.load() or {"coefficients": np.zeros((basis.shape[1], 6)), "levels": np.zeros(1, np.int64)}
-    state = dict(saved)
-    factors = sorted(
-        {max(1, round(scan.shape[3] / columns)) for columns in (_COARSE_COLUMNS, fine_columns)}, reverse=True
-    )
-    for level, factor in islice(enumerate(factors), saved["levels"][0], None):
-        some = spread(np.sort(views), int(turns * max(2 * scan.shape[3] / factor, 8 * knots_per_turn)))
-        data, part = binned(scan, found, some, factor), monitor.part(level / len(factors), (level + 1) / len(factors))
-        kinds = _KINDS[: 2 if data.geometry.rows < 3 else 3 if level else 4]  # Tilts are slow to project.
-        state["coefficients"] = _Fit(data, basis[some], part).refine(state["coefficients"], kinds)
-        state["levels"] = np.array([level + 1])
-        monitor.save(lambda: state)
-    return np.asarray(basis @ state["coefficients"])
+def calls_for_motion(image: CoarseImage) -> bool:
+    """Tell whether the image's projections lie beside the data, by an amount that consecutive views share.
+
+    A still image absorbs much of a motion, so this shows only that there is one, and the fit then measures it.
+    """
+    order = np.argsort(image.orbit.order)
+    values = image.values.mean(axis=0, keepdims=True)
+    grid = covering_grid(image.geometry, image.truncated)
+    projected = Projector(image.geometry, grid).forward(torch.from_numpy(image.reconstruct(values, grid))).numpy()
+    valid = image.valid.all(axis=0)
+    slopes = np.gradient(projected[0], axis=2) * valid
+    slopes[..., :2] = slopes[..., -2:] = 0
+    misfit = (values - projected)[0] * valid
+    weights = np.sum(slopes**2, axis=(1, 2))[order]
+    pulls = np.sum(misfit * slopes, axis=(1, 2))[order]
+    pulls -= weights * pulls.sum() / max(weights.sum(), 1e-30)  # A shift that all views share is the axis's.
+    shared = pulls[2:] * pulls[:-2]
+    shift = np.sqrt(max(shared.sum(), 0) / max(np.sum(weights[2:] * weights[:-2]), 1e-30))
+    explains = shift**2 * weights.sum() > _LEAST_EXPLAINED * np.sum(misfit**2)
+    return bool(explains and shift > _STILL_VOXELS and shared.sum() > cutoff() * np.linalg.norm(shared))
+
+
+def fit_poses(image: CoarseImage, views: int, knots_per_turn: int, monitor: Monitor) -> np.ndarray:
+    """Return the object's pose in each of the scan's `views`, as `following` takes them."""
+    in_time = np.argsort(image.views)
+    turns = max(1.0, float(np.abs(np.diff(np.unwrap(image.orbit.angle[in_time]))).sum()) / TURN)
+    spans = int(min(np.ceil(knots_per_turn * turns - 0.1), len(in_time) // 8, _MOST_KNOTS))
+    basis = _splines(np.arange(views), image.views.min(), image.views.max(), spans)
+    coefficients = np.zeros((basis.shape[1], 6))
+    columns = image.values.shape[3]
+    widths = sorted({max(1, round(columns / _FIRST_COLUMNS)), 1}, reverse=True)
+    for level, width in enumerate(widths):
+        binned = image.binned(width, int(max(columns / width, 8 * knots_per_turn)))
+        kinds = _KINDS[: 2 if binned.geometry.rows < 3 else 3 if level else 4]  # Tilts are slow to project.
+        part = monitor.part(level / len(widths), (level + 1) / len(widths))
+        coefficients = _Fit(binned, basis[binned.views], part).refine(coefficients, kinds)
+    return np.asarray(basis @ coefficients)
 
 
 def _splines(views: np.ndarray, first: int, last: int, spans: int) -> np.ndarray:
-    """Gives the cubic B-splines' values as (view, coefficient)."""
+    """Return the cubic B-splines' values as (view, coefficient)."""
     places = ((views - first) / (last - first)).clip(0, 1) * spans
     return np.asarray(BSpline.design_matrix(places, np.arange(-3.0, spans + 4), 3).toarray())
 
@@ -71,17 +86,22 @@ def _splines(views: np.ndarray, first: int, last: int, spans: int) -> np.ndarray
 class _Fit:
     """The fit at one level. Poses count in voxels: a rotation by how far it moves the field's half radius."""
 
-    def __init__(self, data: Binned, basis: np.ndarray, monitor: Monitor) -> None:
-        self._geometry, self._basis, self._monitor = data.geometry, torch.from_numpy(basis), monitor
-        self._valid, self._grid = torch.from_numpy(data.valid), _covering(data)
-        frequency = torch.fft.rfftfreq(2 * data.values.shape[2])
+    def __init__(self, image: CoarseImage, basis: np.ndarray, monitor: Monitor) -> None:
+        geometry = image.geometry
+        values = image.values.mean(axis=0)
+        self._geometry = geometry
+        self._basis = torch.from_numpy(basis)
+        self._monitor = monitor
+        self._valid = torch.from_numpy(image.valid.all(axis=0))
+        self._grid = covering_grid(geometry, image.truncated)
+        frequency = torch.fft.rfftfreq(2 * values.shape[2])
         self._filter = (frequency + frequency[1]).sqrt() * torch.exp(-2 * (np.pi * frequency) ** 2)
-        self._data = self._weighted(torch.from_numpy(data.values)[None])
+        self._data = self._weighted(torch.from_numpy(values)[None])
         voxel = self._grid.voxel_mm[2]
-        self._units = np.array([voxel] * 3 + [2 * voxel / data.geometry.field_radius_mm] * 3)
+        self._units = np.array([voxel] * 3 + [2 * voxel / geometry.field_radius_mm] * 3)
 
     def refine(self, coefficients: np.ndarray, kinds: list[list[int]]) -> np.ndarray:
-        """Refines (coefficient, 6), in mm and radians. Each kind of motion is tried against a fit without it.
+        """Refine (coefficient, 6), in mm and radians. Each kind of motion is tried against a fit without it.
 
         Some motions are nearly the same as a distorted object, such as a steady rise in a helix, and would otherwise
         be fitted to the model's own errors.
@@ -91,14 +111,15 @@ class _Fit:
         for done, kind in enumerate(kinds):
             self._monitor.progress(done / len(kinds), "motion")
             if set(kind) - set(free):
-                control, trial = self._run(state, free), self._run(state, sorted({*free, *kind}))
+                control = self._run(state, free)
+                trial = self._run(state, sorted({*free, *kind}))
                 state = trial if trial.misfit < _WORTHWHILE * control.misfit else control
                 free = np.flatnonzero(state.pose.any(axis=0)).tolist()
         pose = self._run(state, free).pose if free else state.pose
         return np.asarray(pose * self._units * ((self._basis.numpy() @ pose).std(axis=0) > _STILL_VOXELS))
 
     def _run(self, state: _State, free: list[int]) -> _State:
-        pose, image = state.pose, state.image
+        pose, image, _ = state
         for _ in range(_STEPS):
             if free:
                 pose, image = self._step(pose, image, free)
@@ -140,7 +161,7 @@ class _Fit:
         return self._weighted(ahead - behind) / 0.5
 
     def _image(self, projector: Projector, image: Tensor, middle: Callable[[Tensor], Tensor], target: Tensor) -> Tensor:
-        """Runs conjugate gradients on Aᵀ Tᵀ M T A x = Aᵀ Tᵀ target."""
+        """Run conjugate gradients on Aᵀ Tᵀ M T A x = Aᵀ Tᵀ target."""
 
         def back(rays: Tensor) -> Tensor:
             return projector.adjoint(self._filtered(rays) * self._valid)
@@ -148,10 +169,12 @@ class _Fit:
         direction = residual = back(target - middle(self._weighted(projector.forward(image))))
         for _ in range(_ITERATIONS):
             product = back(middle(self._weighted(projector.forward(direction))))
-            before, curvature = residual.square().sum(), (direction * product).sum()
+            before = residual.square().sum()
+            curvature = (direction * product).sum()
             if not curvature > 0:
                 break
-            image, residual = image + before / curvature * direction, residual - before / curvature * product
+            image = image + before / curvature * direction
+            residual = residual - before / curvature * product
             direction = residual + residual.square().sum() / before * direction
         return image
 
@@ -167,21 +190,7 @@ class _Fit:
 
 
 def _roughness(count: int) -> Tensor:
-    """Builds the penalty's matrix. A steady drift costs almost nothing, so what no view sees is filled in smoothly."""
+    """Build the penalty's matrix. A steady drift costs almost nothing, so what no view sees is filled in smoothly."""
     same = torch.eye(count, dtype=torch.float64)
     differences = same.diff(n=2, dim=0)
     return differences.T @ differences + _RIDGE * same
-
-
-def _covering(data: Binned) -> Grid:
-    """Gives a grid that holds all that the rays cross, wider than the field of view if the object is."""
-    geometry: Geometry = data.geometry
-    height, width = geometry.pixel_at_axis_mm
-    shadows = np.fmax.reduce(np.where(data.valid, data.values, np.nan), axis=1)
-    truncated = is_truncated(shadows, geometry, Orbit.of(geometry), robust_sigma(np.diff(shadows, 2)) / np.sqrt(6))
-    radius = geometry.field_radius_mm * (_TRUNCATED_RADIUS if truncated else 1)
-    low, high = geometry.axis_heights()
-    nearness = radius / np.median(np.hypot(*geometry.source[:, :2].T)) if geometry.beam == "cone" else 0
-    beyond = nearness * np.abs(np.stack([low, high]) - geometry.z_mm).max() + height * (geometry.rows >= 3)
-    slices, across = max(1, round((high.max() - low.min() + 2 * beyond) / height)), int(np.ceil(2 * radius / width))
-    return Grid((slices, across, across), (height, width, width), ((low.min() + high.max()) / 2, 0, 0))

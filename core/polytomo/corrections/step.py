@@ -1,102 +1,115 @@
-"""A correction as a step with a fit, stages that apply it and a stored state; and a job's ordered list of steps.
+"""A correction as a step that finds its fault, fits it and applies it; and a job's ordered list of steps.
 
 To add a correction, write a subclass of `Step` in a module of the correction's name, set that module's `STEP` to it,
 and put the name into `ORDER`.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from importlib import import_module
-from typing import Any, ClassVar, Self, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from polytomo.errors import InputError
+from polytomo.checkpoints import pack, prefixed, under, unpack
 from polytomo.fields import Strict
+from polytomo.findings import Finding
 from polytomo.geometry import Geometry
-from polytomo.monitor import Monitor
-from polytomo.scan import Measurement, Scan
-from polytomo.scan.reading import RayCorrection
+from polytomo.methods.parameters import Needs
+from polytomo.monitor import Monitor, State
+from polytomo.scan import Block, Measurement, Scan
+from polytomo.scan.reading import RayCorrection, to_measurement
+
+if TYPE_CHECKING:
+    from polytomo.corrections.fitting import Fitting
+    from polytomo.corrections.metal_trace import RemovedMetal
+    from polytomo.solvers.problem import Problem
 
 # Steps are fitted in this order, each to the data as those before it leave them, and each stage applies them in it.
 ORDER = (
-    "beam",
-    "pixels",
+    "saturation",
+    "counters",
     "calibrated",
+    "beam",
     "flux",
     "axis",
+    "pixels",
     "rings",
-    "hardening",
-    "motion",
     "metal",
+    "motion",
+    "hardening",
 )
-_STATE_VERSION = 2
+Evidence = Literal["sample", "survey", "image"]
 S = TypeVar("S", bound="Step")
-
-
-@dataclass(frozen=True)
-class Fitting:
-    """What a step is fitted to."""
-
-    scan: Scan
-    views: np.ndarray  # those that the job uses
-    needed: np.ndarray  # those of them that its tasks will read, which are fewer if it asks for some slices only
-    needed_rows: range  # the detector's rows that they will read
-    found: "Corrections"  # the steps before this one
-    calibration: Any  # the job's `Calibration`, or None
-    materials: tuple[str, ...]  # those that the job maps
-    monitor: Monitor
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Step(RayCorrection):
     """A fitted correction. Its fields are its stored state: each is an array, or a value that JSON gives back.
 
-    A subclass is a frozen dataclass that defines `fit` and the stages it needs: `mask`, `apply_to_counts` and
-    `apply_to_line_integrals` of `RayCorrection`, and `apply_to_geometry`. Its module must load neither torch nor
-    numba, since the API checks its settings.
+    A subclass is a frozen dataclass that defines `fit` and the stages that it needs. Its module must load neither torch
+    nor numba, since the API checks its settings.
     """
 
     name: ClassVar[str]
+    evidence: ClassVar[Evidence]  # what it is fitted to
+    option: ClassVar[str | None] = None  # the name by which a job turns it on or off. Without one, it is always on.
     Settings: ClassVar[type[Strict]] = Strict  # what a job may set
+    needs: ClassVar[Needs | None] = None  # of `apply_to_problem`
 
     report: dict[str, Any] = field(default_factory=dict)  # It goes into the result's metrics, unless it is empty.
-    warnings: list[str] = field(default_factory=list)
+    fault: str = ""  # a sentence that says what it found, or nothing if it found the scan sound
 
     @classmethod
     def check(cls, scan: Scan, settings: Any) -> None:
-        """Raises `InputError` if the settings do not suit the scan. It runs at submission, and reads no rays."""
+        """Raise `InputError` if the settings do not suit the scan. It runs at submission, and reads no rays."""
 
     @classmethod
-    def memory_mb(cls, scan: Scan, settings: Any) -> float:
-        """Gives the most memory that the fit takes, if that can be more than a pass over a band of rows."""
-        return 0.0
+    def fit(cls, fitting: "Fitting", settings: Any, forced: bool) -> Self | None:
+        """Test for the fault and fit it. Return None if the data call for no correction, and the job did not force it.
 
-    @classmethod
-    def fit(cls, fitting: Fitting, settings: Any) -> Self:
-        """Decides the correction, once per job."""
+        What it cannot mend goes into `fitting.findings`.
+        """
         raise NotImplementedError
+
+    def finding(self, applied: bool) -> Finding:
+        """Return the fault as a finding."""
+        if applied:
+            return Finding(self.name, "corrected", f"{self.fault} That was corrected.")
+        return Finding.warning(self.name, f"{self.fault} The job left out the correction `{self.option}` for that.")
 
     @property
     def ceiling(self) -> float | None:
         """The stored value from which on the reader leaves a ray out as saturated."""
         return None
 
+    def apply_to_views(self, views: np.ndarray) -> np.ndarray:
+        """Return those of these views that hold anything."""
+        return views
+
     def apply_to_geometry(self, geometry: Geometry) -> Geometry:
-        """Corrects the geometry of all of the scan's views."""
+        """Correct the geometry of all of the scan's views."""
         return geometry
+
+    def apply_to_problem(self, problem: "Problem", monitor: Monitor) -> "RemovedMetal":
+        """Take out of a task's problem what its method cannot reconstruct. It runs only for a step with `needs`."""
+        raise NotImplementedError
+
+    def state(self) -> dict[str, np.ndarray]:
+        """Return the step's fields as arrays."""
+        values = {entry.name: getattr(self, entry.name) for entry in fields(self)}
+        arrays = {key: value for key, value in values.items() if isinstance(value, np.ndarray)}
+        return pack({key: value for key, value in values.items() if key not in arrays}, arrays)
 
 
 def step_class(name: str) -> type[Step]:
-    if name not in ORDER:
-        raise InputError(f"This version of Polytomo has no correction {name!r}: upgrade it.")
+    """Return the class of the step of this name."""
     return import_module(f"polytomo.corrections.{name}").STEP
 
 
 @dataclass(frozen=True, eq=False)
 class Corrections:
-    """The fitted steps that every task of a job applies in the same way. Made by `find_corrections`."""
+    """The fitted steps that every task of a job applies in the same way."""
 
     steps: tuple[Step, ...] = ()
 
@@ -105,22 +118,26 @@ class Corrections:
         return {step.name: step.report for step in self.steps if step.report}
 
     @property
-    def warnings(self) -> list[str]:
-        return [warning for step in self.steps for warning in step.warnings]
-
-    @property
     def ceiling(self) -> float | None:
         return min((step.ceiling for step in self.steps if step.ceiling is not None), default=None)
 
+    @property
+    def in_task(self) -> Step | None:
+        """The step that works on each task's problem, if there is one."""
+        return next((step for step in self.steps if step.needs), None)
+
     def step(self, kind: type[S]) -> S | None:
-        """Gives the step of this class, or None if that correction is off."""
+        """Return the step of this class, or None if it is not applied."""
         return next((step for step in self.steps if isinstance(step, kind)), None)
 
-    def without(self, kind: type[Step]) -> "Corrections":
-        return Corrections(tuple(step for step in self.steps if not isinstance(step, kind)))
+    def views(self, views: np.ndarray) -> np.ndarray:
+        """Return those of these views that can be reconstructed from."""
+        for step in self.steps:
+            views = step.apply_to_views(views)
+        return views
 
     def geometry(self, scan: Scan) -> Geometry:
-        """Gives all of the scan's views, corrected, in the frame in which the object stands still."""
+        """Return all of the scan's views, corrected, in the frame in which the object stands still."""
         geometry = scan.geometry
         for step in self.steps:
             geometry = step.apply_to_geometry(geometry)
@@ -129,29 +146,24 @@ class Corrections:
     def read(
         self, scan: Scan, views: ArrayLike, first_row: ArrayLike = 0, rows: int | None = None, keep_counts: bool = False
     ) -> Measurement:
-        """Reads as `Scan.read` does, with all steps applied. A ray's value does not depend on what is read with it."""
+        """Read as `Scan.read` does, with all steps applied. A ray's value does not depend on what is read with it."""
         return scan.read(views, first_row, rows, self.ceiling, corrections=self.steps, keep_counts=keep_counts)
 
-    def state(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        """Gives the steps' fields for storage: the plain values, and the arrays."""
-        plain: dict[str, dict[str, Any]] = {step.name: {} for step in self.steps}
-        arrays = {}
+    def convert(self, scan: Scan, stored: np.ndarray, block: Block, keep_counts: bool = False) -> Measurement:
+        """Turn stored values that were read already into what `read` would give, in place."""
+        return to_measurement(stored, block, scan.flat_field, self.steps, self.ceiling, keep_counts)
+
+    def state(self) -> dict[str, np.ndarray]:
+        """Return the steps as arrays."""
+        arrays = pack([step.name for step in self.steps])
         for step in self.steps:
-            for key in (entry.name for entry in fields(step)):
-                if isinstance(value := getattr(step, key), np.ndarray):
-                    arrays[f"{step.name}/{key}"] = value
-                else:
-                    plain[step.name][key] = value
-        return {"version": _STATE_VERSION, "steps": list(plain.items())}, arrays
+            arrays |= prefixed(f"{step.name}/", step.state())
+        return arrays
 
     @classmethod
-    def from_state(cls, plain: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Self:
-        if plain["version"] > _STATE_VERSION:
-            raise InputError("The job was prepared by a later version of Polytomo: upgrade this worker.")
-        if plain["version"] < _STATE_VERSION:
-            raise InputError("The job was prepared by an earlier version of Polytomo: submit it again.")
+    def from_state(cls, state: State) -> Self:
         steps = []
-        for name, values in plain["steps"]:
-            own = {key.partition("/")[2]: array for key, array in arrays.items() if key.partition("/")[0] == name}
-            steps.append(step_class(name)(**(values | own)))
+        for name in unpack(state)[0]:
+            plain, arrays = unpack(under(f"{name}/", state))
+            steps.append(step_class(name)(**(plain | arrays)))
         return cls(tuple(steps))

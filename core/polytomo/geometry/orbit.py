@@ -75,6 +75,10 @@ class Orbit:
     def __getitem__(self, views: np.ndarray) -> "Orbit":
         return replace(self, angle=self.angle[views], spacing=self.spacing[views], order=self.order[views])
 
+    def spread(self, per_turn: int) -> np.ndarray:
+        """Return the indices of at least `per_turn` of the views in each turn, evenly spaced; or of all."""
+        return np.flatnonzero(self.order % max(1, int(min(TURN / self.step, len(self.order)) // per_turn)) == 0)
+
     def centred(self, geometry: Geometry) -> Geometry:
         """Move some of the job's views so that the axis of rotation is the z axis."""
         return geometry.moved([-self.axis[0], -self.axis[1], 0])

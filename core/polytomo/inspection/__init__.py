@@ -1,5 +1,5 @@
-"""The one inspection of a scan's data, for what physics demands of any scan. `prepare` and `validate` both run it."""
+"""The examination of a scan: the corrections find and fit their faults, and checks find what no correction can mend."""
 
-from polytomo.inspection.inspecting import Inspection, inspect_scan, validate_scan
+from polytomo.inspection.examination import Examination, examine, validate_scan
 
-__all__ = ["Inspection", "inspect_scan", "validate_scan"]
+__all__ = ["Examination", "examine", "validate_scan"]

@@ -1,72 +1,78 @@
-"""A rotation axis that is not where the scan says, or a rotation in the other sense.
-
-Each line through the object is measured from both ends. The two measurements agree only under the true geometry.
-"""
+"""Images that contradict the stated geometry in a way that has two meanings, of which one is the other's mirror."""
 
 import numpy as np
 
-from polytomo.corrections.axis import Axis, Estimate, estimate_offset
-from polytomo.corrections.planes import Plane, planes
+from polytomo.corrections.axis import CREDIBLE_MISMATCH, estimate_offset
+from polytomo.corrections.fitting import Fitting
+from polytomo.findings import Finding
 from polytomo.geometry import Geometry, Orbit
-from polytomo.inspection.finding import Finding
-from polytomo.inspection.sample import Sample
+from polytomo.imaging.means import weighted_mean
+from polytomo.statistics.planes import Plane
+from polytomo.statistics.significance import LEAST_COLUMNS, LEAST_EFFECT
 
-_VIEWS = 192
-_CREDIBLE_MISMATCH = 0.1  # Of the rays' variance. Opposite rays that differ by more fit neither geometry.
-_CLEARLY_BETTER = 1.5
-_LEAST_PIXELS, _LEAST_PIXELS_ACROSS_SEAM = 0.75, 1.5  # Smaller errors of the offset are within the estimate's own.
-_BETTER_REVERSED = 0.8  # The other sense must leave under this share of the mismatch.
-_BETTER_REVERSED_FEW = 0.4  # With a shorter arc or fewer views than the next two, more is left to chance.
-_AMPLE_ARC, _AMPLE_VIEWS = 1.5 * np.pi, 48
-_NOISY_MISMATCH = 0.3  # Above it, noise hides the object.
+_BETTER_REVERSED = 0.8  # The other sense must leave under this share of the mismatch, or half of it in a short scan.
+_AMPLE_VIEWS = 48
+_FAR_STEADIER = 10  # as a ratio of variances
 
 
-def misaligned(sample: Sample) -> Finding | None:
-    plane = next(planes(sample.scan, sample.corrections, sample.views, _VIEWS), None)
-    if plane is None:
+def axis_across_images(fitting: Fitting) -> Finding | None:
+    """Refuse images whose rotation axis runs along their rows.
+
+    On a circle, each plane across the axis holds the same mass in every view. So the rows' sums stay as they are while
+    the columns' change, and never the other way round.
+    """
+    rays = weighted_mean(fitting.corrected(fitting.survey.coarse).values, 1.0, axis=0)
+    if fitting.orbit.helical or not fitting.orbit.regular or min(rays.shape) < LEAST_COLUMNS:
         return None
-    stated = estimate_offset([plane], 0.0)
-    if stated is not None and _is_reversed(plane, stated):
-        return Finding(
-            "The sense of rotation seems to be reversed: opposite views agree better that way. As stated, the result "
-            "is mirrored, and blurred away from the axis. Change the sign of the angles, or flip the columns.",
-            ("misfit",),
-        )
-    return None if stated is None or sample.corrections.step(Axis) else _wrong_offset(sample, stated)
+    of_rows = _change_with_angle(weighted_mean(rays, 1.0, axis=2))
+    of_columns = _change_with_angle(weighted_mean(rays, 1.0, axis=1))
+    if not of_rows > _FAR_STEADIER * max(of_columns, (LEAST_EFFECT * fitting.shadow.mean()) ** 2, 1e-12):
+        return None
+    return Finding.refusal(
+        "orientation",
+        "The rotation axis seems to run across the images: the object moves from row to row, and stays in its columns. "
+        "Turn the images by 90°, so that the axis runs along their columns, and swap the two pixel sizes.",
+    )
 
 
-def _is_reversed(plane: Plane, stated: Estimate) -> bool:
-    """Tells whether opposite rays agree better in the other sense. That needs a fan, and half a turn more than it.
+def _change_with_angle(sums: np.ndarray) -> float:
+    """Return the variance over the views of the pattern in (view, line), as far as consecutive views share it."""
+    pattern = sums - weighted_mean(sums, 1.0, axis=1)[:, None]
+    change = pattern - weighted_mean(pattern, 1.0, axis=0)
+    return float(np.nan_to_num(weighted_mean(change[1:] * change[:-1], 1.0, axis=(0, 1))))
+
+
+def reversed_rotation(fitting: Fitting) -> Finding | None:
+    """Refuse a scan whose opposite rays agree better in the other sense. That needs a fan, and half a turn more.
 
     A parallel beam cannot tell: reversed, it sees the object's mirror image just as consistently.
     """
+    if not fitting.planes or fitting.scan.geometry.beam == "parallel":
+        return None
+    plane = fitting.planes[0]
     orbit = Orbit.of(plane.geometry)
-    if plane.geometry.beam == "parallel" or orbit.arc < np.pi + orbit.fan - orbit.step:
-        return False
+    if orbit.arc < np.pi + orbit.fan - orbit.step:
+        return None
+    stated = estimate_offset([plane], 0.0)
     other = estimate_offset([Plane(plane.values, _reversed(plane.geometry))], 0.0)
-    ample = orbit.arc > _AMPLE_ARC and plane.geometry.views >= _AMPLE_VIEWS
-    better = _BETTER_REVERSED if ample else _BETTER_REVERSED_FEW
-    return other is not None and other.mismatch < min(_NOISY_MISMATCH, better * stated.mismatch)
+    ample = orbit.arc > 1.5 * np.pi and plane.geometry.views >= _AMPLE_VIEWS
+    if not (
+        stated and other and other.mismatch < min(CREDIBLE_MISMATCH, _BETTER_REVERSED / (2 - ample) * stated.mismatch)
+    ):
+        return None
+    return Finding.refusal(
+        "rotation",
+        "The sense of rotation seems to be reversed: opposite views agree better that way. As stated, the result is "
+        "mirrored, and blurred away from the axis. Change the sign of the angles, or flip the columns: the two give "
+        "mirror images, and only the scanner's maker knows which is true.",
+    )
 
 
 def _reversed(geometry: Geometry) -> Geometry:
-    """Gives the same scanner with each view at the opposite of its angle."""
+    """Return the same scanner with each view at the opposite of its angle."""
     back = -2 * np.radians(geometry.angles_deg)
-    cos, sin, zero = np.cos(back), np.sin(back), np.zeros(geometry.views)
-    return geometry.moved(
-        0.0, np.array([[cos, -sin, zero], [sin, cos, zero], [zero, zero, zero + 1]]).transpose(2, 0, 1)
-    )
-
-
-def _wrong_offset(sample: Sample, estimate: Estimate) -> Finding | None:
-    if estimate.mismatch > min(_CREDIBLE_MISMATCH, estimate.stated_mismatch / _CLEARLY_BETTER):
-        return None
-    detector = sample.scan.geometry.detector
-    pixels = abs(estimate.shift_mm) / detector.pixel_mm[1]
-    if pixels < (_LEAST_PIXELS_ACROSS_SEAM if estimate.across_seam else _LEAST_PIXELS):
-        return None
-    return Finding(
-        f"The rotation axis seems to lie {pixels:.1f} pixels from where the scan says: the data suit a column "
-        f"offset of {detector.offset_mm[1] + estimate.shift_mm:.4g} mm. Add the correction `axis`.",
-        ("misfit",),
-    )
+    cos = np.cos(back)
+    sin = np.sin(back)
+    zero = np.zeros(geometry.views)
+    rotations = np.array([[cos, -sin, zero], [sin, cos, zero], [zero, zero, zero + 1]])
+    return geometry.moved(0.0, rotations.transpose(2, 0, 1))

@@ -19,7 +19,8 @@ _REFUSED_CONDITION = 1000
 _DOUBTFUL_CONDITION = 200
 # Fitted besides the named materials wherever the bins can tell them apart, or tissue would read as one of those.
 _ALWAYS_PRESENT = ("water", "bone")
-VALUE_CORRECTIONS = frozenset({"hardening"})  # those that change what a material reads
+BY_MATERIAL = "hardening by material"  # where `hardening` corrects each ray for its own materials
+VALUE_CORRECTIONS = frozenset({"hardening", BY_MATERIAL})  # those that change what a material reads
 
 
 class Conditions(Strict):
@@ -53,7 +54,8 @@ class BasisFile(Strict):
         """Raises `InputError` if the basis was measured with other thresholds, another tube or other corrections."""
         if (then := self.measured_with) is None:
             return
-        now, places = Conditions.of(energies, corrections, calibration), self._places(bins)
+        now = Conditions.of(energies, corrections, calibration)
+        places = self._places(bins)
         differences = []
         for key in then.energies.keys() & now.energies.keys():
             stated = then.energies[key]
@@ -124,17 +126,25 @@ def check_materials(
     tabulated = [name for name, column in measured.items() if column is None]
     matrix = np.array([measured[name] or _tabulated(name, energies, len(bins)) for name in materials]).T
     warnings = _check_separation(matrix, materials)
-    named, materials = len(materials), list(materials)
+    named = len(materials)
+    materials = list(materials)
     for name in _ALWAYS_PRESENT:
         column = file.column(name, bins) if file else list(energies.mass_attenuation(name))
         if column and len(materials) < len(bins) and condition_number(np.c_[matrix, column]) < _DOUBTFUL_CONDITION:
-            matrix, materials = np.c_[matrix, column], [*materials, name]
+            matrix = np.c_[matrix, column]
+            materials = [*materials, name]
     if tabulated and energies.assumption:
         warnings.append(energies.assumption)
     if tabulated and basis is not None:
         warnings.append(f"The basis does not hold {', '.join(tabulated)}: tabulated attenuation stands in.")
     mono = np.array([mass_attenuation(name, mono_kev) if len(mono_kev) else [] for name in materials]).T
     return Basis(tuple(materials), named, matrix, len(tabulated) == named, tuple(mono_kev), mono, tuple(warnings))
+
+
+def corrections_of_basis(basis: Mapping[str, Any]) -> list[str]:
+    """Return those corrections that a basis was measured with which change what a material reads."""
+    conditions = _parse(basis).measured_with
+    return conditions.corrections if conditions else []
 
 
 def _check_count(materials: Sequence[str], bins: int) -> None:
@@ -184,7 +194,8 @@ def _check_separation(matrix: NDArray[np.float64], materials: Sequence[str]) -> 
     for name, column in zip(materials, matrix.T, strict=True):
         if not column.max() > 0:
             raise InputError(f"The basis gives {name!r} no attenuation in any bin.")
-    condition, directions = condition_number(matrix), np.linalg.svd(_scaled(matrix), full_matrices=False)[2]
+    condition = condition_number(matrix)
+    directions = np.linalg.svd(_scaled(matrix), full_matrices=False)[2]
     alike = ", ".join(name for name, part in zip(materials, directions[-1], strict=True) if abs(part) > 0.01)
     if condition > _REFUSED_CONDITION:
         raise InputError(

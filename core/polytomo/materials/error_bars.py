@@ -16,7 +16,8 @@ from polytomo.result.reader import Result
 from polytomo.result.rois import Voxels, read_regions, voxels_of
 from polytomo.roi import Roi
 
-UNBIASED, NOISE = "unbiased", "noise"
+UNBIASED = "unbiased"
+NOISE = "noise"
 _MARGIN = 24  # voxels around an ROI whose noise also counts towards the spectrum's shape
 _LEVEL_MARGIN = 4  # the same for its level, which changes within millimetres behind bone
 _MOST_SLICES = 12  # that the noise is read from
@@ -24,7 +25,8 @@ _MOST_SLICES = 12  # that the noise is read from
 
 def roi_estimates(maps: Result, rois: Mapping[str, Roi | Voxels]) -> dict[str, dict[str, dict[str, float]]]:
     """`estimate` and `standard_error` in mg/mL, by ROI and material. Maps from before they were stored have neither."""
-    unbiased, noise = maps.image(UNBIASED), maps.image(NOISE)
+    unbiased = maps.image(UNBIASED)
+    noise = maps.image(NOISE)
     if unbiased is None:
         return {}
     found = {}
@@ -64,7 +66,8 @@ def _variance_of_mean(noise: np.ndarray, roi: Voxels) -> float:
     spectra = np.fft.fft2(noise * taper)
     within = np.square(np.abs(spectra)).mean(axis=(0, 1))
     across = (spectra[:, 1:] * spectra[:, :-1].conj()).real.mean(axis=(0, 1)) if noise.shape[1] > 1 else 0
-    variance, before = 0.0, np.zeros((height, width), complex)
+    variance = 0.0
+    before = np.zeros((height, width), complex)
     for plane in roi.planes():
         weights = np.fft.fft2(plane, (height, width))
         variance += float(np.sum(within * np.abs(weights) ** 2 + 2 * across * (weights * before.conj()).real))

@@ -14,8 +14,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from polytomo.geometry import Grid
+from polytomo.imaging.means import block_means
 from polytomo.materials.smoothing import Planes, Smoothed, Smoother
-from polytomo.materials.thumbnail import block_means
 from polytomo.materials.unmixing import Unmixer
 from polytomo.result.metrics.noise import Noise
 
@@ -24,7 +24,9 @@ Item = TypeVar("Item")
 REACH = 7  # slices that an estimate looks ahead
 
 # Charges for using a material, in variances: the square of how many deviations it must stand out by.
-_CHARGE, _SURCHARGE, _CHARGE_AROUND = 2.0, 18.0, 9.0
+_CHARGE = 2.0
+_SURCHARGE = 18.0
+_CHARGE_AROUND = 9.0
 _FULL_TRUST = 200  # how many times less variance the surroundings need for the whole surcharge
 _CELL = 4
 _SHRINKAGE = 0.25

@@ -16,17 +16,16 @@ from numpy.polynomial import Polynomial
 from numpy.typing import NDArray
 
 from polytomo.geometry import Grid
+from polytomo.imaging.means import block_means
 from polytomo.materials.smoothing import Planes
-from polytomo.materials.thumbnail import Thumbnail, block_means
+from polytomo.materials.thumbnail import Thumbnail
 from polytomo.materials.unmixing import Unmixer
-from polytomo.physics import Energies, mass_attenuation
+from polytomo.physics import Energies, SpectralModel
 
 _MOST_ITERATIONS = 12
 _TOLERANCE = 0.01  # of a step, against the slice; the step that meets it is still taken
-_MERGED_ENERGIES = 4
 _MOST_SLICES = 4  # in one thumbnail
 _FAR_WORSE = 8  # undoing hardening also raises the noise, and so the misfit, by up to half of this
-_DARKEST = 1e-12  # transmission
 
 
 class Hardening:
@@ -35,22 +34,19 @@ class Hardening:
     def __init__(
         self, energies: Energies, materials: Sequence[str], grid: Grid, linearised: Sequence[Polynomial] = ()
     ) -> None:
-        kev, shares = energies.weights()
-        emitted = shares.max(axis=0) > 1e-6
-        kev, shares, starts = kev[emitted], shares[:, emitted], np.arange(0, emitted.sum(), _MERGED_ENERGIES)
-        tables = np.array([mass_attenuation(name, kev) for name in materials]) * shares.sum(axis=0)
-        self._shares = np.add.reduceat(shares, starts, axis=1).T.astype(np.float32)
-        self._tables = (np.add.reduceat(tables, starts, axis=1) / self._shares.sum(axis=1)).astype(np.float32)
-        self._matrix = (self._tables @ self._shares).T
+        self._spectral = SpectralModel.of(energies, materials)
+        self._matrix = self._spectral.mean_attenuation.astype(np.float32)
         self._weights = 1 / np.linalg.norm(self._matrix / np.linalg.norm(self._matrix, axis=0), axis=1, keepdims=True)
-        self._thumbnail, self._linearised = Thumbnail(grid), linearised
+        self._thumbnail = Thumbnail(grid)
+        self._linearised = linearised
         self._fat = energies.mass_attenuation("fat")  # looks like hardened water, and is seldom among the materials
         self._last_error = np.zeros(1, np.float32)  # the next slice starts from it
 
     def explains(self, sample: Iterable[Planes]) -> bool:
         """False if the slices fit far better as they are, as in a simulation without hardening."""
         matrix = self._weights * np.column_stack([self._matrix, self._fat])
-        unmixer, misfits = Unmixer(matrix), np.zeros(2)
+        unmixer = Unmixer(matrix)
+        misfits = np.zeros(2)
         for planes in sample:
             seen = self._cells(planes)
             for index, cells in enumerate((seen, seen - self._solve(seen)[0])):
@@ -93,11 +89,9 @@ class Hardening:
 
     def _scan(self, paths: Planes) -> tuple[Planes, Planes]:
         """Line integrals (ray, bin) and their slopes. They go on straight where noise makes a path negative."""
-        passed = np.exp(-(paths.clip(min=0) @ self._tables).clip(max=60))
-        transmission = (passed @ self._shares).clip(min=_DARKEST)
-        measured = -np.log(transmission)
-        weighted = (self._shares[:, :, None] * self._tables.T[:, None]).reshape(len(self._shares), -1)
-        slopes = (passed @ weighted).reshape(*measured.shape, -1) / transmission[..., None]
+        transmission, slopes = self._spectral.linearised(paths.clip(min=0).T)
+        measured = -np.log(transmission).T
+        slopes = np.moveaxis(slopes, 2, 0)
         for index, polynomial in enumerate(self._linearised):
             slopes[:, index] *= polynomial.deriv()(measured[:, index, None])
             measured[:, index] = polynomial(measured[:, index])
@@ -112,7 +106,8 @@ class Hardening:
         return np.asarray(inverse * self._weights.T / scale[:, None], np.float32)
 
     def _corrected(self, planes: Planes, seen: Planes, error: Planes, slopes: Planes) -> Planes:
-        (rows, columns), (height, width) = self._thumbnail.shape, self._thumbnail.factors
+        (rows, columns) = self._thumbnail.shape
+        (height, width) = self._thumbnail.factors
         bins, ny, nx = planes.shape
         padded = np.pad(planes, [(0, 0), (0, rows * height - ny), (0, columns * width - nx)])
         cells = padded.reshape(bins, rows, height, columns, width).transpose(1, 3, 0, 2, 4).reshape(len(seen), bins, -1)

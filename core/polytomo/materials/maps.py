@@ -11,8 +11,9 @@ from numpy.typing import NDArray
 from zarr.abc.store import Store
 from zarr.core.sync import sync
 
+from polytomo.findings import UNCALIBRATED, Finding
 from polytomo.geometry import Grid
-from polytomo.materials.basis import Basis, check_materials
+from polytomo.materials.basis import BY_MATERIAL, Basis, check_materials
 from polytomo.materials.error_bars import NOISE, UNBIASED
 from polytomo.materials.estimate import REACH, Estimator, twice
 from polytomo.materials.hardening import Hardening
@@ -22,7 +23,8 @@ from polytomo.materials.unmixing import Unmixer
 from polytomo.materials.vials import conditions_of
 from polytomo.monitor import SILENT, Monitor
 from polytomo.physics import Energies
-from polytomo.result.ideal_detector import detector_doubts
+from polytomo.physics.ideal_detector import NOT_IDEAL
+from polytomo.result.hounsfield import detector_doubts
 from polytomo.result.metrics.noise import Noise, NoisePatches
 from polytomo.result.metrics.volume import sampled_slices
 from polytomo.result.reader import Result, open_result
@@ -41,12 +43,13 @@ def decompose(
     *,
     mono_kev: Sequence[float] = (),
     fitted: Iterable[Planes] | None = None,
+    accept: Sequence[str] = (),
 ) -> list[str]:
     """Add `materials/` to the finished result in `store`, and return the warnings that go with it."""
     result = open_result(store)
     checked = check_materials(result.energies, result.bins, materials, basis, mono_kev, *conditions_of(result))
     sync(store.delete_dir("materials"))
-    return write_maps(result, checked, store, "materials", monitor, fitted=fitted)
+    return write_maps(result, checked, store, "materials", monitor, fitted=fitted, accept=accept)
 
 
 def write_maps(
@@ -59,21 +62,27 @@ def write_maps(
     denoise: bool = True,
     unharden: bool = True,
     fitted: Iterable[Planes] | None = None,
+    accept: Sequence[str] = (),
 ) -> list[str]:
     """Write the maps at `path` in `store`, and return the warnings that go with them.
 
     `fitted` holds the slices of a job's one-step fit to the counts: its maps, its unbiased maps and their noise. They
-    give the maps if the result is calibrated, and otherwise only the error bars.
+    give the maps if the bins follow the spectral model, and otherwise only the error bars. Tabulated maps of an
+    uncalibrated real detector are refused, unless that is accepted.
     """
+    not_ideal = basis.tabulated and bool(detector_doubts(result))
+    if not_ideal:
+        Finding.refusal(UNCALIBRATED, NOT_IDEAL).settled(accept)
     hardening = _hardening(result, basis) if unharden else None
     undo = hardening.undo if hardening else iter
-    noise, region_noise = _noise(result, undo), _region_noise(result)
+    noise = _noise(result, undo)
+    region_noise = _region_noise(result)
     uncertainty = _uncertainty(basis, region_noise)
     sample = (next(undo([planes])) for planes in _without_metal(result, sampled_slices(result.grid)))
-    doubts = (basis.tabulated and detector_doubts(result)) or misfit_warnings(sample, basis, region_noise)
+    doubts = [NOT_IDEAL] if not_ideal else misfit_warnings(sample, basis, region_noise)
     warnings = [*basis.warnings, *doubts, *_too_noisy(basis, uncertainty, noise)]
 
-    from_counts = fitted is not None and result.energies.calibrated is not None
+    from_counts = fitted is not None and _is_linear(result)
     found: dict[str, Any] = {"domain": "counts" if from_counts else "image", "denoised": denoise}
     found |= {"hardening_removed": from_counts or hardening is not None, "uncertainty": uncertainty[: basis.named]}
     images = _images(basis, found, with_noise=fitted is not None)
@@ -82,14 +91,16 @@ def write_maps(
         for name, attributes in images.items()
     }
 
-    slices, estimated = undo(_without_metal(result)), None
+    slices = undo(_without_metal(result))
+    estimated = None
     if not from_counts:
         slices, to_estimate = twice(slices)
         estimated = Estimator(basis.matrix, noise, result.grid).amounts(to_estimate, denoise)
     # Bins that show no hardening, though their spectra are wide, do not follow the model that the counts were fitted
     # by.
     counts_fit_model = from_counts or hardening is not None or result.energies.effective_kev is not None
-    mixing, mono = _Mixing(basis.matrix, region_noise), basis.mono.astype(np.float32)
+    mixing = _Mixing(basis.matrix, region_noise)
+    mono = basis.mono.astype(np.float32)
     fits: Iterable[Planes | None] = repeat(None) if fitted is None else fitted
     for z, (planes, fit) in enumerate(zip(slices, fits, strict=False)):
         made = {} if fit is None else dict(zip(("", UNBIASED, NOISE), np.split(fit, 3), strict=True))
@@ -131,7 +142,8 @@ class _Mixing:
 
 def decompose_memory_mb(grid: Grid, bins: int, materials: int) -> int:
     """An upper estimate of a decomposition's peak, with up to as many monoenergetic images as materials."""
-    nz, plane = grid.shape[0], 4 * math.prod(grid.shape[1:])
+    nz = grid.shape[0]
+    plane = 4 * math.prod(grid.shape[1:])
     fitted = min(bins, materials + 2)
     held = min(nz, REACH + 7) * (bins + 2 * fitted + 3) + 6 * bins + 18 * fitted
     reading = min(_READING_BYTES, 3 * min(nz, 32) * bins * plane)
@@ -169,10 +181,15 @@ def _without_metal(result: Result, heights: Sequence[int] | None = None) -> Iter
     return (planes * (1 - mask) for planes, mask in zip(slices(result), slices(metal), strict=True))
 
 
+def _is_linear(result: Result) -> bool:
+    """Tell whether each ray's beam hardening was undone for its own materials."""
+    return result.energies.calibrated is not None or BY_MATERIAL in conditions_of(result)[0]
+
+
 def _hardening(result: Result, basis: Basis) -> Hardening | None:
     """A measured basis has its hardening in it already. A single energy has none, and nor has a calibrated bin."""
     energies = result.energies
-    if not basis.tabulated or not energies.known or energies.effective_kev is not None or energies.calibrated:
+    if not basis.tabulated or not energies.known or energies.effective_kev is not None or _is_linear(result):
         return None
     applied = result.metrics.get("corrections", {}).get("hardening", {}).get("coefficients")
     linearised = [Polynomial([0, *applied[index]]) for index in result.bins] if applied else []

@@ -4,14 +4,15 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from polytomo.imaging.body import body_mask
+from polytomo.imaging.means import block_means
 from polytomo.materials.basis import Basis
 from polytomo.materials.smoothing import Planes
-from polytomo.materials.thumbnail import block_means
 from polytomo.materials.unmixing import Unmixer
 
 _BLOCK = 8  # voxels across: the noise of such a mean is far under the misfit that is warned of
-_BODY = 0.5  # of the object's median: fainter blocks are air or an edge
-_MISFIT, _MISFIT_SHARE = 0.08, 0.01  # of a block's attenuation, and of the object's blocks
+_MISFIT = 0.08  # of a block's attenuation
+_MISFIT_SHARE = 0.01  # of the object's blocks
 
 
 def misfit_warnings(sample: Iterable[Planes], basis: Basis, noise: np.ndarray) -> list[str]:
@@ -20,9 +21,9 @@ def misfit_warnings(sample: Iterable[Planes], basis: Basis, noise: np.ndarray) -
         [block_means(planes, (_BLOCK, _BLOCK)).reshape(len(planes), -1) for planes in sample], axis=1
     )
     scale = np.abs(blocks).mean(axis=1, keepdims=True).clip(min=1e-12)
-    blocks, matrix = (blocks / scale).astype(np.float32), basis.matrix / scale
-    sizes = np.linalg.norm(blocks, axis=0)
-    blocks = blocks[:, sizes > _BODY * np.median(sizes[sizes >= sizes.mean()])]
+    blocks = (blocks / scale).astype(np.float32)
+    matrix = basis.matrix / scale
+    blocks = blocks[:, body_mask(np.linalg.norm(blocks, axis=0))]
     if not blocks.size:
         return []
     amounts = Unmixer(matrix).solve(blocks, np.zeros((matrix.shape[1], blocks.shape[1]), np.float32))

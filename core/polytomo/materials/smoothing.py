@@ -44,7 +44,9 @@ class Smoother:
         return passed
 
     def _in_plane(self, slices: Iterable[Smoothed], spacing: int) -> Iterator[Smoothed]:
-        before, after, whole = slice(None, -spacing), slice(spacing, None), slice(None)
+        before = slice(None, -spacing)
+        after = slice(spacing, None)
+        whole = slice(None)
         for current in slices:
             for one, other in (((before, whole), (after, whole)), ((whole, before), (whole, after))):
                 exchange = _Exchange(current)
@@ -63,7 +65,8 @@ class Smoother:
 
     def _trade(self, one: "_Exchange", here: tuple[slice, ...], other: "_Exchange", there: tuple[slice, ...]) -> None:
         gap = other.start.values[:, *there] - one.start.values[:, *here]
-        left_here, left_there = one.start.left[here], other.start.left[there]
+        left_here = one.start.left[here]
+        left_there = other.start.left[there]
         usual = len(gap) + 2 * math.sqrt(2 * len(gap))  # two deviations above the mean of a chi-square
         variance = (one.start.loudness[here] + other.start.loudness[there]) * self.variance(
             (left_here + left_there) / 2
@@ -81,8 +84,10 @@ class _Exchange:
     """One slice during one pass."""
 
     def __init__(self, start: Smoothed) -> None:
-        self.start, self.values = start, start.values.copy()
-        self._kept, self._taken = np.ones_like(start.left), np.zeros_like(start.left)
+        self.start = start
+        self.values = start.values.copy()
+        self._kept = np.ones_like(start.left)
+        self._taken = np.zeros_like(start.left)
 
     def take(self, where: tuple[slice, ...], share: Planes, left: Planes) -> None:
         self._kept[where] -= share

@@ -19,7 +19,8 @@ class StructurePrior:
     """`guide` is (channel, z, y, x), with tissue near 1 in its first channel. A window is 5 × `cell` voxels wide."""
 
     def __init__(self, guide: Tensor, cell: int) -> None:
-        self._guide, self._cell = guide, cell
+        self._guide = guide
+        self._cell = cell
         self._means = self._window_means(guide)
         products = torch.stack([self._window_means(guide * channel) for channel in guide])
         covariance = (products - self._means * self._means[:, None]).permute(2, 3, 4, 0, 1)

@@ -11,15 +11,6 @@ _SIDE = 64
 _VIEWS = 64
 
 
-def block_means(values: np.ndarray, factors: tuple[int, ...]) -> NDArray[np.float32]:
-    """Means of (channel, y, x) over blocks. The last block of a row or column may be short."""
-    for axis, factor in enumerate(factors, 1):
-        starts = np.arange(0, values.shape[axis], factor)
-        counts = np.diff(starts, append=values.shape[axis]).astype(np.float32)
-        values = np.moveaxis(np.moveaxis(np.add.reduceat(values, starts, axis), axis, -1) / counts, -1, axis)
-    return values
-
-
 class Thumbnail:
     """Pictures are (cell, channel) and scans are (ray, channel), in mm."""
 
@@ -32,7 +23,8 @@ class Thumbnail:
         coarse = grid.coarsened((1, *factors))
         self.shape = coarse.shape[1:]
         _, dy, dx = coarse.voxel_mm
-        self._pitch, self._area = max(dy, dx), dy * dx
+        self._pitch = max(dy, dx)
+        self._area = dy * dx
         self._columns = math.ceil(math.hypot(*self.shape)) + 3
         y, x = np.meshgrid(*(coarse.coordinates(axis) - coarse.center_mm[axis] for axis in (1, 2)), indexing="ij")
         angles = (np.arange(_VIEWS) + 0.5) * np.pi / _VIEWS

@@ -27,18 +27,21 @@ class Unmixer:
 
     def solve(self, values: NDArray[np.float32], charges: NDArray[np.float32]) -> NDArray[np.float32]:
         """Amounts (material, ...) for values (channel, ...). Using a material adds its charge to the squared misfit."""
-        flat, costs = values.reshape(len(values), -1), charges.reshape(self._count, -1)
+        flat = values.reshape(len(values), -1)
+        costs = charges.reshape(self._count, -1)
         parts = [slice(start, start + _VOXELS_AT_ONCE) for start in range(0, flat.shape[1], _VOXELS_AT_ONCE)]
         amounts = [self._solve(flat[:, part].astype(float), costs[:, part]) for part in parts]
         return np.concatenate(amounts, axis=1, dtype=np.float32).reshape(self._count, *values.shape[1:])
 
     def _solve(self, values: NDArray[np.float64], charges: NDArray[np.float32]) -> NDArray[np.float64]:
-        best_gain, best = np.zeros(values.shape[1]), np.zeros((self._count, values.shape[1]))
+        best_gain = np.zeros(values.shape[1])
+        best = np.zeros((self._count, values.shape[1]))
         for subset, frame, inverse in self._subsets:
             explained = frame @ values
             amounts = np.zeros_like(best)
             amounts[subset] = inverse @ explained
             gain = np.einsum("cv,cv->v", explained, explained) - charges[subset].sum(axis=0)
             better = (gain > best_gain) & (amounts.min(axis=0) >= 0)
-            best_gain, best = np.where(better, gain, best_gain), np.where(better, amounts, best)
+            best_gain = np.where(better, gain, best_gain)
+            best = np.where(better, amounts, best)
         return best

@@ -10,7 +10,7 @@ from pydantic import Field, TypeAdapter, ValidationError
 
 from polytomo.errors import InputError, describe
 from polytomo.fields import Text
-from polytomo.materials.basis import BasisFile, Conditions
+from polytomo.materials.basis import BY_MATERIAL, BasisFile, Conditions
 from polytomo.physics import density
 from polytomo.result.reader import Result
 from polytomo.result.rois import read_regions
@@ -61,7 +61,10 @@ class VialFit:
 
 def conditions_of(result: Result) -> tuple[list[str], str | None]:
     """The names of a result's corrections, and the checksum of its calibration."""
-    return list(result.metrics.get("corrections", {})), result.attributes.get("provenance", {}).get("calibration")
+    reports = result.metrics.get("corrections", {})
+    return [*reports, *[BY_MATERIAL] * ("basis" in reports.get("hardening", {}))], result.attributes.get(
+        "provenance", {}
+    ).get("calibration")
 
 
 def _without_wrong_labels(
@@ -72,7 +75,8 @@ def _without_wrong_labels(
     A wrong vial pulls the fit towards itself, so the largest residual is often a right one's. Where several would do
     equally, as two vials of one agent do, the tables decide. Without tables all of those are named, and none left out.
     """
-    used, warnings = np.ones(len(names), bool), list[str]()
+    used = np.ones(len(names), bool)
+    warnings = list[str]()
     while _worst_misfit(amounts, means, used) > _WORST_MISFIT:
         trials = {index: used & (np.arange(len(used)) != index) for index in np.flatnonzero(used)}
         left = {

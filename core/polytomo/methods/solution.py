@@ -4,7 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
+from polytomo.checkpoints import pack, unpack
 from polytomo.methods.parameters import VOLUME, Output
+from polytomo.monitor import State
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -27,6 +29,25 @@ class Solution:
     volume: "Tensor"
     stages: Mapping[str, "Tensor"] = field(default_factory=dict)  # further images of the bins to publish, by name
     images: Mapping[str, Image] = field(default_factory=dict)  # and those with channels of their own
+
+    def state(self) -> State:
+        """Return the images as arrays on the host, for a checkpoint."""
+        described = {name: [image.channels, image.unit, dict(image.attributes)] for name, image in self.images.items()}
+        tensors = {VOLUME: self.volume, **self.stages, **{name: image.values for name, image in self.images.items()}}
+        return pack(described, {name: tensor.detach().cpu().numpy() for name, tensor in tensors.items()})
+
+    @classmethod
+    def from_state(cls, state: State, device: str) -> "Solution":
+        """Return the solution that `state` came from, on a device."""
+        import torch
+
+        described, arrays = unpack(state)
+        tensors = {name: torch.from_numpy(array).to(device) for name, array in arrays.items()}
+        images = {
+            name: Image(tensors.pop(name), tuple(channels), unit, attributes)
+            for name, (channels, unit, attributes) in described.items()
+        }
+        return cls(tensors.pop(VOLUME), tensors, images)
 
     def check(self, outputs: Mapping[str, Output], shape: tuple[int, ...]) -> None:
         """Raise `ValueError` unless this is what the method declared, on a grid of this `shape`.

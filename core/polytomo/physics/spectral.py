@@ -77,10 +77,15 @@ class SpectralModel:
 
         A slope is the material's attenuation averaged over the spectrum that leaves the object.
         """
+        transmission, moments = self.moments(self.band_transmission(paths))
+        return transmission, moments / transmission[:, None]
+
+    def moments(self, passed: Array) -> tuple[Array, Array]:
+        """Return the sums over the bands (band, …) of what passes (bin, …), and of that times each attenuation."""
         bins, bands = self.spectra.shape
         weighted = (self.spectra[:, None] * self.attenuation.T).reshape(-1, bands)
-        sums = _product(np.concatenate([self.spectra, weighted]), self.band_transmission(paths))
-        return sums[:bins], sums[bins:].reshape(bins, *paths.shape) / sums[:bins, None]
+        sums = _product(np.concatenate([self.spectra, weighted]), passed)
+        return sums[:bins], sums[bins:].reshape(bins, len(self.materials), *passed.shape[1:])
 
     def jacobian(self, paths: Array, flat: Array | float) -> Array:
         """(bin, material, …): the derivatives of `expected_counts` with respect to the paths."""

@@ -13,15 +13,21 @@ class Joiner:
     """Trims the pieces, and compares the slices on both sides of each cut, which two tasks have solved."""
 
     def __init__(self, plan: Plan, pieces: Sequence[Piece]) -> None:
-        self._plan, self._pieces = plan, pieces
-        self._worst, self._object_sum, self._object_voxels = 0.0, 0.0, 0
+        self._plan = plan
+        self._pieces = pieces
+        self._worst = 0.0
+        self._object_sum = 0.0
+        self._object_voxels = 0
 
     def kept(self, name: str, channels: int, monitor: Monitor) -> Iterator[np.ndarray]:
         """Yield an image's slices in rising z, a few at a time, as (channel, z, y, x)."""
-        (bottom, top), waiting = self._plan.slices, dict[int, np.ndarray]()
+        (bottom, top) = self._plan.slices
+        waiting = dict[int, np.ndarray]()
         for task, piece in zip(self._plan.tasks, self._pieces, strict=True):
             start, stop = task.keep
-            first, earlier, waiting = max(bottom, start - 1), waiting, {}
+            first = max(bottom, start - 1)
+            earlier = waiting
+            waiting = {}
             blocks = piece.blocks(name) if name in piece.images else self._zeros(channels, min(top, stop + 1) - first)
             for block in blocks:
                 monitor.progress((first - bottom) / (top - bottom), "stitch")

@@ -3,6 +3,8 @@
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
+from polytomo.corrections import Choice
+from polytomo.corrections.hardening import Hardening
 from polytomo.materials import check_materials
 from polytomo.materials.basis import Basis
 from polytomo.methods.parameters import Needs
@@ -25,8 +27,10 @@ def published_energies(scan: Scan, options: JobOptions, calibration: "Calibratio
 
 def material_basis(scan: Scan, options: JobOptions, calibration: "Calibration | None") -> Basis:
     """Return the basis of a job that has materials, or raise `InputError` if its bins cannot tell them apart."""
-    energies, bins = published_energies(scan, options, calibration), published_bins(scan, options)
-    corrections, checksum = [entry.name for entry in options.corrections], calibration.checksum if calibration else None
+    energies = published_energies(scan, options, calibration)
+    bins = published_bins(scan, options)
+    corrections = Hardening.planned(Choice.of(scan, options.corrections), options.basis)
+    checksum = calibration.checksum if calibration else None
     return check_materials(energies, bins, options.materials, options.basis, options.mono_kev, corrections, checksum)
 
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 from polytomo.errors import InputError
 from polytomo.geometry import Geometry, Grid
 from polytomo.methods.parameters import Needs
-from polytomo.pipeline.ray_coverage import Rays
 from polytomo.projection.footprint import WORKSPACE, bins_together
+from polytomo.projection.ray_coverage import Rays
 from polytomo.runtime import MB
 
 PROGRAM_MB = 480  # Python with torch and numba, while it compiles
@@ -88,8 +88,10 @@ class MemoryModel:
         return Peaks(*(math.ceil(max(sizes) / MB) for sizes in zip(*each, strict=True)))
 
     def _peaks(self, needs: Needs, slab: Grid, rays: Rays) -> tuple[float, float, float]:
-        bins, columns = self.bins, self.geometry.detector.columns
-        volume, sinogram = 4 * slab.size, 4 * len(rays.views) * rays.rows * columns
+        bins = self.bins
+        columns = self.geometry.detector.columns
+        volume = 4 * slab.size
+        sinogram = 4 * len(rays.views) * rays.rows * columns
         together = min(bins, bins_together(max(volume, sinogram, 1)))
         full_open_beam = self.flat_per_view or bool((rays.first_row != rays.first_row[:1]).any())
         data = bins * (_DATA_COPIES + full_open_beam) * sinogram

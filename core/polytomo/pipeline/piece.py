@@ -39,7 +39,8 @@ class Slices:
 
 def write_piece(store: Store, task: str, images: Mapping[str, Slices], figures: Mapping[str, Any]) -> None:
     """Store a task's images and figures. The record that describes them goes last, so a piece that has it is whole."""
-    group, records = zarr.create_group(store, overwrite=True), {}
+    group = zarr.create_group(store, overwrite=True)
+    records = {}
     for name, image in images.items():
         channels, count, *plane = shape = image.values.shape
         most = int(np.clip(BLOCK_VALUES // image.values[:, 0].size, 1, count))
@@ -60,13 +61,16 @@ class Piece:
     """A stored piece. Whatever is read of it is verified, and `DamagedPiece` says if it is not what was written."""
 
     def __init__(self, store: Store, task: str | None = None) -> None:
-        self._store, self.task = store, task or "a task"
+        self._store = store
+        self.task = task or "a task"
         with self._reading():
             stored: Any = zarr.open_group(store, mode="r", zarr_format=3, use_consolidated=False).attrs["polytomo"]
             self._require(zlib.crc32(stored["record"].encode()) == stored["checksum"])
             record = json.loads(stored["record"])
         self._require(record["version"] == FORMAT_VERSION and task in (None, record["task"]))
-        self.task, self.figures, self.images = record["task"], record["figures"], record["images"]
+        self.task = record["task"]
+        self.figures = record["figures"]
+        self.images = record["images"]
 
     def blocks(self, name: str) -> Iterator[np.ndarray]:
         """Yield all of an image's slices, a few at a time."""

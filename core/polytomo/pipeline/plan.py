@@ -1,31 +1,31 @@
 """Checking a job and cutting it into tasks. It reads no projections and loads no torch, so submission can run it."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from polytomo.corrections import check_corrections, corrections_memory_mb
+from polytomo.corrections import Choice, Corrections
 from polytomo.errors import InputError
 from polytomo.geometry import Geometry, Grid, Orbit
+from polytomo.geometry.field_of_view import FieldOfView, ObjectSupport
 from polytomo.materials import decompose_memory_mb
-from polytomo.methods.parameters import Needs
 from polytomo.methods.registry import parse_params
 from polytomo.options import JobOptions
-from polytomo.pipeline.field_of_view import FieldOfView, ObjectSupport
 from polytomo.pipeline.material_fit import fits_counts, material_basis, with_material_fit
 from polytomo.pipeline.memory import PROGRAM_MB, MemoryModel, Resources, TooLittleMemory
-from polytomo.pipeline.ray_coverage import RayCoverage, Span
 from polytomo.pipeline.scheduling import choose_tasks, makespan
 from polytomo.pipeline.segments import Task, TaskBuilder
-from polytomo.pipeline.views import check_views_and_bins, published_bins, used_views
+from polytomo.pipeline.views import check_views_and_bins, published_bins, selected_views, used_views
+from polytomo.projection.ray_coverage import RayCoverage, Span
 from polytomo.projection.ray_table import uses_strips
 from polytomo.result.rois import check_rois
 from polytomo.result.writer import writer_memory_mb
 from polytomo.runtime import MB
 from polytomo.scan import Scan
+from polytomo.statistics.survey import Layout
 
 if TYPE_CHECKING:
     from polytomo.calibration import Calibration
@@ -33,7 +33,6 @@ if TYPE_CHECKING:
 __all__ = ["Plan", "Resources", "TooLittleMemory", "makespan", "plan"]
 
 BASELINES = ("fbp", "tv")  # the methods that a result is compared with on held-out views
-_METAL_NEEDS = Needs(volumes=2, sinograms=2, lone_sinograms=2, passes=7)  # of replacing the rays through metal
 _STREAMING_MB = 100  # the blocks that pass through `prepare` and `stitch`, with the statistics that they feed
 _GRID_TOLERANCE = 1  # voxels by which a corrected field of view may differ from the scan's, and keep its grid
 
@@ -75,7 +74,8 @@ class Plan:
         def tupled(values: Mapping[str, Any]) -> dict[str, Any]:
             return {key: tuple(value) if isinstance(value, list) else value for key, value in values.items()}
 
-        volume, field = Grid.from_json(fields["volume"]), FieldOfView(**tupled(fields["field"]))
+        volume = Grid.from_json(fields["volume"])
+        field = FieldOfView(**tupled(fields["field"]))
         tasks = tuple(Task(**tupled(task)) for task in fields["tasks"])
         return cls(volume, field, tasks, fields["prepare_memory_mb"], fields["stitch_memory_mb"])
 
@@ -84,30 +84,38 @@ def plan(
     scan: Scan,
     options: JobOptions,
     resources: Resources,
-    geometry: Geometry | None = None,
+    corrections: Corrections | None = None,
     support: ObjectSupport | None = None,
     calibration: "Calibration | None" = None,
 ) -> Plan:
     """Check a job and cut it into tasks, or raise `InputError`.
 
-    Once it has read the data, `prepare` plans again with the corrected `geometry` of all views, and the `support`.
+    Once it has read the data, `prepare` plans again with the fitted `corrections` and the object's `support`.
     """
     if scan.is_slab_scan:
         raise InputError("this is a slab scan, which has no angles to reconstruct from: give it to polytomo calibrate")
     if calibration is not None:
         calibration.check(scan)
-    params, volume = parse_params(options.method, options.params), job_volume(scan, options, geometry)
+    params = parse_params(options.method, options.params)
+    known = corrections or Corrections()
+    volume = job_volume(scan, options, corrections and corrections.geometry(scan))
     _check_options(scan, options, volume, calibration)
-    geometry = (geometry or scan.geometry)[used_views(scan, options)]
-    orbit, slices = Orbit.of(geometry), options.slices or (0, volume.shape[0])
+    geometry = known.geometry(scan)[known.views(used_views(scan, options))]
+    orbit = Orbit.of(geometry)
+    slices = options.slices or (0, volume.shape[0])
     params.weights()
     params.check(scan.bins, orbit, volume)
     field = FieldOfView.of(geometry, orbit, volume, support)
     coverage = RayCoverage(geometry, orbit, volume, field.radius_mm)
     _check_seen(volume, slices, orbit, field, coverage)
-    builder = TaskBuilder(geometry, volume, slices, field, coverage, memory_model(scan, options, geometry, volume))
+    memory = memory_model(scan, options, geometry, volume, corrections)
+    builder = TaskBuilder(geometry, volume, slices, field, coverage, memory)
     tasks = choose_tasks(builder, resources, options.segments, options.earlier.cuts if options.earlier else ())
-    preparing = resources.require(_prepare_memory_mb(scan, options), "preparing this scan")
+    examining = surveyed_rays(scan, options, volume, field, tasks).memory_mb()
+    preparing = math.ceil(
+        PROGRAM_MB + scan.read_memory_mb + _per_pixel_mb(scan, options) + max(_STREAMING_MB, examining)
+    )
+    preparing = resources.require(preparing, "preparing this scan") if corrections is None else preparing
     stitching = resources.require(_stitch_memory_mb(scan, options, volume.slab(*slices)), "writing this volume")
     return Plan(volume, field, tasks, preparing, stitching)
 
@@ -124,14 +132,30 @@ def job_volume(scan: Scan, options: JobOptions, corrected: Geometry | None = Non
     return replace(scan.volume, shape=(scan.volume.shape[0], side, side))
 
 
-def memory_model(scan: Scan, options: JobOptions, geometry: Geometry, volume: Grid) -> MemoryModel:
-    """Return the memory model of a job's tasks, which read the views of `geometry`."""
+def surveyed_rays(scan: Scan, options: JobOptions, volume: Grid, field: FieldOfView, tasks: Sequence[Task]) -> Layout:
+    """Return the rays that are searched for faults: all, or those of the job's slices, so that a trial is quick."""
+    views = selected_views(scan, options)
+    if not options.slices:
+        return Layout.of(scan, views, range(scan.geometry.rows))
+    geometry = scan.geometry[views]
+    coverage = RayCoverage(geometry, Orbit.of(geometry), volume, field.radius_mm)
+    # A slab around the tasks' slabs leaves room for their margins to grow once the data are known.
+    rays = coverage.rays(coverage.slab((tasks[0].slab[0], tasks[-1].slab[1])))
+    return Layout.of(scan, views[rays.views], range(int(rays.first_row.min()), int(rays.first_row.max()) + rays.rows))
+
+
+def memory_model(
+    scan: Scan, options: JobOptions, geometry: Geometry, volume: Grid, corrections: Corrections | None = None
+) -> MemoryModel:
+    """Return the memory model of a job's tasks, which read the views of `geometry`.
+
+    Until the `corrections` are fitted, only those count that the job forces.
+    """
     methods = [parse_params(options.method, options.params)]
     methods += [parse_params(name, {}) for name in BASELINES if options.hold_out]
-    scaled = any(entry.name == "flux" for entry in options.corrections) or np.ndim(scan.attributes.flat_scale) > 0
-    needs = tuple(params.needs(scan.bins) for params in methods)
-    if any(entry.name == "metal" for entry in options.corrections):
-        needs += (_METAL_NEEDS,)
+    kinds = Choice.of(scan, options.corrections).forced if corrections is None else list(map(type, corrections.steps))
+    scaled = any(kind.scales_flat_per_view for kind in kinds) or np.ndim(scan.attributes.flat_scale) > 0
+    needs = tuple(params.needs(scan.bins) for params in methods) + tuple(kind.needs for kind in kinds if kind.needs)
     if fits_counts(scan, options):
         needs = with_material_fit(needs, scan.bins, len(options.materials))
     return MemoryModel(
@@ -150,7 +174,7 @@ def _check_options(scan: Scan, options: JobOptions, volume: Grid, calibration: "
     if options.slices and options.slices[1] > volume.shape[0]:
         first, stop = options.slices
         raise InputError(f"slices {first}:{stop} go past the volume, which has slices 0:{volume.shape[0]}")
-    check_corrections(scan, options.corrections, calibration)
+    Choice.of(scan, options.corrections, calibration is not None)
     check_rois(options.rois, volume)
     if options.materials:
         material_basis(scan, options, calibration)
@@ -169,17 +193,11 @@ def _check_seen(volume: Grid, slices: Span, orbit: Orbit, field: FieldOfView, co
         )
 
 
-def _prepare_memory_mb(scan: Scan, options: JobOptions) -> int:
-    working = max(_STREAMING_MB, corrections_memory_mb(scan, options.corrections))
-    return math.ceil(PROGRAM_MB + scan.read_memory_mb + _per_pixel_mb(scan, options) + working)
-
-
 def _per_pixel_mb(scan: Scan, options: JobOptions) -> float:
     """Return the size of what the corrections hold per pixel and bin: a mask, a gain, and a calibration's terms."""
     bins, _, rows, columns = scan.shape
-    gains = any(entry.name == "rings" for entry in options.corrections)
     terms = 2 * (bins + 2) if options.calibration else 0  # in the calibration, and in the step that applies it
-    return bins * rows * columns * (1 + 4 * (gains + terms)) / MB
+    return bins * rows * columns * (1 + 4 * (1 + terms)) / MB
 
 
 def _stitch_memory_mb(scan: Scan, options: JobOptions, grid: Grid) -> int:

@@ -1,27 +1,28 @@
 """All that `prepare` decided, as the bytes that every task of a job is handed."""
 
 import hashlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 import safetensors.numpy
 
+from polytomo.checkpoints import pack, under, unpack
 from polytomo.corrections import Corrections
 from polytomo.errors import InputError
+from polytomo.findings import Finding
 from polytomo.noise.model import NoiseModel
 from polytomo.noise.sampling import Sampling
 from polytomo.options import JobOptions
-from polytomo.pipeline.packing import pack, unpack
 from polytomo.pipeline.plan import Plan
 
 if TYPE_CHECKING:
     from polytomo.calibration import Calibration
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _DIGEST_BYTES = hashlib.sha256().digest_size
-_PLAIN = ("pins", "baselines", "warnings", "explained", "well_seen", "scan_checksum", "seconds", "peak_memory_mb")
+_PLAIN = ("pins", "baselines", "well_seen", "scan_checksum", "seconds", "peak_memory_mb")
 
 
 class DamagedPlan(OSError):
@@ -40,8 +41,7 @@ class Prepared:
     shared: dict[str, np.ndarray]  # what the method found for all tasks
     baselines: dict[str, dict[str, object]]  # the parameters of each method that held-out views are also predicted by
     baselines_shared: dict[str, dict[str, np.ndarray]]
-    warnings: list[str]
-    explained: list[str]  # the symptoms whose cause a warning names already
+    findings: list[Finding]
     well_seen: Sequence[int]  # the first slice whose residual counts, and the one after the last
     scan_checksum: str
     seconds: dict[str, float]
@@ -49,11 +49,10 @@ class Prepared:
 
     def to_bytes(self) -> bytes:
         """Return a safetensors file, followed by its SHA-256."""
-        corrections, fitted = self.corrections.state()
-        plain = {name: getattr(self, name) for name in _PLAIN} | {"version": FORMAT_VERSION, "corrections": corrections}
+        plain = {name: getattr(self, name) for name in _PLAIN} | {"version": FORMAT_VERSION, "findings": self.findings}
         plain |= {name: getattr(self, name).to_json() for name in ("options", "plan", "noise_model")}
         plain["sampling"] = asdict(self.sampling)
-        groups = {"corrections": fitted, "shared": self.shared}
+        groups = {"corrections": self.corrections.state(), "shared": self.shared}
         groups |= {f"baselines/{method}": shared for method, shared in self.baselines_shared.items()}
         arrays = {f"{group}/{name}": array for group, own in groups.items() for name, array in own.items()}
         if self.calibration is not None:
@@ -64,7 +63,8 @@ class Prepared:
     @classmethod
     def from_bytes(cls, stored: bytes) -> "Prepared":
         """Verify and read what `to_bytes` gave. An earlier format is not read: its job is prepared again."""
-        content, digest = bytes(stored[:-_DIGEST_BYTES]), bytes(stored[-_DIGEST_BYTES:])
+        content = bytes(stored[:-_DIGEST_BYTES])
+        digest = bytes(stored[-_DIGEST_BYTES:])
         if hashlib.sha256(content).digest() != digest:
             raise DamagedPlan("the job's stored plan is damaged: its checksum does not match")
         plain, arrays = unpack(safetensors.numpy.load(content))
@@ -80,15 +80,12 @@ class Prepared:
         return cls(
             options=JobOptions.parse(plain["options"]),
             plan=Plan.from_json(plain["plan"]),
-            corrections=Corrections.from_state(plain["corrections"], _under("corrections/", arrays)),
+            corrections=Corrections.from_state(under("corrections/", arrays)),
+            findings=[Finding(*finding) for finding in plain["findings"]],
             calibration=calibration,
             noise_model=NoiseModel.from_json(plain["noise_model"]),
             sampling=Sampling(**plain["sampling"]),
-            shared=_under("shared/", arrays),
-            baselines_shared={method: _under(f"baselines/{method}/", arrays) for method in plain["baselines"]},
+            shared=under("shared/", arrays),
+            baselines_shared={method: under(f"baselines/{method}/", arrays) for method in plain["baselines"]},
             **{name: plain[name] for name in _PLAIN},
         )
-
-
-def _under(prefix: str, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}

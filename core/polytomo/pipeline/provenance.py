@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from polytomo.findings import UNCALIBRATED
 from polytomo.pipeline.material_fit import published_energies
 from polytomo.pipeline.pins import WEIGHTS
 from polytomo.pipeline.prepared import Prepared
@@ -15,7 +16,8 @@ from polytomo.scan import Scan
 
 def result_attributes(scan: Scan, prepared: Prepared, backends: Collection[str] = ()) -> dict[str, Any]:
     """Return a result's attributes, but for its metrics. `backends` are those that really projected."""
-    options, bins = prepared.options, published_bins(scan, prepared.options)
+    options = prepared.options
+    bins = published_bins(scan, prepared.options)
     published = published_energies(scan, options, prepared.calibration)
     energies = published.to_json()
     if published.known:
@@ -28,6 +30,7 @@ def result_attributes(scan: Scan, prepared: Prepared, backends: Collection[str] 
         "bins": bins,
         "bins_kev": energies.get("bins_kev"),
         "energies": energies,
+        "hounsfield": UNCALIBRATED in options.accept or all(found.code != UNCALIBRATED for found in prepared.findings),
         "flat_counts": _flat_counts(scan, bins),
         "scanner": _scanner(scan, prepared),
         "subject": scan.subject,
@@ -54,7 +57,8 @@ def repetition_warnings(prepared: Prepared, backends: Collection[str]) -> Iterat
     """Say how a job differs from the earlier result whose options it took, where its values may differ for that."""
     if (earlier := prepared.options.earlier) is None:
         return
-    now, differences = provenance(prepared, backends), []
+    now = provenance(prepared, backends)
+    differences = []
     if earlier.version != now["version"]:
         differences.append(f"the version of Polytomo ({earlier.version} then, {now['version']} now)")
     if changed := [
@@ -77,13 +81,15 @@ def repetition_warnings(prepared: Prepared, backends: Collection[str]) -> Iterat
 
 def _flat_counts(scan: Scan, bins: list[int]) -> list[float] | None:
     """Return a usual pixel's counts in the open beam, for each of these bins."""
-    flat, usable = scan.flat_field.open_beam, scan.flat_field.usable
+    flat = scan.flat_field.open_beam
+    usable = scan.flat_field.usable
     return None if flat is None else [float(np.median(flat[index][usable[index]])) for index in bins]
 
 
 def _scanner(scan: Scan, prepared: Prepared) -> dict[str, Any]:
     geometry = prepared.corrections.geometry(scan)
-    (x, y), divergent = geometry.rotation_axis, geometry.beam != "parallel"
+    (x, y) = geometry.rotation_axis
+    divergent = geometry.beam != "parallel"
     source_axis_mm = float(np.median(np.hypot(geometry.source[:, 0] - x, geometry.source[:, 1] - y)))
     return {
         "source_axis_mm": source_axis_mm if divergent else None,

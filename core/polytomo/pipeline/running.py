@@ -14,6 +14,7 @@ from zarr.abc.store import Store
 from zarr.core.sync import sync
 from zarr.storage import LocalStore, MemoryStore
 
+from polytomo.findings import warnings_of
 from polytomo.monitor import Monitor
 from polytomo.options import JobOptions
 from polytomo.pipeline.piece import DamagedPiece
@@ -29,7 +30,8 @@ from polytomo.scan import Scan
 if TYPE_CHECKING:
     from polytomo.calibration import Calibration
 
-_PREPARED, _SOLVED = 0.05, 0.95  # the shares of the job that are done after `prepare`, and before `stitch`
+_PREPARED = 0.05  # the share of the job that is done after `prepare`
+_SOLVED = 0.95  # and before `stitch`
 _PIECE_IN_MEMORY = 2**24  # values: a single piece this small is not worth a trip to the disk
 
 
@@ -44,12 +46,14 @@ def run_stages(
     monitor: Monitor,
 ) -> None:
     """Run a job into `out`, with its pieces in a folder under `near`. A damaged piece is computed once more."""
-    started, choice = time.time(), choose_backend(device, options.backend)
+    started = time.time()
+    choice = choose_backend(device, options.backend)
     resources = Resources(memory_mb, device_memory_mb=describe_device(choice.device)["memory_mb"])
     with using(choice.backend):
         prepared = prepare(scan, options, resources, monitor.part(0, _PREPARED), choice.device, calibration)
-    prepared = replace(prepared, warnings=[*choice.warnings, *prepared.warnings])
-    tasks, stitching = prepared.plan.tasks, monitor.part(_SOLVED, 1)
+    prepared = replace(prepared, findings=[*warnings_of("backend", choice.warnings), *prepared.findings])
+    tasks = prepared.plan.tasks
+    stitching = monitor.part(_SOLVED, 1)
     with _scratch(len(tasks), prepared.plan.grid.size * scan.bins, near) as pieces:
         _solve_all(scan, prepared, range(len(tasks)), pieces, monitor.part(_PREPARED, _SOLVED), choice.device)
         try:

@@ -42,7 +42,8 @@ def _as_asked(builder: TaskBuilder, segments: int, resources: Resources) -> Task
 
 def _fastest(builder: TaskBuilder, resources: Resources) -> Tasks:
     """Return, of the cuts that fit, the one that the workers finish soonest, with a little against each task."""
-    fewest, workers = _fewest_segments(builder, resources), max(1, resources.workers)
+    fewest = _fewest_segments(builder, resources)
+    workers = max(1, resources.workers)
     counts = {fewest} if workers == 1 else {fewest, fewest + 1, workers // 2, (workers + 1) // 2, workers, 2 * workers}
     allowed = sorted(count for count in counts if fewest <= count <= _most_segments(builder))
     choices = [_even(builder, count, thin_seams) for count in allowed for thin_seams in (True, False)]
@@ -61,7 +62,8 @@ def _even(builder: TaskBuilder, segments: int, thin_seams: bool) -> Tasks:
 def _balanced(builder: TaskBuilder, tasks: Tasks, workers: int) -> Tasks:
     """Move slices from the segments of the workers that finish last to those of the ones that finish first."""
     takers, finished = _schedule(tasks, workers)
-    takers, sizes = takers[::2], np.array([task.keep[1] - task.keep[0] for task in tasks], float)
+    takers = takers[::2]
+    sizes = np.array([task.keep[1] - task.keep[0] for task in tasks], float)
     slack = finished[np.unique(takers)].mean() - finished
     sizes[::2] += slack[takers] / np.bincount(takers)[takers] / builder.slice_cost
     return builder.with_sizes(sizes) if sizes.min() >= 1 else tasks
@@ -69,7 +71,9 @@ def _balanced(builder: TaskBuilder, tasks: Tasks, workers: int) -> Tasks:
 
 def _schedule(tasks: Tasks, workers: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the worker that takes each task, and when each worker is done."""
-    free, takers, finished = [(0.0, worker) for worker in range(workers)], [], np.zeros(workers)
+    free = [(0.0, worker) for worker in range(workers)]
+    takers = []
+    finished = np.zeros(workers)
     for task in tasks:
         start, worker = free[0]
         finished[worker] = start + task.cost + _TASK_COST
@@ -86,9 +90,11 @@ def _fewest_segments(builder: TaskBuilder, resources: Resources) -> int:
 
     if not (shortage := shortage_with(1)):
         return 1
-    (first, stop), most = builder.slices, _most_segments(builder)
+    (first, stop) = builder.slices
+    most = _most_segments(builder)
     thinnest = tuple(builder.task("", (index, index + 1)) for index in (first, (first + stop) // 2, stop - 1))
-    hopeless, too_few = _shortage(thinnest, resources), 1
+    hopeless = _shortage(thinnest, resources)
+    too_few = 1
     while shortage and not hopeless and too_few < most:
         enough = min(2 * too_few, most)
         if not (shortage := shortage_with(enough)):

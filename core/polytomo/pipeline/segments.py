@@ -9,9 +9,9 @@ from itertools import pairwise
 import numpy as np
 
 from polytomo.geometry import Geometry, Grid
-from polytomo.pipeline.field_of_view import FieldOfView
+from polytomo.geometry.field_of_view import FieldOfView
 from polytomo.pipeline.memory import MemoryModel, Peaks
-from polytomo.pipeline.ray_coverage import RayCoverage, Span
+from polytomo.projection.ray_coverage import RayCoverage, Span
 
 # The share of the slices that a halo's rays run on through which its task solves too. The halo then loses only its
 # steepest rays, and doubles as the margin that the kept slices' rays need. On a sparse helix of clinical cone angle, a
@@ -61,7 +61,9 @@ class TaskBuilder:
 
     def with_sizes(self, sizes: np.ndarray) -> tuple[Task, ...]:
         """Return tasks that keep about so many slices each. The sizes add up to `count`, and each is 1 or more."""
-        cuts, step, first = self.slices[0] + np.cumsum(sizes)[:-1], self._alignment, self._scanned[0]
+        cuts = self.slices[0] + np.cumsum(sizes)[:-1]
+        step = self._alignment
+        first = self._scanned[0]
         if sizes.min() >= step and sizes.max() >= 4 * step:  # then no halo has to grow to be aligned
             cuts = first + self._halo + np.floor((cuts - first - self._halo) / step + 0.5) * step
         return self.with_cuts([self.slices[0], *np.floor(cuts + 1e-9).astype(int).tolist(), self.slices[1]])
@@ -72,7 +74,9 @@ class TaskBuilder:
 
     def task(self, name: str, keep: Span) -> Task:
         """Return the task that keeps these slices."""
-        (first, last), halo, step = self._scanned, self._halo, self._alignment
+        (first, last) = self._scanned
+        halo = self._halo
+        step = self._alignment
         focus = max(first, first + (keep[0] - halo - first) // step * step), min(last, keep[1] + halo)
         slab = self._slab(keep, focus)
         peaks = self.memory.peaks(self.field.grid(self.volume, slab), self.coverage.rays(slab))
@@ -100,7 +104,8 @@ class TaskBuilder:
     def _scanned(self) -> Span:
         """The focus of a task that keeps all: the volume, and half a halo of what the scan saw beyond its ends."""
         low, high = (np.array(self.geometry.seen_heights()) - self.volume.origin_mm[0]) / self.volume.voxel_mm[0]
-        extra, slices = self._halo // 2, self.volume.shape[0]
+        extra = self._halo // 2
+        slices = self.volume.shape[0]
         return int(np.clip(np.ceil(low + 0.49), -extra, 0)), int(np.clip(np.floor(high + 0.51), slices, slices + extra))
 
 

@@ -10,32 +10,30 @@ import torch
 from torch import Tensor
 from zarr.abc.store import Store
 
-from polytomo.corrections.metal import Metal
-from polytomo.corrections.metal_trace import RemovedMetal, remove_metal
+from polytomo.checkpoints import Steps
+from polytomo.corrections.metal_trace import RemovedMetal
 from polytomo.materials.maps import METAL
-from polytomo.materials.one_step import CountedRays, fit_materials
+from polytomo.materials.one_step import fit_materials
 from polytomo.methods.problem import Image, Problem, Shared, Solution
 from polytomo.methods.registry import METHODS, parse_params
 from polytomo.monitor import SILENT, Monitor
-from polytomo.physics import SpectralModel
-from polytomo.pipeline.loading import Exterior, Loader
-from polytomo.pipeline.material_fit import MATERIAL_FIT, fits_counts, material_basis, published_energies
+from polytomo.pipeline.loading import Loader
+from polytomo.pipeline.material_fit import MATERIAL_FIT, fits_counts, material_basis
 from polytomo.pipeline.piece import VOLUME, Slices, write_piece
 from polytomo.pipeline.pins import pinned
 from polytomo.pipeline.prepared import Prepared
-from polytomo.pipeline.residuals import SUMS, residual_sums
 from polytomo.pipeline.segments import Task
-from polytomo.pipeline.solution_state import pack_solution, unpack_solution
-from polytomo.pipeline.stages import Stages
 from polytomo.pipeline.stopwatch import Stopwatch
-from polytomo.pipeline.views import published_bins, split_views, spread_views, used_views
+from polytomo.pipeline.views import published_bins, split_views, used_views
 from polytomo.runtime import peak_memory_mb, release_memory
 from polytomo.scan import Measurement, Scan
+from polytomo.solvers.residuals import SUMS, residual_sums
 
 RESULT = "result"  # the job's own method, among those that predict held-out views
 _CHECKED_PER_TURN = 24  # views that the residual is measured on
 _MATERIALS_SHARE = 0.2  # of the work of a method and the materials' fit together
-_READ, _SOLVED = 0.04, 0.95  # the shares of a task's work at which its method starts and ends
+_READ = 0.04  # the share of a task's work at which its method starts
+_SOLVED = 0.95  # and that at which it ends
 
 
 def solve(
@@ -48,7 +46,8 @@ def solve(
     measurement: Measurement | None = None,
 ) -> None:
     """Solve one task, and write its piece to `out`. `measurement` is what `read_task` gave, if it was read ahead."""
-    watch, task = Stopwatch(monitor, "read"), prepared.plan.tasks[index]
+    watch = Stopwatch(monitor, "read")
+    task = prepared.plan.tasks[index]
     with pinned(prepared.pins, prepared.options, device) as backends:
         watch.progress(0, "read")
         images, figures = _Slab(loader_for(scan, prepared, device), prepared, task).solve(watch, measurement)
@@ -66,17 +65,17 @@ def read_task(scan: Scan, prepared: Prepared, index: int) -> Measurement | None:
 
 def loader_for(scan: Scan, prepared: Prepared, device: str = "cpu") -> Loader:
     """Return the loader of the views that a prepared job is reconstructed from."""
-    views, plan = used_views(scan, prepared.options), prepared.plan
-    return Loader(scan, views, prepared.corrections, prepared.noise_model, plan.volume, plan.field, device)
+    views = prepared.corrections.views(used_views(scan, prepared.options))
+    energies = prepared.calibration.energies if prepared.calibration else scan.energies
+    plan = prepared.plan
+    return Loader(scan, views, prepared.corrections, prepared.noise_model, energies, plan.volume, plan.field, device)
 
 
 @dataclass(frozen=True)
 class _Solved:
     problem: Problem
     solution: Solution
-    exterior: Exterior | None
-    metal: RemovedMetal | None  # which the solution and the problem's data both lack
-    counts: np.ndarray | None
+    metal: RemovedMetal | None  # which the solution and the problem's line integrals both lack
 
 
 @dataclass(frozen=True)
@@ -89,25 +88,28 @@ class _Slab:
 
     def solve(self, monitor: Monitor, measurement: Measurement | None) -> tuple[dict[str, Slices], dict[str, Any]]:
         """Return the task's images and figures. Where no ray crosses the slab, it has no images."""
-        prepared, options, stages = self.prepared, self.prepared.options, Stages(monitor)
+        prepared = self.prepared
+        options = prepared.options
+        steps = Steps(monitor)
         if not len(self.loader.coverage.rays(self.task.slab).views):
             nothing = self._published_sums(None)
             return {}, {"fit": nothing, "held_out": dict.fromkeys([RESULT, *prepared.baselines], nothing)}
         edges = np.linspace(_READ, _SOLVED, len(prepared.baselines) + 2).tolist()
         held_out = {
-            name: stages.run(name, (start, stop), partial(self._baseline, name), _pack_sums, _unpack_sums)
+            name: steps.stage(name, (start, stop), partial(self._baseline, name), _pack_sums, _unpack_sums)
             for name, start, stop in zip(prepared.baselines, edges, edges[1:], strict=False)
         }
         with_materials = fits_counts(self.loader.scan, options)
         solved_at = edges[-1] - with_materials * _MATERIALS_SHARE * (edges[-1] - edges[-2])
         span = edges[-2], solved_at
-        solved = self._run(options.method, options.params, prepared.shared, stages, span, measurement, with_materials)
+        solved = self._run(options.method, options.params, prepared.shared, steps, span, measurement, with_materials)
         images = dict(solved.solution.images)
         if with_materials:
-            images[MATERIAL_FIT] = self._material_fit(solved, stages.monitor("materials", solved_at, _SOLVED))
+            images[MATERIAL_FIT] = self._material_fit(solved, steps.monitor("materials", solved_at, _SOLVED))
         monitor.progress(_SOLVED, "measure")
-        problem, volume = solved.problem, solved.solution.volume
-        checked = spread_views(problem.orbit, _CHECKED_PER_TURN)
+        problem = solved.problem
+        volume = solved.solution.volume
+        checked = problem.orbit.spread(_CHECKED_PER_TURN)
         fit = residual_sums(problem, volume, self._judged, checked if len(checked) else np.arange(1))
         if not np.isfinite(fit).all():
             raise FloatingPointError(f"{options.method} gave values that are not finite in {self.task.name}")
@@ -124,58 +126,53 @@ class _Slab:
         method: str,
         settings: Mapping[str, Any],
         shared: Shared,
-        stages: Stages,
+        steps: Steps,
         span: tuple[float, float],
         measurement: Measurement | None = None,
         keep_counts: bool = False,
     ) -> _Solved:
         """Load the slab's rays and run a method on them. The problem's data end up free of the exterior."""
-        loader, params = self.loader, parse_params(method, settings)
-        measurement = measurement or loader.read(self.task.slab, keep_counts)
-        problem = loader.problem(self.task.focus, self.task.slab, measurement)
-        assert problem is not None and measurement is not None
-        counts = measurement.counts if keep_counts else None
+        loader = self.loader
+        params = parse_params(method, settings)
+        problem = loader.problem(self.task.focus, self.task.slab, measurement, keep_counts)
+        assert problem is not None
         del measurement
         loader.scan.forget()
         release_memory()
-        step = loader.corrections.step(Metal)
+        step = loader.corrections.in_task
         models_outside = step is not None or params.needs(loader.scan.bins).models_outside
-        exterior = loader.remove_exterior(problem) if models_outside else None
-        metal = remove_metal(problem, step, stages.monitor("metal", span[0], span[0])) if step else None
+        problem = loader.without_exterior(problem) if models_outside else problem
+        metal = step and step.apply_to_problem(problem, steps.monitor(step.name, span[0], span[0]))
+        problem = metal.problem if metal else problem
         work = partial(METHODS[method].solve, problem, params, shared)
-        solution = stages.run("method", span, work, pack_solution, partial(unpack_solution, device=loader.device))
-        exterior = exterior if models_outside else loader.remove_exterior(problem)
-        return _Solved(problem, solution, exterior, metal, counts)
+        solution = steps.stage("method", span, work, Solution.state, partial(Solution.from_state, device=loader.device))
+        return _Solved(problem if models_outside else loader.without_exterior(problem), solution, metal)
 
     def _material_fit(self, solved: _Solved, monitor: Monitor) -> Image:
         """Fit the job's materials to the counts. Metal holds none of them, and its rays have no say."""
-        job = self.loader.scan, self.prepared.options, self.prepared.calibration
-        problem, bins, names = solved.problem, published_bins(*job[:2]), material_basis(*job).materials
-        assert solved.counts is not None and problem.open_beam is not None
-        chosen, device = bins if self.prepared.options.bins else slice(None), problem.values.device
-        rays = CountedRays(
-            counts=torch.from_numpy(solved.counts[chosen]).to(device),
-            flat=torch.from_numpy(problem.open_beam[chosen]).to(device),
-            usable=problem.usable[chosen] & ~solved.metal.trace if solved.metal else problem.usable[chosen],
-            exterior=solved.exterior.projections(problem)[chosen] if solved.exterior else None,
-        )
-        model = SpectralModel.of(published_energies(*job), names)
-        parts = torch.cat(fit_materials(problem, rays, solved.solution.volume, bins, model, monitor))
+        options = self.prepared.options
+        names = material_basis(self.loader.scan, options, self.prepared.calibration).materials
+        data = solved.problem.poisson(names, options.bins)
+        if solved.metal:
+            data = replace(data, usable=data.usable & ~solved.metal.trace)
+        bins = published_bins(self.loader.scan, options)
+        parts = torch.cat(fit_materials(solved.problem, data, solved.solution.volume, bins, monitor))
         if solved.metal:
             parts[:, solved.metal.mask] = 0
         return Image(parts, 3 * names, "mg/mL")
 
     def _baseline(self, method: str, monitor: Monitor) -> list[list[float]]:
-        settings, shared = self.prepared.baselines[method], self.prepared.baselines_shared[method]
-        return self._prediction(self._run(method, settings, shared, Stages(monitor), (0, 1)))
+        settings = self.prepared.baselines[method]
+        shared = self.prepared.baselines_shared[method]
+        return self._prediction(self._run(method, settings, shared, Steps(monitor), (0, 1)))
 
     def _prediction(self, solved: _Solved) -> list[list[float]]:
         """Return the residual's sums over the held-out views."""
         held = self._held_out.problem(self.task.focus, self.task.slab)
         if held is None:
             return self._published_sums(None)
-        if solved.exterior:
-            solved.exterior.subtract_from(held)
+        if solved.problem.exterior:
+            held = solved.problem.exterior.removed_from(held)
         views = np.arange(held.geometry.views)
         volume = solved.metal.put_back(solved.solution.volume) if solved.metal else solved.solution.volume
         return self._published_sums(residual_sums(held, volume, self._judged, views))
@@ -187,7 +184,8 @@ class _Slab:
 
     @cached_property
     def _held_out(self) -> Loader:
-        return replace(self.loader, views=split_views(self.loader.scan, self.prepared.options)[1])
+        held = split_views(self.loader.scan, self.prepared.options)[1]
+        return replace(self.loader, views=self.loader.corrections.views(held))
 
     def _published_sums(self, sums: np.ndarray | None) -> list[list[float]]:
         bins = published_bins(self.loader.scan, self.prepared.options)
@@ -195,8 +193,11 @@ class _Slab:
 
     def _kept(self, solution: Solution) -> dict[str, Slices]:
         """Bring each image's kept slices to the host, with one more at each cut for the stitch to compare."""
-        plan, task, bins = self.prepared.plan, self.task, self.prepared.options.bins
-        first, stop = max(plan.slices[0], task.keep[0] - 1), min(plan.slices[1], task.keep[1] + 1)
+        plan = self.prepared.plan
+        task = self.task
+        bins = self.prepared.options.bins
+        first = max(plan.slices[0], task.keep[0] - 1)
+        stop = min(plan.slices[1], task.keep[1] + 1)
         window = slice(first - task.slab[0], stop - task.slab[0]), *plan.field.published(plan.volume)
         unseen = ~self.loader.coverage.crossed((first, stop))
 

@@ -8,6 +8,8 @@ from typing import Any
 from zarr.abc.store import Store
 
 from polytomo.errors import InputError
+from polytomo.findings import Finding, as_metrics, warnings_of
+from polytomo.inspection.limits import poor_fit, visible_seam
 from polytomo.materials import decompose
 from polytomo.measuring import measure
 from polytomo.monitor import SILENT, Monitor
@@ -17,15 +19,14 @@ from polytomo.pipeline.material_fit import MATERIAL_FIT
 from polytomo.pipeline.piece import VOLUME, DamagedPiece, Piece, is_damaged
 from polytomo.pipeline.prepared import Prepared
 from polytomo.pipeline.provenance import repetition_warnings, result_attributes
-from polytomo.pipeline.residuals import residual_figures
 from polytomo.pipeline.stopwatch import Stopwatch
 from polytomo.pipeline.views import published_bins, split_views
-from polytomo.pipeline.warnings import fit_warnings, seam_warnings
 from polytomo.result import ResultWriter, open_result
 from polytomo.result.metrics import VolumeMetrics
 from polytomo.result.rois import check_rois
 from polytomo.runtime import peak_memory_mb
 from polytomo.scan import Scan
+from polytomo.solvers.residuals import residual_figures
 
 
 def stitch(
@@ -61,15 +62,22 @@ def _write_result(
     queued_seconds: float,
     started: float | None,
 ) -> dict[str, Any]:
-    options, grid, bins = prepared.options, prepared.plan.grid, published_bins(scan, prepared.options)
+    options = prepared.options
+    grid = prepared.plan.grid
+    bins = published_bins(scan, options)
     backends = {name for piece in pieces for name in piece.figures["backends"]}
-    attributes, joiner = result_attributes(scan, prepared, backends), Joiner(prepared.plan, pieces)
-    writer, (meter, unmeasured) = ResultWriter(out, grid, len(bins)), _meter(scan, prepared)
+    attributes = result_attributes(scan, prepared, backends)
+    joiner = Joiner(prepared.plan, pieces)
+    writer = ResultWriter(out, grid, len(bins))
+    meter, unmeasured = _meter(scan, prepared)
     for slices in joiner.kept(VOLUME, len(bins), watch.part(0, 0.6)):
         writer.write(slices)
         meter.add(slices)
-    metrics = _metrics(scan, prepared, pieces, meter.finish(), joiner.seam_error())
-    metrics["warnings"] += [*unmeasured, *repetition_warnings(prepared, backends)]
+    metrics, findings = _metrics(scan, prepared, pieces, meter.finish(), joiner.seam_error())
+    findings += warnings_of("measurement", unmeasured) + warnings_of(
+        "repetition", repetition_warnings(prepared, backends)
+    )
+    metrics |= as_metrics(findings)
     writer.finish(attributes | {"metrics": metrics})
     images = {name: image for piece in pieces for name, image in piece.images.items() if name != VOLUME}
     fit = images.pop(MATERIAL_FIT, None)
@@ -82,9 +90,10 @@ def _write_result(
         watch.progress(0.8, "materials")
         blocks = fit and joiner.kept(MATERIAL_FIT, fit["shape"][0], SILENT)
         fitted = blocks and (planes for block in blocks for planes in block.swapaxes(0, 1))
-        metrics["warnings"] += decompose(
-            out, options.materials, options.basis, watch.part(0.8, 1), mono_kev=options.mono_kev, fitted=fitted
-        )
+        settings: dict[str, Any] = {"mono_kev": options.mono_kev, "fitted": fitted, "accept": options.accept}
+        of_maps = decompose(out, options.materials, options.basis, watch.part(0.8, 1), **settings)
+        findings += warnings_of("materials", [warning for warning in of_maps if warning not in metrics["warnings"]])
+        metrics |= as_metrics(findings)
     if rois := {name: options.rois[name] for name in metrics["rois"]}:  # HU and estimates need the finished images
         metrics["rois"] = measure(open_result(out), rois)["rois"]
     stages: Counter[str] = Counter()
@@ -100,7 +109,9 @@ def _write_result(
 
 def _meter(scan: Scan, prepared: Prepared) -> tuple[VolumeMetrics, list[str]]:
     """Return what measures the volume, and a warning for each ROI that the job's slices leave out."""
-    plan, bins, warnings = prepared.plan, published_bins(scan, prepared.options), []
+    plan = prepared.plan
+    bins = published_bins(scan, prepared.options)
+    warnings = []
     rois: dict[str, Any] = {}
     for name, roi in prepared.options.rois.items():
         try:
@@ -119,13 +130,15 @@ def _meter(scan: Scan, prepared: Prepared) -> tuple[VolumeMetrics, list[str]]:
 
 def _metrics(
     scan: Scan, prepared: Prepared, pieces: Sequence[Piece], measured: dict[str, Any], seam_error: float | None
-) -> dict[str, Any]:
-    """Add the job's own figures and warnings to those `measured` in the volume."""
-    bins, (used, held) = published_bins(scan, prepared.options), split_views(scan, prepared.options)
+) -> tuple[dict[str, Any], list[Finding]]:
+    """Add the job's own figures to those `measured` in the volume, and return the findings so far."""
+    bins = published_bins(scan, prepared.options)
+    used, held = split_views(scan, prepared.options)
     fit = residual_figures([piece.figures["fit"] for piece in pieces])
     uncertainty = mean_noise(prepared.noise_model, prepared.sampling, prepared.plan.grid).tolist()
     per_bin = zip(bins, fit["residual"], fit["misfit"], measured["bins"], strict=True)
-    unexplained = () if "misfit" in prepared.explained else fit_warnings(fit["residual"], fit["misfit"], bins)
+    findings = [*prepared.findings, *poor_fit(fit["residual"], fit["misfit"], bins, prepared.findings)]
+    findings += [*visible_seam(seam_error), *warnings_of("measurement", measured.get("warnings", []))]
     metrics = measured | {
         "segments": prepared.plan.segments,
         "tasks": len(pieces),
@@ -136,9 +149,10 @@ def _metrics(
             for index, residual, misfit, rest in per_bin
         ],
         "corrections": prepared.corrections.report,
-        "warnings": [*prepared.warnings, *unexplained, *seam_warnings(seam_error), *measured.get("warnings", [])],
     }
-    return metrics | {"hold_out": {"views": len(held), **_predictions(pieces)}} if len(held) else metrics
+    if len(held):
+        metrics["hold_out"] = {"views": len(held), **_predictions(pieces)}
+    return metrics, findings
 
 
 def _predictions(pieces: Sequence[Piece]) -> dict[str, Any]:

@@ -11,7 +11,9 @@ class Stopwatch(Monitor):
     """A monitor that adds up the time spent in each stage, and passes everything on."""
 
     def __init__(self, inner: Monitor, stage: str) -> None:
-        self._inner, self._stage, self._since = inner, stage, time.perf_counter()
+        self._inner = inner
+        self._stage = stage
+        self._since = time.perf_counter()
         self._seconds: defaultdict[str, float] = defaultdict(float)
         self._furthest = 0.0
 
@@ -33,4 +35,5 @@ class Stopwatch(Monitor):
     def _lap(self, stage: str) -> None:
         now = time.perf_counter()
         self._seconds[self._stage] += now - self._since
-        self._stage, self._since = stage, now
+        self._stage = stage
+        self._since = now

@@ -4,7 +4,6 @@ import numpy as np
 
 from polytomo.errors import InputError
 from polytomo.geometry import Orbit
-from polytomo.geometry.orbit import TURN
 from polytomo.options import JobOptions
 from polytomo.scan import Scan
 
@@ -29,11 +28,6 @@ def split_views(scan: Scan, options: JobOptions) -> tuple[np.ndarray, np.ndarray
 def used_views(scan: Scan, options: JobOptions) -> np.ndarray:
     """Return the views that are reconstructed from."""
     return split_views(scan, options)[0]
-
-
-def spread_views(orbit: Orbit, per_turn: int) -> np.ndarray:
-    """Return the indices of at least `per_turn` of an orbit's views in each turn, evenly spaced; or of all."""
-    return np.flatnonzero(orbit.order % max(1, int(min(TURN / orbit.step, len(orbit.order)) // per_turn)) == 0)
 
 
 def published_bins(scan: Scan, options: JobOptions) -> list[int]:

@@ -4,9 +4,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from polytomo.errors import InputError
+from polytomo.findings import UNCALIBRATED
 from polytomo.physics import SpectralModel, density
-from polytomo.result.ideal_detector import detector_doubts
+from polytomo.physics.ideal_detector import NOT_IDEAL, UsualValues, has_ideal_spectra
 from polytomo.result.images import SumImage
+from polytomo.result.metrics.volume import sampled_slices
 from polytomo.result.reader import Result
 
 _TOLERATED_HU = 20  # beam hardening that shifts water by less is not worth a warning
@@ -14,8 +16,9 @@ _FILLED = 0.8  # the share of the volume's width that a typical object takes up
 
 
 def has_hounsfield(image: Result) -> bool:
-    """Whether the image holds attenuation at known energies."""
-    return (image.source if isinstance(image, SumImage) else image).energies.known
+    """Whether the image holds attenuation at known energies, which its job did not find to be wrong."""
+    bins = image.source if isinstance(image, SumImage) else image
+    return bins.energies.known and bool(bins.attributes.get("hounsfield", True))
 
 
 def water_per_mm(image: Result) -> NDArray[np.float64]:
@@ -27,6 +30,8 @@ def water_per_mm(image: Result) -> NDArray[np.float64]:
             "HU need the bins' energies, and this image has none: give the scan effective_kev, spectrum or bins_kev. "
             "NIfTI and TIFF keep 1/mm and need no energies."
         )
+    if not has_hounsfield(image):
+        raise InputError(f"This result has no HU. {NOT_IDEAL}")
     # What the image stores spares loading the tables, which takes longer than most exports.
     stored = image.attributes.get("water_per_mm") or (image.attributes.get("energies") or {}).get("water_per_mm")
     return np.array(stored) if stored else image.energies.attenuation("water")
@@ -41,7 +46,7 @@ def hounsfield_doubts(image: Result) -> list[str]:
     if isinstance(image, SumImage):
         return hounsfield_doubts(image.source)
     energies = image.energies
-    if not energies.known or energies.calibrated is not None:
+    if not has_hounsfield(image) or energies.calibrated is not None:
         return []
     doubts = [energies.assumption] if energies.assumption else []
     if not_ideal := detector_doubts(image):
@@ -56,6 +61,20 @@ def hounsfield_doubts(image: Result) -> list[str]:
             "on HU."
         )
     return doubts
+
+
+def detector_doubts(result: Result) -> list[str]:
+    """A warning that names `polytomo calibrate`, if the bins do not fit an ideal detector.
+
+    A job decides that from its coarse image. A result that holds no findings is judged by its own slices.
+    """
+    if "findings" in result.metrics:
+        return [finding["message"] for finding in result.metrics["findings"] if finding["code"] == UNCALIBRATED]
+    if not has_ideal_spectra(result.energies):
+        return []
+    slices = np.stack([result.read(slice(None), z) for z in sampled_slices(result.grid)[::2]], axis=1)
+    usual = UsualValues.of(slices, result.grid.voxel_mm)
+    return [NOT_IDEAL] if usual and usual.misfit(result.energies, result.attributes.get("flat_counts")) >= 1 else []
 
 
 def _hardened_water_hu(image: Result) -> NDArray[np.floating]:

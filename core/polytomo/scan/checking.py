@@ -23,6 +23,7 @@ class ScanReport:
     unusable_rays: int
     unusable_pixels: int
     warnings: tuple[str, ...]
+    corrected: tuple[str, ...] = ()  # the faults that a job corrects by itself
 
 
 def check_scan(scan: Scan, monitor: Monitor = SILENT) -> ScanReport:

@@ -105,7 +105,8 @@ def _open(files: Files) -> Scan:
         faults += _blind_bins(levels)
     refuse(faults)
     warnings += filter(None, _doubts(files, attributes, arrays, poses))
-    warnings += [_outlying_frames(name, frames, shapes[name][1]) for name, frames in levels.left_out]
+    if attributes.slabs:  # A job reports them among its corrections, and a calibration has only the scan's warnings.
+        warnings += [_outlying_frames(name, frames, shapes[name][1]) for name, frames in levels.left_out]
     return Scan(attributes, geometry, volume, arrays, warnings, files, levels)
 
 

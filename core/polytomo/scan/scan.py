@@ -82,7 +82,7 @@ class Scan:
     @cached_property
     def flat_field(self) -> FlatField:
         block = self._block(*self.sample())
-        return self._levels.with_floor_from(self._stored(block), block)
+        return self._levels.with_floor_from(self.stored(block), block)
 
     def measure(
         self, views: ArrayLike, first_row: ArrayLike = 0, rows: int | None = None, ceiling: float | None = None
@@ -92,7 +92,7 @@ class Scan:
             raise InputError(f"This needs a scan of counts, but the signal is {self.signal}.")
         block = self._block(views, first_row, rows)
         with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
-            return self.flat_field.counts(self._stored(block), block, ceiling)
+            return self.flat_field.counts(self.stored(block), block, ceiling)
 
     def read(
         self,
@@ -106,7 +106,11 @@ class Scan:
     ) -> Measurement:
         """Reads `rows` rows of each view, from its `first_row` on. Stored values at or over `ceiling` are left out."""
         block = self._block(views, first_row, rows)
-        return to_measurement(self._stored(block), block, self.flat_field, corrections, ceiling, keep_counts)
+        return to_measurement(self.stored(block), block, self.flat_field, corrections, ceiling, keep_counts)
+
+    def stored(self, block: Block) -> np.ndarray:
+        """Reads a block's values as they are stored, in float32."""
+        return self.arrays["projections"].read_views(block.views, block.first_row, block.rows)
 
     def blocks(
         self, views: ArrayLike, values: int = _BLOCK_VALUES, rows: range | None = None
@@ -132,7 +136,7 @@ class Scan:
         """Gives the arguments of a small read that is the same for any chunking: the middle rows of a few views."""
         bins, views, rows, columns = self.shape
         band = min(rows, max(1, _SAMPLE_VALUES // (3 * bins * columns)))
-        count = min(views, max(3, _SAMPLE_VALUES // (bins * rows * columns)))
+        count = min(views, max(3, min(views // 3, _SAMPLE_VALUES // (bins * rows * columns))))
         return ((np.arange(count) + 0.5) * views / count).astype(np.int64), (rows - band) // 2, band
 
     def read_reference(self, start: int, stop: int) -> np.ndarray:
@@ -175,9 +179,6 @@ class Scan:
         if ((picked < 0) | (picked >= view_count) | (first < 0) | (first + rows > row_count)).any() or rows < 1:
             raise IndexError(f"the views or rows lie outside the scan's {view_count} views of {row_count} rows")
         return Block(picked, first, rows)
-
-    def _stored(self, block: Block) -> np.ndarray:
-        return self.arrays["projections"].read_views(block.views, block.first_row, block.rows)
 
     @cached_property
     def _checksum(self) -> str:

@@ -24,7 +24,8 @@ def summarize(scan: Scan, report: ScanReport) -> str:
         "checksum": report.checksum,
     }
     table = [f"  {name:<12} {text}" for name, text in lines.items()]
-    return "\n".join([*table, *(f"warning: {warning}" for warning in report.warnings)])
+    corrected = [f"a job corrects this: {fault}" for fault in report.corrected]
+    return "\n".join([*table, *corrected, *(f"warning: {warning}" for warning in report.warnings)])
 
 
 def _by(numbers: Iterable[float]) -> str:

@@ -14,8 +14,8 @@ from polytomo.geometry import Geometry, Grid, Orbit
 from polytomo.methods.problem import Problem
 from polytomo.noise.model import NoiseModel
 from polytomo.noise.sampling import Sampling
-from polytomo.pipeline.ray_coverage import RayCoverage
 from polytomo.projection.projector import Projector
+from polytomo.projection.ray_coverage import RayCoverage
 from polytomo.result import open_result
 from polytomo.scan import open_scan
 from polytomo.simulation.acquisition import split_pixels

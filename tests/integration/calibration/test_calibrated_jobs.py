@@ -25,7 +25,7 @@ def calibration_file(scan, path, vials=None):
 
 def test_calibrated_bins_hold_hu_and_the_result_needs_no_calibration_to_say_so(small, tmp_path):
     vial_scan(tmp_path / "vials.zarr", small[0])
-    plain = measure(reconstruct(tmp_path / "vials.zarr", "fbp", materials=MATERIALS), MIDDLE)
+    plain = measure(reconstruct(tmp_path / "vials.zarr", "fbp", materials=MATERIALS, accept="uncalibrated"), MIDDLE)
     assert plain["rois"]["middle"]["hu"]["mean"][0] < -200
     assert any("polytomo calibrate" in warning for warning in plain["warnings"])
 

@@ -1,12 +1,13 @@
 import json
+from typing import get_args
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from polytomo.inspection import inspect_scan
-from tests.support.faulty_scans import Setup, corrected, read_all
+from polytomo.findings import RefusalCode
+from tests.support.faulty_scans import Setup, examined, read_all
 
 SETUPS = st.builds(
     Setup,
@@ -29,7 +30,8 @@ def test_corrections_give_finite_values_for_any_scan(tmp_path_factory, setup, co
     values *= 300 if content == "wild" else 1
     values[(random.random(shape) < 0.4) & (content == "holes")] = np.nan
     scan = setup.write(tmp_path_factory.mktemp("any"), values)
-    found = corrected(scan, "pixels", *["flux", "axis", "rings", "hardening"] * all_on)
-    assert np.isfinite(read_all(scan, found).values).all()
-    assert json.dumps(found.state()[0], allow_nan=False)
-    assert not any("nan" in warning for warning in inspect_scan(scan, np.arange(setup.views), found).warnings)
+    forced = ["+flux", "+axis", "+rings", "+hardening", "+metal"] if all_on else None
+    found = examined(scan, corrections=forced, accept=get_args(RefusalCode))
+    assert np.isfinite(read_all(scan, found.corrections).values).all()
+    assert json.dumps(found.corrections.report, allow_nan=False)
+    assert not any("nan" in finding.message for finding in found.findings)

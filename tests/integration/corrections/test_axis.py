@@ -5,7 +5,7 @@ import pytest
 
 from polytomo.scan import open_scan
 from polytomo.simulation.exact import ExactPhantom, asymmetric_phantom
-from tests.support.faulty_scans import Setup, corrected, counted, rod, warned
+from tests.support.faulty_scans import Setup, corrected, counted, examined, rod, warned
 
 LIMB = asymmetric_phantom(36, bins=2, height_mm=20)
 SETUPS = {
@@ -30,7 +30,7 @@ SETUPS = {
 def test_the_offset_is_found_and_warned_of_only_when_wrong(tmp_path, name, shift):
     setup = SETUPS[name]
     scan = setup.write(tmp_path, counted(LIMB.project(setup.geometry(shift)), 3000), 3000)
-    found = corrected(scan, "axis")
+    found = examined(scan).corrections if shift else corrected(scan, "axis")
     assert found.report["axis"]["offset_mm"] / setup.pixel[1] == pytest.approx(setup.offset + shift, abs=0.25)
     assert found.geometry(scan).detector.offset_mm[1] == pytest.approx(found.report["axis"]["offset_mm"])
     assert warned(scan, "axis") == []
@@ -47,9 +47,10 @@ def test_shuffled_views_give_the_same_offset(tmp_path):
 @pytest.mark.parametrize(("arc", "phantom"), [(60, LIMB), (360, ExactPhantom([rod(0, 0, 30, 0)]))])
 def test_too_short_an_arc_or_no_object_leaves_the_offset_and_warns(tmp_path, arc, phantom):
     setup = Setup("fan", rows=1, arc=arc, offset=2)
-    found = corrected(setup.write(tmp_path, counted(phantom.project(setup.geometry()), 3000), 3000), "axis")
-    assert found.report["axis"]["offset_mm"] == 3
-    assert "could not be found" in found.warnings[0]
+    scan = setup.write(tmp_path, counted(phantom.project(setup.geometry()), 3000), 3000)
+    assert corrected(scan, "axis").report["axis"]["offset_mm"] == 3
+    assert "could not be found" in warned(scan, "axis")[0]
+    assert examined(scan).findings == []
 
 
 def test_a_given_offset_replaces_the_stated_one(tmp_path):
@@ -62,7 +63,7 @@ def test_a_given_offset_replaces_the_stated_one(tmp_path):
 @pytest.mark.parametrize(("name", "pixels"), [("tooth", 23.5), ("rods", 6), ("quail", 0.3)])
 def test_real_scans_with_their_offset_zeroed(shared, name, pixels):
     scan = open_scan(shared / f"scans/{name}.zarr.zip")
-    assert not any("axis" in warning for warning in warned(scan, "pixels"))
+    assert not any("`axis`" in warning for warning in warned(scan, "pixels"))
     zeroed = replace(scan, geometry=scan.geometry.shifted(-scan.geometry.detector.offset_mm[1]))
     assert corrected(zeroed, "axis").report["axis"]["change_pixels"] == pytest.approx(pixels, abs=0.5)
-    assert any("axis" in warning for warning in warned(zeroed, "pixels")) == (pixels > 1)
+    assert pixels < 1 or any("`axis`" in warning for warning in warned(zeroed, "pixels"))

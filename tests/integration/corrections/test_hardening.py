@@ -1,14 +1,14 @@
 import numpy as np
 import pytest
 
-from polytomo.corrections import check_corrections
+from polytomo.corrections import Choice
 from polytomo.errors import InputError
 from polytomo.geometry import Grid
 from polytomo.options import JobOptions
 from polytomo.physics import Energies, density, mass_attenuation
 from polytomo.simulation.exact import ExactPhantom
 from polytomo.solvers.fbp import fbp
-from tests.support.faulty_scans import Setup, corrected, counted, read_all, rod
+from tests.support.faulty_scans import Setup, corrected, counted, read_all, rod, warned
 
 TUBE = {"spectrum": {"kvp": 80, "filters_mm": {"Al": 1}}, "bins_kev": [[10, 80], [15, 40]]}
 GRID = Grid((1, 96, 96), (1, 1, 1))
@@ -64,9 +64,9 @@ def test_a_beam_that_does_not_harden_is_left_alone(tmp_path, attributes):
 def test_a_truncated_object_takes_the_spectrum_or_warns(tmp_path):
     for attributes, source in ((TUBE, "spectrum"), ({}, "none")):
         setup = Setup("fan", rows=1, columns=48, attributes=attributes)
-        found = corrected(setup.write(tmp_path, through_water(setup)), "hardening")
-        assert found.report["hardening"]["source"] == [source] * 2
-        assert len(found.warnings) == (source == "none")
+        scan = setup.write(tmp_path, through_water(setup))
+        assert corrected(scan, "hardening").report["hardening"]["source"] == [source] * 2
+        assert len(warned(scan, "hardening")) == (source == "none")
 
 
 def test_given_polynomials_are_applied_by_bin(tmp_path):
@@ -91,4 +91,4 @@ def test_given_polynomials_are_applied_by_bin(tmp_path):
 def test_bad_settings_are_refused_at_submission(tmp_path, entry, cause):
     scan = Setup(rows=1, views=8).write(tmp_path, np.ones((2, 8, 1, 96)))
     with pytest.raises(InputError, match=cause):
-        check_corrections(scan, JobOptions(corrections=[entry]).corrections)
+        Choice.of(scan, JobOptions(corrections=[entry]).corrections)

@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 
 from polytomo.corrections.motion import Motion
-from polytomo.corrections.poses import following
 from polytomo.geometry import Grid
+from polytomo.geometry.poses import following
 from polytomo.simulation.exact import Ellipsoid, ExactPhantom, asymmetric_phantom
 from polytomo.solvers.fbp import fbp
-from tests.support.faulty_scans import Setup, corrected, counted, read_all
+from tests.support.faulty_scans import Setup, corrected, counted, examined, read_all, warned
 
 LIMB = asymmetric_phantom(22, height_mm=8)
 SETUPS = {
@@ -33,7 +33,7 @@ def test_most_of_what_a_millimetre_of_drift_per_turn_costs_is_won_back(tmp_path,
     setup, grid = SETUPS[name], Grid((1, 48, 48), (1, 1, 1))
     turns = max(1, setup.arc / 360)  # A slice of a helix is seen for one turn only.
     scan, poses = drifting(tmp_path, setup, turns * np.array([0.8, -0.6, 0, 0, 0, 0]))
-    found, truth = corrected(scan, "motion"), LIMB.voxelize(grid)
+    found, truth = corrected(scan, "motion") if name == "half turn" else examined(scan).corrections, LIMB.voxelize(grid)
     plain, fixed, best = (
         -10 * np.log10(np.mean((fbp(read_all(scan, found).values, geometry, grid).numpy() - truth) ** 2))
         for geometry in (scan.geometry, found.geometry(scan), following(scan.geometry, poses))
@@ -52,4 +52,4 @@ def test_a_still_object_is_left_still(tmp_path, name):
 
 def test_too_short_an_arc_warns(tmp_path):
     scan, _ = drifting(tmp_path, Setup("fan", rows=1, columns=56, views=40, arc=60), np.zeros(6))
-    assert "half a turn" in corrected(scan, "motion").warnings[0]
+    assert "half a turn" in warned(scan, "motion")[0]

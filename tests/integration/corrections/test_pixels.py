@@ -140,7 +140,7 @@ def test_reads_do_not_depend_on_their_cut_and_survive_storage(tmp_path, limb):
     counts[1, 33, 7, 50] = counts[2, 8, 2, 70] = 9000
     scan = Setup().write(tmp_path, counts, 2000)
     found = corrected(scan, "pixels", {"hardening": {"coefficients": [1, 0.1]}})
-    whole, stored = read_all(scan, found), Corrections.from_state(*found.state())
+    whole, stored = read_all(scan, found), Corrections.from_state(found.state())
     views, first_rows = np.array([33, 8, 100, 33]), np.array([4, 3, 0, 8])
     part = stored.read(scan, views, first_rows, 4)
     for at, (view, first) in enumerate(zip(views, first_rows, strict=True)):

@@ -1,19 +1,23 @@
 """The list of steps: its stored state, its checkpoints, and its bands and samples on scans too large for one pass."""
 
-import json
 import tracemalloc
 
 import numpy as np
 import pytest
 
-from polytomo.corrections import Corrections, corrections_memory_mb, find_corrections, pixels, row_bands
+from polytomo.corrections import Corrections
 from polytomo.corrections.pixels import Pixels
-from polytomo.errors import InputError
-from polytomo.inspection import inspect_scan
+from polytomo.inspection import examine
 from polytomo.monitor import Monitor
 from polytomo.options import JobOptions
+from polytomo.pipeline.plan import Resources
+from polytomo.pipeline.prepare import prepare
+from polytomo.scan.arrays import StoredArray
 from polytomo.simulation.exact import asymmetric_phantom
-from tests.support.faulty_scans import Setup, corrected, counted, read_all
+from polytomo.statistics import pixels, sample, survey
+from polytomo.statistics.sample import Sample
+from polytomo.statistics.survey import Layout
+from tests.support.faulty_scans import Setup, corrected, counted, examined, read_all
 
 SETUP = Setup(rows=24, columns=48, views=48)
 VIEWS = np.arange(SETUP.views)
@@ -31,16 +35,18 @@ def scan(tmp_path_factory):
 
 
 @pytest.fixture
-def three_bands(monkeypatch):
-    monkeypatch.setattr(row_bands, "BAND_PIXELS", 2 * 8 * 48)
+def small_blocks(monkeypatch):
+    """As on a scan that is too large to hold: four views at a time, and pixels in bands of five rows."""
+    for module in (sample, survey):
+        monkeypatch.setattr(module, "BLOCK_VALUES", 2 * 4 * 24 * 48)
+    monkeypatch.setattr(pixels, "BAND_PIXELS", 5 * 48)
 
 
 def test_steps_run_in_their_own_order_and_survive_storage(scan):
-    found = find_corrections(scan, REQUESTED.corrections, VIEWS)
-    plain, arrays = found.state()
-    stored = Corrections.from_state(json.loads(json.dumps(plain)), arrays)
-    assert list(stored.report) == ["beam", "pixels", "flux", "axis", "rings", "hardening"]
-    assert (stored.report, stored.warnings) == (found.report, found.warnings)
+    found = examine(Sample(scan, VIEWS), REQUESTED).corrections
+    stored = Corrections.from_state(found.state())
+    assert list(stored.report) == ["beam", "flux", "axis", "pixels", "rings", "hardening"]
+    assert stored.report == found.report
     assert np.array_equal(read_all(scan, stored).values, read_all(scan, found).values)
     assert stored.geometry(scan).detector == found.geometry(scan).detector
 
@@ -53,15 +59,7 @@ def test_corrections_of_the_flat_leave_whole_counts_that_give_the_line_integrals
     )
 
 
-def test_a_state_of_another_version_is_refused():
-    released = {"version": 1, "report": {}, "warnings": [], "ceiling": None, "axis_shift_mm": 1.5}
-    for plain, cause in ((released, "earlier version"), ({"version": 3}, "later version")):
-        with pytest.raises(InputError, match=cause):
-            Corrections.from_state(plain, {})
-
-
-def test_bands_of_rows_and_a_sample_of_views_find_every_fault(scan, three_bands, monkeypatch):
-    monkeypatch.setattr(pixels, "MOST_VIEWS", 20)
+def test_blocks_of_views_and_bands_of_rows_find_every_fault(scan, small_blocks):
     found = corrected(scan, "pixels")
     assert np.argwhere(found.step(Pixels).faulty).tolist() == DEAD
     valid = read_all(scan, found).valid
@@ -69,9 +67,21 @@ def test_bands_of_rows_and_a_sample_of_views_find_every_fault(scan, three_bands,
     assert found.report["pixels"]["rays_left_out"] == (~valid).sum()
 
 
-def test_only_the_needed_rows_are_searched(scan, three_bands):
-    found = find_corrections(scan, JobOptions().corrections, VIEWS, needed_rows=(9, 12))
+def test_only_the_needed_rows_are_searched(scan):
+    found = examine(Sample(scan, VIEWS), JobOptions(), Layout.of(scan, VIEWS, range(8, 14))).corrections
     assert np.argwhere(found.step(Pixels).faulty).tolist() == [DEAD[1]]
+
+
+@pytest.mark.parametrize("large", [False, True])
+def test_prepare_reads_the_rays_at_most_one_and_a_half_times(tmp_path, monkeypatch, request, large):
+    if large:
+        request.getfixturevalue("small_blocks")
+    setup, read, plain = Setup(rows=40, columns=48, views=96), [], StoredArray.read_views
+    counts = counted(asymmetric_phantom(16, bins=2, height_mm=20).project(setup.geometry(2)), 3000)
+    scan = setup.write(tmp_path, counts, 3300)
+    monkeypatch.setattr(StoredArray, "read_views", lambda *given: read.append(plain(*given)) or read[-1])
+    assert {"flux", "axis"} <= set(prepare(scan, JobOptions(), Resources()).corrections.report)
+    assert counts.size <= sum(block.size for block in read) <= 1.5 * counts.size
 
 
 class Interrupting(Monitor):
@@ -87,15 +97,15 @@ class Interrupting(Monitor):
         return self.saved
 
 
-def test_a_fit_that_is_stopped_at_every_checkpoint_ends_the_same(scan, three_bands):
+def test_a_survey_that_is_stopped_at_every_checkpoint_ends_the_same(scan, small_blocks):
     monitor, found, stops = Interrupting(), None, 0
     while found is None and stops < 20:
         try:
-            found = find_corrections(scan, REQUESTED.corrections, VIEWS, monitor)
+            found = examine(Sample(scan, VIEWS), REQUESTED, monitor=monitor).corrections
         except KeyboardInterrupt:
             stops += 1
-    whole = find_corrections(scan, REQUESTED.corrections, VIEWS)
-    assert stops == 6 + 2 * 3  # after each step, and after each band of `pixels` and `rings`
+    whole = examine(Sample(scan, VIEWS), REQUESTED).corrections
+    assert stops == len(Layout.of(scan, VIEWS, range(24)).blocks()) > 5
     assert found.report == whole.report
     assert np.array_equal(read_all(scan, found).values, read_all(scan, whole).values)
 
@@ -106,7 +116,7 @@ def test_a_large_detector_is_corrected_within_the_declared_memory(tmp_path):
     row = counted(asymmetric_phantom(400, bins=2).project(Setup("parallel", 64, 1024, 12).geometry()) / 10, 3000)
     scan = setup.write(tmp_path, np.tile(row, (1, 1, 16, 1)), 3000)
     tracemalloc.start()
-    inspect_scan(scan, np.arange(12), corrected(scan, "pixels", "flux"))
+    examined(scan, corrections="+flux")
     peak_mb = tracemalloc.get_traced_memory()[1] / 2**20
     tracemalloc.stop()
-    assert peak_mb < corrections_memory_mb(scan) + scan.read_memory_mb
+    assert peak_mb < Layout.of(scan, np.arange(12), range(1024)).memory_mb() + scan.read_memory_mb

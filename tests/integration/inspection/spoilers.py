@@ -84,20 +84,36 @@ def pixel_on_the_axis(draft, strength):
     return draft.counts()
 
 
-# Each with the words by which a warning names its cause.
+def displaced_axis(draft, strength):
+    shift = _between(0.1, 8, strength) * draft.random.choice([-1.5, 1.5])
+    keywords = draft.counts()
+    geometry = draft.scanner.description()["geometry"]
+    row, column = geometry["detector"]["offset_mm"]
+    geometry["detector"]["offset_mm"] = (row, column + shift)
+    return keywords | {"geometry": geometry}
+
+
+def gain_errors(draft, strength):
+    draft.expected = draft.expected * draft.random.normal(1, _between(0.002, 0.03, strength), draft.flat.shape)
+    return draft.counts()
+
+
+# Each with the code of the refusal that names its cause, or None if it must be corrected.
 SPOILERS = {
-    weak_beam: "Air does not read zero",
-    strong_beam: "Air does not read zero",
-    fading_beam: "Air does not read zero",
-    flickering_beam: "Air does not read zero",
-    beam_off: "The beam was off",
-    percent: "in percent",
-    capped: "clipped",
-    floored: "clipped",
-    saturated: "saturate",
-    lit_darks: "dark frames",
-    dim_flats: "flat frames",
-    counters: "threshold counters",
-    reversed_rotation: "sense of rotation",
-    pixel_on_the_axis: "no warning: it is masked",
+    weak_beam: None,
+    strong_beam: None,
+    fading_beam: None,
+    flickering_beam: None,
+    beam_off: None,
+    percent: None,
+    capped: "clipping",
+    floored: "clipping",
+    saturated: "saturation",
+    lit_darks: None,
+    dim_flats: None,
+    counters: None,
+    reversed_rotation: "rotation",
+    pixel_on_the_axis: None,
+    displaced_axis: None,
+    gain_errors: None,
 }

@@ -27,7 +27,7 @@ def water_hu(scan, *corrections):
     return 1000 * (image[:, :, middle].mean(axis=(1, 2)) / scan.energies.attenuation("water") - 1)
 
 
-def test_the_warning_stays_after_hardening_while_water_reads_wrong(scan):
+def test_the_warning_stays_after_forced_hardening_while_water_reads_wrong(scan):
     scan, realistic = scan
     assert (np.abs(water_hu(scan, "hardening")).max() > 30) == realistic
     warnings = [warning for warning in warned(scan, "hardening") if "HU" in warning]

@@ -2,11 +2,12 @@ import numpy as np
 import pytest
 
 import polytomo
-from polytomo.inspection import inspect_scan
+from polytomo.findings import Refusal
+from polytomo.simulation.exact import asymmetric_phantom
 from polytomo.solvers.fbp import fbp
 from tests.integration.inspection import spoilers
 from tests.integration.inspection.spoilers import SPOILERS
-from tests.support.faulty_scans import corrected, read_all, warned
+from tests.support.faulty_scans import Setup, codes, corrected, counted, examined, read_all, warned
 from tests.support.seeded_scans import PHANTOMS, Draft
 
 SCANNERS = ["cone", "one slice", "fan on an arc", "chips", "short scan", "displaced detector", "fan helix"]
@@ -21,12 +22,12 @@ def seeded(spoiler, seed):
     return draft, (seed % SEEDS + random.random()) / SEEDS
 
 
-def worst_error(scan, found, clean):
+def worst_error(scan, found, clean, geometry):
     """Compares the body, a bone and the voxels about the axis with those of the clean scan, in each bin."""
-    grid, limb = scan.volume, PHANTOMS["limb"]
-    measured = read_all(scan, found)
-    image = fbp(measured.values, found.geometry(scan), grid, measured.valid).numpy()
-    truth = fbp(clean, scan.geometry, grid).numpy()
+    grid, limb, views = scan.volume, PHANTOMS["limb"], found.views(np.arange(scan.shape[1]))
+    measured = found.read(scan, views)
+    image = fbp(measured.values, found.geometry(scan)[views], grid, measured.valid).numpy()
+    truth = fbp(clean, geometry, grid).numpy()
     body = limb.region(grid)
     centre = body & (np.hypot(*np.meshgrid(grid.coordinates(1), grid.coordinates(2))) < 3)
     regions = body, centre, limb.region(grid, 1, margin=1)
@@ -37,19 +38,42 @@ def line_integrals(draft):
     return np.log(draft.flat / draft.expected).astype(np.float32)
 
 
+def outcome(folder, spoiler, seed):
+    """The code of the refusal; or else the worst error with no flags, and the codes of the warnings.
+
+    The clean result has the same photon noise, as a share of the counts, wherever the spoiled scan has a beam.
+    """
+    draft, strength = seeded(spoiler, seed)
+    clean, draws, draw = line_integrals(draft), [], draft.draw
+    draft.draw = lambda *given: draw(*given) if given else draws.append(draw()) or draws[0]
+    scan = draft.write(folder, spoiler(draft, strength))
+    clean -= np.log((draws[0] + 0.5) / np.maximum(draft.expected, 0.5)) * (
+        draft.expected > draft.flat * np.exp(-clean) / 4
+    )
+    try:
+        found = examined(scan)
+    except Refusal as refusal:
+        return str(refusal).rpartition("--accept ")[2].rstrip(".")
+    error = worst_error(scan, found.corrections, clean, draft.scanner.geometry)
+    if error > 0.05 and spoiler is spoilers.beam_off:  # A displaced detector has no opposite rays to stand in.
+        return error, [
+            f["code"] for f in polytomo.reconstruct(scan, "fbp").metrics["findings"] if f["outcome"] == "warning"
+        ]
+    return error, codes(found, "warning")
+
+
+def is_right(found, spoiler):
+    if isinstance(found, str):
+        return found == SPOILERS[spoiler]
+    return found[1] == ["missing_directions"] or (found[0] < 0.05 and not found[1])
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("spoiler", SPOILERS, ids=lambda spoiler: spoiler.__name__)
-def test_a_spoiled_scan_is_within_five_percent_or_has_the_one_warning_that_names_the_cause(tmp_path, spoiler):
+def test_a_spoiled_scan_is_within_five_percent_or_is_refused_for_its_cause(tmp_path, spoiler):
     for seed in range(SEEDS):
-        draft, strength = seeded(spoiler, seed)
-        clean = line_integrals(draft)
-        scan = draft.write(tmp_path, spoiler(draft, strength))
-        found = corrected(scan, "pixels")
-        warnings = inspect_scan(scan, np.arange(scan.shape[1]), found).warnings
-        if warnings or spoiler in (spoilers.counters, spoilers.reversed_rotation):
-            assert [SPOILERS[spoiler] in warning for warning in warnings] == [True], (seed, strength, warnings)
-        if not warnings or spoiler in (spoilers.lit_darks, spoilers.dim_flats):
-            assert worst_error(scan, found, clean) < 0.05, (seed, strength)
+        found = outcome(tmp_path, spoiler, seed)
+        assert is_right(found, spoiler), (seed, found)
 
 
 @pytest.mark.parametrize("scanner", ["cone", "displaced detector"])
@@ -62,7 +86,7 @@ def test_flux_restores_each_view(tmp_path, spoiler, scanner):
     measured = found.read(scan, np.arange(scan.shape[1]), keep_counts=True)
     assert np.abs((measured.values - clean).mean(axis=(2, 3))).max() < 0.01
     assert np.array_equal(measured.counts, scan.measure(np.arange(scan.shape[1])).counts)
-    assert inspect_scan(scan, np.arange(scan.shape[1]), found).warnings == []
+    assert warned(scan, "flux") == []
 
 
 def test_flux_shifts_line_integrals_and_bridges_the_views_without_air(tmp_path):
@@ -80,7 +104,7 @@ def test_flux_without_air_changes_nothing_and_says_so(tmp_path, phantom):
     scan = Draft.of("fan", phantom).write(tmp_path)
     found = corrected(scan, "flux")
     assert np.array_equal(read_all(scan, found).values, read_all(scan, corrected(scan)).values)
-    assert "flux is not corrected" in found.warnings[0]
+    assert "flux is not corrected" in warned(scan, "flux")[0]
 
 
 @pytest.mark.parametrize("way", ["with a dark", "without a dark", "lost frames", "line integrals", "one bin"])
@@ -118,13 +142,20 @@ def test_flats_from_before_and_after_a_drift_are_all_kept(tmp_path):
     draft = Draft.of("fan")
     keywords = draft.with_frames(100)
     keywords["flat"] *= np.repeat([1.05, 0.95], 5)[:, None, None]
-    assert warned(draft.write(tmp_path, keywords)) == []
+    found = examined(draft.write(tmp_path, keywords))
+    assert "beam" not in found.corrections.report and codes(found, "warning") == []
 
 
-def test_a_dark_that_is_brighter_than_the_shadows_is_named(tmp_path):
+def refusal_of(scan, **options):
+    with pytest.raises(Refusal) as refusal:
+        examined(scan, **options)
+    return str(refusal.value)
+
+
+def test_a_dark_that_is_brighter_than_the_shadows_is_refused(tmp_path):
     draft = Draft.of("fan", density=2)
-    (warning,) = warned(draft.write(tmp_path, draft.counts() | {"dark": 0.2 * draft.flat[:, 0]}), "pixels")
-    assert "dark taken with the beam on" in warning
+    refusal = refusal_of(draft.write(tmp_path, draft.counts() | {"dark": 0.2 * draft.flat[:, 0]}))
+    assert "dark taken with the beam on" in refusal and "--accept dark" in refusal
 
 
 @pytest.mark.parametrize(
@@ -135,32 +166,74 @@ def test_a_dark_that_is_brighter_than_the_shadows_is_named(tmp_path):
         ("line_integrals", lambda p: 1000 * p, "unscaled"),
         ("line_integrals", lambda p: 4000 * np.exp(-p), "Is the signal counts"),
         ("transmission", lambda p: p, "Is the signal line_integrals"),
-        ("transmission", lambda p: 100 * np.exp(-p), "in percent"),
     ],
 )
-def test_values_of_another_signal_get_one_warning(tmp_path, signal, of_line_integrals, cause):
+def test_values_of_another_signal_are_refused_or_get_one_warning(tmp_path, signal, of_line_integrals, cause):
     draft = Draft.of("fan")
     scan = draft.write(
         tmp_path, {"projections": of_line_integrals(draft.line_integrals()["projections"]), "signal": signal}
     )
-    (warning,) = warned(scan, "pixels")
-    assert cause in warning
+    assert cause in refusal_of(scan)
+    assert [finding[:2] for finding in examined(scan, accept="signal").findings] == [("signal", "warning")]
 
 
-def test_counters_without_noise_are_told_by_their_flats(tmp_path):
+@pytest.mark.parametrize("scale", [1e-3, 15])
+def test_an_unusual_scale_of_attenuation_is_not_refused(tmp_path, scale):
+    draft = Draft.of("fan", bins=1)
+    keywords = draft.line_integrals()
+    assert examined(draft.write(tmp_path, keywords | {"projections": scale * keywords["projections"]})).findings == []
+
+
+def test_a_transmission_in_percent_is_converted_where_air_shows_and_else_refused(tmp_path):
+    draft = Draft.of("fan")
+    scan = draft.write(tmp_path, (keywords := draft.transmission()) | {"projections": 100 * keywords["projections"]})
+    found = examined(scan)
+    assert codes(found, "corrected") == ["flux"] and "in percent" in found.findings[0].message
+    assert np.abs((read_all(scan, found.corrections).values - line_integrals(draft)).mean(axis=(2, 3))).max() < 0.003
+    draft = Draft.of("fan", "interior")
+    scan = draft.write(tmp_path, (keywords := draft.transmission()) | {"projections": 100 * keywords["projections"]})
+    assert "in percent" in refusal_of(scan)
+
+
+def test_counters_are_subtracted_and_without_noise_are_told_by_their_flats(tmp_path):
     draft, tube = Draft.of("fan"), {"bins_kev": [[20, 45], [45, 65], [65, 120]], "spectrum": {"kvp": 120}}
     shares = draft.write(tmp_path, draft.counts() | tube).energies.flux()[:, None, None, None]
     bins = 1e5 * shares * np.concatenate([draft.expected / draft.flat, np.ones_like(draft.flat)], axis=1)
-    for values, cause in ((bins, []), (np.cumsum(bins[::-1], axis=0)[::-1], [True])):
+    for values, are_counters in ((bins, False), (np.cumsum(bins[::-1], axis=0)[::-1], True)):
         scan = draft.write(tmp_path, draft.counts(values[:, :-1]) | tube | {"flat": values[:, -1]})
-        assert ["threshold counters" in warning for warning in warned(scan)] == cause
+        found = corrected(scan)
+        assert ("counters" in found.report) == are_counters
+        assert np.allclose(read_all(scan, found).values, line_integrals(draft), atol=1e-5)
+
+
+def test_images_whose_axis_runs_across_them_are_refused(tmp_path):
+    setup = Setup(rows=48, columns=48, views=60)
+    counts = counted(asymmetric_phantom(20, height_mm=40).project(setup.geometry()), 5000)
+    assert examined(setup.write(tmp_path, counts, 5000)).findings == []
+    assert "--accept orientation" in refusal_of(setup.write(tmp_path, counts.swapaxes(2, 3), 5000))
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "spoiler", [spoilers.weak_beam, spoilers.beam_off, spoilers.percent, spoilers.reversed_rotation]
+    ("spoiler", "options", "finding"),
+    [
+        (spoilers.weak_beam, {}, ("flux", "corrected")),
+        (spoilers.weak_beam, {"corrections": "-flux"}, ("flux", "warning")),
+        (spoilers.percent, {"corrections": "none"}, ("flux", "warning")),
+        (spoilers.beam_off, {"corrections": "none"}, ("beam", "corrected")),
+        (spoilers.reversed_rotation, {"accept": "rotation"}, ("rotation", "warning")),
+    ],
 )
-def test_a_job_carries_the_one_warning_and_no_symptom_of_it(tmp_path, spoiler):
+def test_a_job_carries_the_one_finding_and_no_symptom_of_it(tmp_path, spoiler, options, finding):
     draft = Draft.of(bins=1)
-    (warning,) = polytomo.reconstruct(draft.write(tmp_path, spoiler(draft, 0.6)), "fbp").metrics["warnings"]
-    assert SPOILERS[spoiler] in warning
+    metrics = polytomo.reconstruct(draft.write(tmp_path, spoiler(draft, 0.6)), "fbp", **options).metrics
+    (found,) = metrics["findings"]
+    assert (found["code"], found["outcome"]) == finding
+    assert metrics["warnings"] == [found["message"]] * (finding[1] == "warning")
+
+
+def test_a_refused_job_leaves_no_result(tmp_path):
+    draft = Draft.of("one slice", bins=1)
+    with pytest.raises(polytomo.InputError, match=r"sense of rotation.*--accept rotation"):
+        polytomo.reconstruct(draft.write(tmp_path, spoilers.reversed_rotation(draft, 1)), "fbp", out=tmp_path / "out")
+    assert [path.name for path in tmp_path.iterdir()] == ["scan"]

@@ -98,11 +98,14 @@ def test_rays_that_were_read_ahead_give_the_same_piece(scan, prepared):
 
 
 def test_prepare_goes_on_after_its_corrections(scan, monkeypatch):
-    options, first = JobOptions.parse({"method": "fbp", "corrections": "+axis"}), Crashing(None, after="done.")
+    options, first = (
+        JobOptions.parse({"method": "fbp", "corrections": "+axis"}),
+        Crashing(None, after="done.examination"),
+    )
     calm = prepare(scan, options, Resources())
     with pytest.raises(KeyboardInterrupt):
         prepare(scan, options, Resources(), first)
-    monkeypatch.delattr(preparing, "find_corrections")
+    monkeypatch.setattr(preparing, "examine", lambda *given: pytest.fail("the scan was examined again"))
     assert prepare(scan, options, Resources(), Crashing(99, first.saved)).corrections.report == calm.corrections.report
 
 

@@ -159,7 +159,8 @@ def test_a_wrong_geometry_shows_in_the_fit(tmp_path):
 
 def test_a_misfit_whose_cause_is_named_gives_no_second_warning(tmp_path):
     wrong = replace(SLICE, detector=replace(SLICE.detector, offset_mm=(0, 6))).description()["geometry"]
-    metrics = warnings_of(tmp_path / "scan", SLICE, photons=100_000, geometry=wrong)[0].metrics
+    scan = scans.write(tmp_path / "scan", SLICE, photons=100_000, geometry=wrong)
+    metrics = polytomo.reconstruct(scan, "fbp", corrections="-axis").metrics
     assert metrics["bins"][0]["misfit"] > 2
     assert ["`axis`" in warning for warning in metrics["warnings"]] == [True]
 

@@ -92,8 +92,9 @@ def test_a_long_list_of_views_is_sent_as_ranges(kept):
     assert JobOptions.parse(options.to_json()) == options
 
 
-def test_a_plus_adds_to_the_default_corrections():
-    assert options_of("--correct", "+rings,axis").to_json()["corrections"] == ["pixels", "rings", "axis"]
+def test_signs_keep_the_other_corrections_automatic():
+    assert options_of().corrections is None and options_of("--correct", "auto").corrections is None
+    assert options_of("--correct", "+rings,-flux").to_json()["corrections"] == ["+rings", "-flux"]
     assert options_of("--correct", "rings").to_json()["corrections"] == ["rings"]
     assert len(options_of("--correct", '[{"+pixels": {"saturation": 9}}]').corrections) == 1
 

@@ -113,8 +113,6 @@ def test_all_faults_are_listed_at_once_and_the_patient_is_not_named(tmp_path):
         ({}, {"angles_deg": np.linspace(0, 2 * np.pi, 12)}, "radians"),
         ({"geometry.source_axis_mm": 0.1, "geometry.source_detector_mm": 0.15}, {}, "metres"),
         ({"signal": "line_integrals"}, {}, "Is the signal counts?"),
-        ({"signal": "transmission"}, {}, "must be I/I0"),
-        ({"flat_scale": 0.1}, {}, "flat_scale"),
         ({"frame": 3}, {}, "frame is unknown"),
         ({"operator": "night shift"}, {}, "operator is unknown"),
         ({}, {"darks": np.ones((2, 6, 16))}, "did you mean dark?"),
@@ -123,6 +121,14 @@ def test_all_faults_are_listed_at_once_and_the_patient_is_not_named(tmp_path):
 def test_what_looks_wrong_gives_one_warning(changes, arrays, doubt):
     (warning,) = validate_scan(open_scan(plain_scan(MemoryStore(), changes, **arrays))).warnings
     assert doubt in warning
+
+
+@pytest.mark.parametrize(
+    ("changes", "fault"), [({"signal": "transmission"}, "in percent"), ({"flat_scale": 0.1}, "times the flat's")]
+)
+def test_a_wrong_scale_of_the_beam_is_named_as_what_a_job_corrects(changes, fault):
+    report = validate_scan(open_scan(plain_scan(MemoryStore(), changes)))
+    assert report.warnings == () and [fault in found for found in report.corrected] == [True]
 
 
 @pytest.mark.parametrize("keep", [0, 0.5, 0.97])

@@ -1,0 +1,1 @@
+"""Plain operations on arrays of rays and of voxels, which several layers share."""
