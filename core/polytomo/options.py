@@ -179,7 +179,7 @@ class JobOptions(Strict):
         return self.model_dump(mode="json")
 
     def for_scan(self, checksum: str) -> Self:
-        """Return the options for a scan. An earlier result's label, views, slices, ROIs and `accept` stay with its scan."""
+        """Return the options for a scan. What belonged to an earlier result's own scan goes to no other."""
         if self.earlier is None:
             return self
         changes: dict[str, Any] = {"earlier": self.earlier.model_copy(update={"replaced": ()})}
