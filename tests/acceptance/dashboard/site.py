@@ -32,7 +32,7 @@ VIAL_MM, IODINE = (2.5, -7.25, 6.25), 20
 BONE_MM, WATER_MM = (-3.5, 4.25, -5.25), (2.5, 8.25, 8.25)
 
 
-def write_limb(path, energies=ENERGIES, columns=76, position="HFS", stated=True):
+def write_limb(path, energies=ENERGIES, columns=76, position="HFS", stated=True, limit=None):
     """Water with a ball of bone and one of iodine, in voxels that are not cubes and chunks that are not whole."""
     angles, detector = np.arange(60) * 3.0, {"shape": "flat", "pixel_mm": [1.0, 0.5]}
     shapes = [
@@ -42,7 +42,9 @@ def write_limb(path, energies=ENERGIES, columns=76, position="HFS", stated=True)
     ]
     write_scan(
         path,
-        ExactPhantom(shapes).project(Geometry.orbit("parallel", Detector(38, columns, (1.0, 0.5)), angles)),
+        ExactPhantom(shapes)
+        .project(Geometry.orbit("parallel", Detector(38, columns, (1.0, 0.5)), angles))
+        .clip(0, limit),
         geometry={"beam": "parallel", "detector": detector},
         signal="line_integrals",
         angles_deg=angles,

@@ -212,7 +212,6 @@ def test_the_form_offers_every_option(page):
     names = page.locator("form [name]").evaluate_all("all => all.map((one) => one.name.split('.')[0])")
     assert set(JobOptions.model_fields) - set(names) == {
         "params",
-        "corrections",
         "deliver",
         "rois",
         "basis",
@@ -220,7 +219,9 @@ def test_the_form_offers_every_option(page):
         "earlier",
     }
     boxes = page.locator("[type=checkbox]").evaluate_all("all => all.map((one) => one.value)")
-    assert set(boxes) == {*get_args(CorrectionName), "console"}
+    assert boxes == ["console"]
+    corrections = page.locator("[name^=corrections]").evaluate_all("all => all.map((one) => one.name.split('.')[1])")
+    assert set(corrections) == set(get_args(CorrectionName))
     expect(page.get_by_label("ROIs", exact=True)).to_be_attached()
     expect(page.get_by_label("Material basis", exact=True)).to_be_attached()
 

@@ -17,7 +17,10 @@ const WRITERS = {
     Object.entries(params)
       .map(([name, value]) => `${name} ${toText(value)}`)
       .join(", "),
-  corrections: (corrections) => corrections.map(correction).join(", "),
+  corrections: (corrections) => {
+    const named = corrections.map(correction).join(", ");
+    return /(^|, )[+-]/.test(named) ? `automatic, with ${named}` : named;
+  },
   deliver: (names) => names.join(", "),
   rois: (rois) => Object.keys(rois).join(", "),
   basis: () => "measured",
@@ -37,6 +40,10 @@ export function optionsCard({ options, priority }) {
   ];
   return card(
     "Options",
-    facts({ Method: options.method, Corrections: "none", ...Object.fromEntries(given.map(describe)) }),
+    facts({
+      Method: options.method,
+      Corrections: options.corrections ? "none" : "automatic",
+      ...Object.fromEntries(given.map(describe)),
+    }),
   );
 }

@@ -13,6 +13,7 @@ import { h, update } from "../lib/dom.js";
 import { jobName } from "../lib/format.js";
 import { live, retrying } from "../lib/poll.js";
 import { badge, failure, heading, loading, warning } from "../lib/widgets.js";
+import { refusalCodes } from "../submit/options.js";
 import { openStudy } from "../viewer/study.js";
 import { viewer } from "../viewer/viewer.js";
 
@@ -86,11 +87,21 @@ function status(job, study, onDone) {
       actions,
     ),
     !hasEnded(job) && h("div", { class: "card" }, jobProgress(job)),
-    job.error && h("div", { "data-key": "error" }, failure(new Error(job.error))),
+    job.error && refusal(job),
     undelivered(job)
       .filter(({ error }) => error)
       .map(({ name }) => warning(`The delivery to ${name} has not arrived. See Deliveries, below.`)),
   ];
+}
+
+/** Why the job failed. Where it was refused, the user may take the risk. */
+function refusal({ id, error }) {
+  const codes = refusalCodes(error);
+  const query = new URLSearchParams([["from", id], ...codes.map((code) => ["accept", code])]);
+  const accept =
+    codes.length > 0 &&
+    h("a", { class: "button", href: `#/submit?${query}` }, `Accept “${codes.join(", ")}” and resubmit`);
+  return h("div", { class: accept && "beside", "data-key": "error" }, failure(new Error(error)), accept);
 }
 
 function resultCards(study) {

@@ -1,11 +1,13 @@
-// The form for a new job. `#/submit?from=ID` fills it with the options of an earlier one.
+// The form for a new job. `#/submit?from=ID` fills it with the options of an earlier one, and each
+// `&accept=CODE` adds a refusal to accept.
 
 import { h, update } from "../lib/dom.js";
 import { jobLink, percent } from "../lib/format.js";
 import { isSignedIn } from "../lib/session.js";
-import { button, card, failure, folded, heading, loading } from "../lib/widgets.js";
+import { button, card, failure, folded, heading, loading, muted } from "../lib/widgets.js";
 import * as fields from "../submit/fields.js";
 import { JobForm } from "../submit/form.js";
+import { refusalCodes } from "../submit/options.js";
 
 const ADVANCED = {
   "Slices, views and bins": ["slices", "views", "view_step", "bins", "hold_out"],
@@ -21,7 +23,7 @@ export function submitPage({ query, me, signal }) {
   let taking = query.get("from");
 
   async function open() {
-    await form.open(signal, taking);
+    await form.open(signal, taking, query.getAll("accept"));
     if (signal.aborted || form.offersError) return;
     // Once the options are taken, Back or a reload must not take them again, over the user's changes.
     if (taking) history.replaceState(null, "", "#/submit");
@@ -114,10 +116,21 @@ function advanced(form) {
   return card(
     "More options",
     parameters.length > 0 && folded(`Parameters of ${method}`, ownParameters, grid(parameters)),
-    folded("Corrections", JSON.stringify(corrections) !== '{"pixels":{}}', fields.correctionBoxes(form)),
+    folded(
+      "Corrections",
+      Boolean(Object.keys(corrections).length || typed.accept),
+      muted("One that is automatic is applied if the scan shows its fault."),
+      grid(fields.correctionFields(form), fields.optionField(form, "accept")),
+    ),
     Object.entries(ADVANCED).map(section),
     folded("ROIs and material basis", Object.keys(kept).length > 0, grid(fields.keptFields(form))),
   );
+}
+
+function refusal(form) {
+  const codes = refusalCodes(form.error.message).join(", ");
+  const accept = codes && button(`Accept “${codes}”`, () => form.accept(refusalCodes(form.error.message)));
+  return h("div", { class: accept ? "beside" : null, "data-key": "refusal" }, failure(form.error), accept || null);
 }
 
 function ending(form) {
@@ -129,9 +142,11 @@ function ending(form) {
     { class: "primary", disabled: !chosen || form.sending, "data-key": "start" },
     "Reconstruct",
   );
+  const { accept } = form.draft.typed;
+  const risk = accept?.trim() && h("span", { class: "caution" }, `Accepting ${accept}: the values may be wrong.`);
   const clear = button("Clear the form", () => form.clear(), { class: "quiet", disabled: Boolean(upload) });
   return [
-    form.error && !form.blamed && h("div", { "data-key": "refusal" }, failure(form.error)),
-    h("div", { class: "actions", "data-key": "ending" }, lack, clear, start),
+    form.error && !form.blamed && refusal(form),
+    h("div", { class: "actions", "data-key": "ending" }, lack || risk || null, clear, start),
   ];
 }

@@ -1,7 +1,7 @@
 // A draft is the form's content as plain data. This file makes one from a job's options, and options from one.
 
-import { isObject } from "../lib/files.js";
 import { isEmpty } from "../lib/format.js";
+import { correctionChoices, correctionsOf } from "./corrections.js";
 import { OPTIONS } from "./options.js";
 import { fromText, toText } from "./values.js";
 
@@ -9,7 +9,7 @@ export const emptyDraft = () => ({
   method: "mars",
   typed: {}, // the text in each option's field
   typedParams: {}, // the same for each method's parameters, by method
-  corrections: { pixels: {} }, // the settings of each one that is switched on
+  corrections: {}, // the choice for each one that is not automatic
   deliver: [],
   earlier: null, // the `method` and `provenance` of the result that the job repeats
   kept: {}, // options that have no field, as they will be sent
@@ -32,13 +32,12 @@ export function draftOf({ options, priority }, rules, provenance = options.earli
   const typed = given.filter(([name, value]) => name in OPTIONS && value !== OPTIONS[name].default);
   const texts = (entries, rules) =>
     Object.fromEntries(entries.map(([name, value]) => [name, toText(value, rules[name])]));
-  const switchedOn = corrections.map((one) => (isObject(one) ? one : { name: one }));
   return {
     ...emptyDraft(),
     method,
     typed: texts(typed, OPTIONS),
     typedParams: { [method]: texts(Object.entries(params), rules) },
-    corrections: Object.fromEntries(switchedOn.map(({ name, ...settings }) => [name, settings])),
+    corrections: correctionChoices(corrections),
     deliver: deliver ?? [],
     earlier: provenance && { method, provenance },
     kept: Object.fromEntries(given.filter(([name]) => !(name in OPTIONS))),
@@ -78,7 +77,7 @@ export function optionsOf(draft, rules, scan) {
   if ((plain.mono_kev || draft.kept.basis) && !plain.materials) {
     problems.materials = `Name the materials: ${plain.mono_kev ? "monoenergetic images are made from their maps" : "the basis is for them"}.`;
   }
-  const corrections = Object.entries(draft.corrections).map(([name, settings]) => ({ name, ...settings }));
+  const corrections = correctionsOf(draft.corrections);
   const { method, deliver, kept } = draft;
   const replaced = ["label", "views", "slices", "rois"]; // what the form holds of these is meant for the chosen scan
   const earlier = draft.earlier?.method === method ? { ...draft.earlier.provenance, replaced } : undefined;

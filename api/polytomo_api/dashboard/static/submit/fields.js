@@ -4,6 +4,7 @@ import { h } from "../lib/dom.js";
 import { readJsonObject } from "../lib/files.js";
 import { calibrationName, moment, sentence, setting, settings, shortId } from "../lib/format.js";
 import { button, field, fileButton, problemNote, select } from "../lib/widgets.js";
+import { ALWAYS, NEVER } from "./corrections.js";
 import { without } from "./draft.js";
 import { CORRECTIONS, FILES, OPTIONS } from "./options.js";
 import { choicesOf, toText } from "./values.js";
@@ -67,44 +68,46 @@ export function calibrationField(form) {
   return field(label, list, hint, form.problem("calibration"));
 }
 
-/** `boxes` are [name, text, checked]. */
-function checkboxes(legend, boxes, onToggle, problem) {
-  const box = ([value, text, checked]) => {
-    const onchange = ({ target }) => onToggle(value, target.checked);
-    return h(
-      "label",
-      { "data-key": value },
-      h("input", { type: "checkbox", value, checked, onchange, "aria-invalid": checked && problem && "true" }),
-      text,
-    );
-  };
-  return (
-    boxes.length > 0 &&
-    h("fieldset", { "data-key": legend }, h("legend", {}, legend), boxes.map(box), problemNote(problem))
-  );
-}
+const USES = [
+  ["", "automatic"],
+  [ALWAYS, "always"],
+  [NEVER, "never"],
+];
 
-export function correctionBoxes(form) {
+/** A refusal of the corrections stands at the first one that is forced, or else at the first that is left out. */
+export function correctionFields(form) {
   const { corrections } = form.draft;
-  const boxes = Object.keys({ ...CORRECTIONS, ...corrections }).map((name) => {
-    const note = [name, settings(corrections[name])].filter(Boolean).join(": ");
-    return [name, [CORRECTIONS[name] ?? sentence(name), h("small", {}, ` ${note}`)], name in corrections];
+  const names = Object.keys({ ...CORRECTIONS, ...corrections });
+  const first = (use) => names.find((name) => corrections[name]?.use === use);
+  return names.map((name) => {
+    const { use, settings: own } = corrections[name] ?? {};
+    const choose = (use) =>
+      form.edit({ corrections: use ? { ...corrections, [name]: { use, settings: own } } : without(corrections, name) });
+    const list = select(USES, use ?? "", choose, { name: `corrections.${name}` });
+    const note = [name, use === ALWAYS && settings(own)].filter(Boolean).join(": ");
+    const problem = name === (first(ALWAYS) ?? first(NEVER)) ? form.problem("corrections") : undefined;
+    return field(CORRECTIONS[name] ?? sentence(name), list, note, problem);
   });
-  const toggle = (name, on) =>
-    form.edit({ corrections: on ? { ...corrections, [name]: {} } : without(corrections, name) });
-  return checkboxes("Corrections", boxes, toggle, form.problem("corrections"));
 }
 
 export function destinationBoxes(form) {
   const { deliver } = form.draft;
   const kinds = new Map(form.offers.destinations.map(({ name, kind }) => [name, kind]));
-  const boxes = [...new Set([...kinds.keys(), ...deliver])].map((name) => [
-    name,
-    [name, h("small", {}, ` ${kinds.get(name) ?? "no longer offered"}`)],
-    deliver.includes(name),
-  ]);
-  const toggle = (name, on) => form.edit({ deliver: on ? [...deliver, name] : deliver.filter((one) => one !== name) });
-  return checkboxes("Deliver to", boxes, toggle, form.problem("deliver"));
+  const names = [...new Set([...kinds.keys(), ...deliver])];
+  const problem = form.problem("deliver");
+  function box(name) {
+    const checked = deliver.includes(name);
+    const onchange = () => form.edit({ deliver: checked ? deliver.filter((one) => one !== name) : [...deliver, name] });
+    const input = h("input", {
+      type: "checkbox",
+      value: name,
+      checked,
+      onchange,
+      "aria-invalid": checked && problem && "true",
+    });
+    return h("label", { "data-key": name }, input, name, h("small", {}, ` ${kinds.get(name) ?? "no longer offered"}`));
+  }
+  return names.length > 0 && h("fieldset", {}, h("legend", {}, "Deliver to"), names.map(box), problemNote(problem));
 }
 
 /** The options that come from files, and any of an earlier job that have no field. */

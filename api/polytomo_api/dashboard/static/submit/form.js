@@ -7,6 +7,7 @@ import { randomKey } from "../lib/session.js";
 import { ScanPicker } from "../scans/picker.js";
 import { blamedField } from "./blame.js";
 import { draftOf, emptyDraft, optionsOf } from "./draft.js";
+import { refusalCodes } from "./options.js";
 import { boundTo, fittedTo } from "./scan-bound.js";
 import { rulesOf } from "./values.js";
 
@@ -53,6 +54,13 @@ export class JobForm extends EventTarget {
     this.set({ problems: Object.fromEntries(remaining) });
   }
 
+  /** Adds the codes of refusals to those that the job accepts. */
+  accept(codes) {
+    const { typed } = this.draft;
+    this.error = null;
+    this.edit({ typed: { ...typed, accept: [typed.accept?.trim(), ...codes].filter(Boolean).join(", ") } });
+  }
+
   /** What is wrong with a field, as the form or the service has found. */
   problem(name) {
     return this.problems[name] ?? (this.blamed === name ? this.error?.message : undefined);
@@ -92,7 +100,7 @@ export class JobForm extends EventTarget {
   }
 
   /** Asks the service what it offers, until `signal` ends the visit. With a job's id, takes that job's options. */
-  async open(signal, jobId) {
+  async open(signal, jobId, accepted) {
     const get = (path) => retrying(signal, () => api(path, { signal }));
     const calibrations = () => retrying(signal, () => everyItem("calibrations", signal));
     try {
@@ -103,7 +111,7 @@ export class JobForm extends EventTarget {
         jobId && get(jobPath(jobId)),
       ]);
       this.offers = { methods: methods.items, destinations: destinations.items, calibrations: known };
-      await (job ? this.#takeOptions(job, get) : this.picker.find(this.picker.scanId));
+      await (job ? this.#takeOptions(job, accepted, get) : this.picker.find(this.picker.scanId));
       this.set({ offersError: null });
       keepFresh(signal, async () => this.set({ offers: { ...this.offers, calibrations: await calibrations() } }));
     } catch (error) {
@@ -111,10 +119,11 @@ export class JobForm extends EventTarget {
     }
   }
 
-  async #takeOptions(job, get) {
+  async #takeOptions(job, accepted, get) {
     // A job whose result is damaged must be submitted again, so that is no reason to stop.
     const result = job.state === "succeeded" ? await get(jobPath(job.id, "/result/zarr.json")).catch(() => null) : null;
-    const draft = draftOf(job, this.rules(job.method), result?.attributes.polytomo.provenance);
+    const options = { ...job.options, accept: [...new Set([...(job.options.accept ?? []), ...accepted])] };
+    const draft = draftOf({ ...job, options }, this.rules(job.method), result?.attributes.polytomo.provenance);
     this.aside.push(...this.#worthKeeping());
     await this.#fill({ ...boundTo(draft, job.dataset), origin: jobName(job) }, job.dataset);
   }
@@ -139,7 +148,8 @@ export class JobForm extends EventTarget {
     } catch (error) {
       const advice = "Press Reconstruct again: the job will not be made twice.";
       this.error = error.unreached ? new Error(`${error.message} ${advice}`) : error;
-      this.blamed = error.temporary ? null : blamedField(error.detail ?? "", this.draft);
+      this.blamed =
+        error.temporary || refusalCodes(error.detail).length ? null : blamedField(error.detail ?? "", this.draft);
       return null;
     } finally {
       this.set({ sending: false });

@@ -22,6 +22,12 @@ export const OPTIONS = {
     description: "Made from the material maps. For example: 50, 70",
   },
   calibration: { label: "Calibration", type: "string", description: "It must match the scan's thresholds and tube" },
+  accept: {
+    label: "Accepted refusals",
+    ...list({ type: "string" }),
+    placeholder: "none",
+    description: "Their codes. The job then goes on with a warning, and its values may be wrong.",
+  },
   slices: {
     label: "Slices",
     read: readSlices,
@@ -82,6 +88,11 @@ export const CORRECTIONS = {
   motion: "Rigid motion",
   metal: "Metal artefacts",
 };
+
+/** The codes that a refusal offers to accept. */
+export const refusalCodes = (message) => [
+  ...new Set([...(message ?? "").matchAll(/--accept (\w+(?:,\w+)*)/g)].flatMap(([, codes]) => codes.split(","))),
+];
 
 /** Options that are given as JSON files. */
 export const FILES = { rois: "ROIs", basis: "Material basis", geometry: "Geometry" };

@@ -2,7 +2,7 @@
 
 import { without } from "./draft.js";
 
-const TYPED = { label: "label", views: "views", slices: "slices" };
+const TYPED = { label: "label", views: "views", slices: "slices", accept: "accepted refusals" };
 const KEPT = { rois: "ROIs" };
 
 const picked = (values, names) => Object.fromEntries(Object.entries(values).filter(([name]) => name in names));
