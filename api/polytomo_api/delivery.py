@@ -42,7 +42,8 @@ class Courier:
     """Sends one destination's deliveries, one after another."""
 
     def __init__(self, pool: Pool, destination: Destination) -> None:
-        self._pool, self._destination = pool, destination
+        self._pool = pool
+        self._destination = destination
         self.chore = Chore(f"deliver to {destination.name}", _LOOK_SECONDS, self._send_due)
 
     def _send_due(self) -> None:

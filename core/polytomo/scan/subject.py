@@ -17,7 +17,8 @@ Position = Literal[
 NAME_GROUPS = 3  # alphabetic, ideographic and phonetic, joined by =
 
 _NAME_COMPONENTS = 5  # family, given, middle, prefix and suffix, joined by ^
-_SHORT, _LONG = 16, 64  # characters
+_SHORT = 16  # characters
+_LONG = 64
 _SEXES = {"M": "M", "MALE": "M", "F": "F", "FEMALE": "F", "O": "O", "OTHER": "O"}
 _SIDES = {"L": "L", "LEFT": "L", "R": "R", "RIGHT": "R", "B": "B", "BOTH": "B", "BILATERAL": "B"}
 _SIDES |= {"U": "U", "UNPAIRED": "U"}

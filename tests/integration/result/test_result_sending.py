@@ -16,6 +16,7 @@ from polytomo.result import Result
 from polytomo.result.exports.sending import SendError, parse_destination, send, stow
 from polytomo.scan import write_scan
 from tests.support.pacs import Orthanc, StoreScp, dciodvfy_errors
+from tests.support.receivers import dicom_node
 from tests.unit.result.samples import MATERIALS, WIDE, with_maps, write_result
 
 SUBJECT = {
@@ -143,20 +144,26 @@ def test_a_rejected_association_is_named_every_time(small, tmp_path, lacking):
 
 
 @pytest.mark.slow
-def test_1200_slices_arrive_at_a_node_that_drops_idle_associations(tmp_path, lacking, monkeypatch):
+def test_1200_slices_arrive_at_a_node_that_drops_idle_associations(monkeypatch):
     """Each series takes longer to read than the node waits, as one of clinical width does."""
     slices = Result.slices
 
     def slowly(self, channel, *box):
-        time.sleep(0 if box else 2.5)
+        time.sleep(0 if box else 3)
         return slices(self, channel, *box)
 
+    def answer(event):
+        associations.add(event.assoc)
+        return 0
+
+    associations = set()
     volume = np.broadcast_to(np.linspace(0.01, 0.05, 1200)[:, None, None], (2, 1200, 4, 4))
     result = polytomo.open_result(write_result(volume, energies={"effective_kev": [50, 70]}))
     monkeypatch.setattr(Result, "slices", slowly)
-    with StoreScp(tmp_path, lacking, "--dimse-timeout", "2", "--acse-timeout", "2") as pacs:
-        assert send(result, pacs.url) == 2400
-        arrived = sorted((one.SeriesNumber, one.InstanceNumber) for one in pacs.datasets())
+    with dicom_node(answer, network_timeout=2) as node:
+        assert send(result, node.url) == 2400
+    assert len(associations) > 1
+    arrived = sorted({(one.SeriesNumber, one.InstanceNumber) for one in node.seen})
     assert arrived == [(series, number) for series in (1, 2) for number in range(1, 1201)]
 
 

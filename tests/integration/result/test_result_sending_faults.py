@@ -89,7 +89,7 @@ def test_an_association_that_ends_early_is_replaced(result):
 
     def answer(event):
         if len(node.seen) % 8 == 0:
-            event.assoc.abort()
+            event.assoc.dul.socket.socket.shutdown(socket.SHUT_RDWR)
         else:
             stored.add(event.dataset.SOPInstanceUID)
         return 0

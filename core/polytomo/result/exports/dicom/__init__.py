@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 
+from polytomo.result.exports.dicom.comments import findings_of
 from polytomo.result.exports.dicom.instances import Instance
 from polytomo.result.exports.dicom.series import Series
 from polytomo.result.exports.dicom.study import study_attributes
@@ -17,15 +18,16 @@ ALL = "all"
 def study_series(result: Result, image: str | None = None) -> list[Series]:
     """The series of one image; for `all` or none, those of the bins, material maps and monoenergetic images.
 
-    Whatever DICOM cannot hold is refused here, before any slice is read.
+    Whatever DICOM cannot hold is refused here, before any image is made.
     """
     if image is None or image == ALL:
         images = {name: found for name in (BINS, MATERIALS, MONO) if (found := find_image(result, name))}
     else:
         images = {image: choose_image(result, image)}
     study = study_attributes(result)
+    findings = {name: findings_of(result, chosen) for name, chosen in images.items()}
     return [
-        Series(result, study, name, chosen, channel)
+        Series(result, study, name, chosen, channel, findings[name])
         for name, chosen in images.items()
         for channel in range(chosen.channels)
     ]

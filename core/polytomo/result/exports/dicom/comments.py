@@ -9,13 +9,12 @@ _MOST_BYTES = 10_000  # DICOM's long text holds 10,240
 _NOTICE = "Research software, not a medical device."
 
 
-def image_comments(result: Result, image: Result, scale: Scale) -> str:
+def image_comments(findings: list[str], scale: Scale) -> str:
     """Return the comment. Where the findings are too long for it, each is cut, so that none is left out."""
     opening = _NOTICE
     if scale is not HOUNSFIELD:
         quantity = "linear attenuation " if scale is ATTENUATION else ""
         opening += f" The values are {quantity}in {scale.unit}, not HU, even where a viewer labels them HU."
-    findings = _findings(result, image)
     whole = " ".join([opening, *findings])
     if len(whole.encode(errors="replace")) > _MOST_BYTES:
         share = (_MOST_BYTES - len(opening)) // len(findings) - 1
@@ -23,11 +22,12 @@ def image_comments(result: Result, image: Result, scale: Scale) -> str:
     return text(whole, _MOST_BYTES)
 
 
-def _findings(result: Result, image: Result) -> list[str]:
+def findings_of(result: Result, image: Result) -> list[str]:
     """Return the warnings, and then what was corrected. Only the job's typed findings have codes."""
     typed = result.metrics.get("findings", [])
     coded = {finding["message"] for finding in typed}
-    plain = [*result.metrics.get("warnings", []), *hounsfield_doubts(image), *image.attributes.get("warnings", [])]
+    doubts = [] if image.energies.effective_kev else hounsfield_doubts(image)  # one energy has no spectrum to doubt
+    plain = [*result.metrics.get("warnings", []), *doubts, *image.attributes.get("warnings", [])]
     warnings = [f"Warning: {message}" for message in dict.fromkeys(plain) if message not in coded]
 
     def of_outcome(outcome: str) -> list[str]:

@@ -14,7 +14,8 @@ from pydicom.uid import PYDICOM_IMPLEMENTATION_UID, ExplicitVRLittleEndian
 from polytomo.result.exports.dicom.elements import item
 
 _PREAMBLE = bytes(128) + b"DICM"
-_GROUP_LENGTH, _STORED_UID = Tag("FileMetaInformationGroupLength"), Tag("MediaStorageSOPInstanceUID")
+_GROUP_LENGTH = Tag("FileMetaInformationGroupLength")
+_STORED_UID = Tag("MediaStorageSOPInstanceUID")
 _OWN = [Tag(name) for name in ("SOPInstanceUID", "InstanceNumber", "ImagePositionPatient", "SliceLocation")]
 _PIXELS = Tag("PixelData")
 _VRS = {tag: dictionary_VR(tag) for tag in (_GROUP_LENGTH, _STORED_UID, *_OWN)} | {_PIXELS: "OW"}

@@ -35,12 +35,15 @@ _WINDOW_SAMPLES = 2**20
 class Series:
     """The images of one channel. Making the series checks it, and reads no voxel."""
 
-    def __init__(self, result: Result, study: Dataset, name: str, image: Result, channel: int) -> None:
+    def __init__(
+        self, result: Result, study: Dataset, name: str, image: Result, channel: int, findings: list[str]
+    ) -> None:
         self._result = result
         self._study = study
         self._name = name
         self._image = image
         self._channel = channel
+        self._findings = findings
         if image.unit not in SCALES:
             raise InputError(f"The image {name!r} cannot be made into DICOM: {unknown('unit', image.unit, SCALES)}.")
         self._water = water_per_mm(image)[channel] if has_hounsfield(image) else None
@@ -108,7 +111,7 @@ class Series:
             "SeriesTime": created and f"{created:%H%M%S}",
             "ContentDate": f"{created:%Y%m%d}" if created else "",
             "ContentTime": f"{created:%H%M%S}" if created else "",
-            "ImageComments": image_comments(self._result, self._image, self._scale),
+            "ImageComments": image_comments(self._findings, self._scale),
         }
 
     def _plane(self) -> dict[str, Any]:

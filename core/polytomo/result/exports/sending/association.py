@@ -26,7 +26,11 @@ from polytomo.web import CONNECT_TIMEOUT_S, allowed_seconds
 _APPLICATION_CONTEXT = UID("1.2.840.10008.3.1.1.1")
 _SYNTAXES = [ExplicitVRLittleEndian, ImplicitVRLittleEndian]
 _CONTEXT_ID = 1
-_ACCEPT, _REJECT, _DATA, _RELEASE_REQUEST, _ABORT = 2, 3, 4, 5, 7  # the types of protocol data units
+_ACCEPT = 2  # this and the next four are types of protocol data units
+_REJECT = 3
+_DATA = 4
+_RELEASE_REQUEST = 5
+_ABORT = 7
 _STORE_RESPONSE = 0x8001
 _UNIT_HEADER = struct.Struct(">BxL")
 _OFFERED_UNIT_BYTES = 16_384

@@ -6,8 +6,12 @@ from dataclasses import dataclass
 from typing import Any
 from xml.etree import ElementTree
 
-_STORED, _FAILED, _OTHER_FAILURES = "00081199", "00081198", "0008119A"
-_INSTANCE_UID, _FAILURE_REASON, _ERROR_COMMENT = "00081155", "00081197", "00000902"
+_STORED = "00081199"
+_FAILED = "00081198"
+_OTHER_FAILURES = "0008119A"
+_INSTANCE_UID = "00081155"
+_FAILURE_REASON = "00081197"
+_ERROR_COMMENT = "00000902"
 _PROCESSING_FAILURE = 0x0110  # stands for a reason that is not given
 
 Elements = dict[str, list[Any]]  # the values by tag; those of a sequence are again such elements
