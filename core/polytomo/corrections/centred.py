@@ -50,7 +50,7 @@ class Centred:
 
         Only a bead on the axis may lie within one row, and other bins must then confirm it.
         """
-        mirrored = self._at_mirror(strength) > 2 * _ECHO * strength
+        mirrored = self.at_mirror(strength) > 2 * _ECHO * strength
         centred = (np.abs(self.distances) <= self.radius) | mirrored
         if len(strength) < 2:
             return np.asarray(centred)
@@ -72,16 +72,24 @@ class Centred:
                 -error < np.maximum(profiles[index] / 2, GROSS_ERROR)
             )
             at_edge = self._edge_beside_gap(error, profiles[index])
-            explained[index] = (np.where(error > 0, dense, hollow) | at_edge) & (confirmed | (len(errors) == 1))
+            real = np.where(error > 0, dense, hollow) | at_edge | self._same_as_mirror(error, profiles[index])
+            explained[index] = real & (confirmed | (len(errors) == 1))
         return explained
+
+    def _same_as_mirror(self, error: np.ndarray, profile: np.ndarray) -> np.ndarray:
+        """Mark where the mirror image reads the same, which it would not if the pixel had that error."""
+        nearest = self.mirrors[1]
+        apart = (nearest >= 0) & (np.abs(self.distances) > ON_AXIS)
+        return np.asarray(apart & (np.abs(profile - profile[:, nearest]) < _ECHO * np.abs(error)))
 
     def _edge_beside_gap(self, error: np.ndarray, profile: np.ndarray) -> np.ndarray:
         """Mark where a gap hides what lies beyond a pixel, and the mirror image shows an edge as high as its error."""
         around = sliding_window_view(np.pad(profile, ((0, 0), (3, 3)), mode="edge"), 7, axis=1)
         height = np.nan_to_num(np.fmax.reduce(around, axis=2) - np.fmin.reduce(around, axis=2))
-        return np.asarray((np.isnan(around).sum(axis=2) > 1) & (self._at_mirror(height) > np.abs(error)))
+        return np.asarray((np.isnan(around).sum(axis=2) > 1) & (self.at_mirror(height) > np.abs(error)))
 
-    def _at_mirror(self, strength: np.ndarray) -> np.ndarray:
+    def at_mirror(self, strength: np.ndarray) -> np.ndarray:
+        """Return the most of `strength` (row, column) about each pixel's mirror image, or 0 beyond the detector."""
         return np.asarray(np.pad(strength, ((0, 0), (0, 1)))[:, self.mirrors].max(axis=1))
 
     @staticmethod

@@ -18,7 +18,7 @@ from polytomo.geometry.orbit import TURN
 from polytomo.geometry.poses import following
 from polytomo.monitor import Monitor
 from polytomo.projection.projector import Projector
-from polytomo.statistics.significance import cutoff
+from polytomo.statistics.significance import LEAST_EFFECT, cutoff
 
 _FIRST_COLUMNS = 48  # A coarser level catches a large motion, and the coarse image's own then measures it.
 _MOST_KNOTS = 400  # The fit inverts a matrix of six times this size.
@@ -108,12 +108,13 @@ class _Fit:
         """
         free = np.flatnonzero(coefficients.any(axis=0)).tolist()
         state = self._run(_State(coefficients / self._units, torch.zeros(1, *self._grid.shape), 0), [])
+        floor = LEAST_EFFECT**2 * float(self._data.square().sum())  # A smaller gain is within the voxels' own error.
         for done, kind in enumerate(kinds):
             self._monitor.progress(done / len(kinds), "motion")
             if set(kind) - set(free):
                 control = self._run(state, free)
                 trial = self._run(state, sorted({*free, *kind}))
-                state = trial if trial.misfit < _WORTHWHILE * control.misfit else control
+                state = trial if trial.misfit < _WORTHWHILE * control.misfit - floor else control
                 free = np.flatnonzero(state.pose.any(axis=0)).tolist()
         pose = self._run(state, free).pose if free else state.pose
         return np.asarray(pose * self._units * ((self._basis.numpy() @ pose).std(axis=0) > _STILL_VOXELS))

@@ -121,18 +121,24 @@ def _black_dots(least: np.ndarray) -> np.ndarray:
 
 
 def _dead_stretches(least: np.ndarray, most: np.ndarray, centred: Centred) -> np.ndarray:
-    """Mark the runs that are black in every view and end in a jump. Metal that does so is centred on the axis."""
+    """Mark the runs that are black in every view and end in a jump, unless a centred rod or tube could cast them."""
     dead = np.zeros(least.shape, bool)
     if not (least > _BLACK).any():
         return dead
+    mirrored = np.nan_to_num(centred.at_mirror(most))
+    walls = centred.may_be_wall(least)
     edges = np.argwhere(np.diff(~(least <= _BLACK), prepend=False, append=False, axis=1))
     for (row, start), (_, stop) in zip(edges[::2], edges[1::2], strict=True):
         outside = [column for column in (start - 1, stop) if 0 <= column < least.shape[1]]
         other_rows = [other for other in (row - 1, row + 1) if 0 <= other < len(least)]
         beside = most[row, outside] if outside else np.fmin.reduce(most[other_rows], axis=1)
-        about_axis = len(outside) == 2 and abs(centred.distances[[start, stop - 1]].sum()) <= 2 * centred.radius
-        jumps = np.fmin.reduce(least[row, start:stop]) - beside > _BLACK
-        dead[row, start:stop] = len(jumps) > 0 and jumps.all() and not about_axis
+        run = row, slice(start, stop)
+        depth = np.fmin.reduce(least[run])
+        about_axis = abs(centred.distances[[start, stop - 1]].sum()) <= 2 * centred.radius
+        tube = depth - mirrored[run].min() < _BLACK or walls[run].all()
+        across_axis = centred.distances[start] * centred.distances[stop - 1] <= 0
+        metal = len(outside) == 2 and (about_axis or (tube and not across_axis))
+        dead[run] = len(beside) > 0 and (depth - beside > _BLACK).all() and not metal
     return dead
 
 
