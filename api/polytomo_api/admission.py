@@ -48,7 +48,7 @@ class JobRequest(JobOptions):
 
 def digest_of(request: BaseModel) -> str:
     """Returns a request's checksum. Defaults are left out, so that it outlives a version that adds an option."""
-    stated = request.model_dump(mode="json", exclude_defaults=True)
+    stated = request.model_dump(mode="json", exclude_defaults=True, exclude_none=True)
     return hashlib.sha256(json.dumps(stated, sort_keys=True).encode()).hexdigest()
 
 

@@ -88,8 +88,9 @@ def test_a_new_result_has_every_key_that_the_release_wrote(workplace):
     stored = polytomo.open_result("stored.zarr")
     options = {key: value for key, value in stored.attributes["options"].items() if value}
     result = polytomo.reconstruct("wrist.zarr", "tv", params={"iterations": 3}, **options)
-    for old, new in ((stored, result), (stored.image("materials"), result.image("materials"))):
-        assert _keys(old.attributes) - _keys(new.attributes) == set()
+    assert _keys(stored.attributes) - _keys(result.attributes) == set()
+    # The subject is stored once, with the result itself. CHANGELOG.md has the upgrade step.
+    assert _keys(stored.image("materials").attributes) - _keys(result.image("materials").attributes) == {".subject"}
 
 
 def _keys(value, path=""):
