@@ -50,14 +50,22 @@ class Share(NamedTuple):
             return None
         return self.value > 1 / 2
 
+    @property
+    def is_none(self) -> bool:
+        """Whether the evidence fits a beam that did not harden, and rules out one that did."""
+        return abs(self.value) < 2 * self.error < 1 - self.value
+
 
 def shows_hardening(energies: Energies, image: CoarseImage, main: "MainMaterial | None", of_water: np.ndarray) -> bool:
     """Tell whether the object reads as behind a tube, and not as in a beam of one energy per bin.
 
     Where the data cannot tell, a stated tube is believed, and one that was only assumed is not.
     """
-    if len(of_water) > 2 and (verdict := _share_in_spectrum(energies, image, of_water).verdict) is not None:
-        return verdict
+    if len(of_water) > 2:
+        if (verdict := _share_in_spectrum(energies, image, of_water).verdict) is not None:
+            return verdict
+        if _share_in_rays(energies, image).is_none:
+            return False
     if main is None:
         return not energies.assumed
     readings = np.stack([main.samples[:, 0], main.values(of_water)])
@@ -93,6 +101,21 @@ def _share_in_spectrum(energies: Energies, image: CoarseImage, of_water: np.ndar
     noise = robust_sigma(np.diff(np.where(shadow, np.tensordot(mixing, image.values, 1), np.nan), 2)) / np.sqrt(6)
     length_mm = image.values[:, shadow].sum() / plain[:, body].mean(axis=1).sum()  # of all rays through the body
     return Share(float(value), float(2 * noise * np.sqrt(shadow.sum()) / max(length_mm, 1e-9)))
+
+
+def _share_in_rays(energies: Energies, image: CoarseImage) -> Share:
+    """Measure the same in whole rays. Bone hardens the beam more than tissue does, but an agent would mislead here."""
+    model = SpectralModel.of(energies, ["water", "bone"])
+    water = model.mean_attenuation[:, :1]
+    pair = model.mean_attenuation / water
+    rays = image.values[:, body_mask(image.values.mean(axis=0)) & image.valid.all(axis=0)] / water
+    paths = np.linalg.pinv(pair) @ rays
+    unexplained = np.eye(len(pair)) - pair @ np.linalg.pinv(pair)
+    expected = unexplained @ (model.line_integrals(paths) / water)
+    power = max(np.sum(expected**2), 1e-30)
+    value = np.sum(expected * rays) / power
+    left = np.sum(expected * (rays - value * expected), axis=0)
+    return Share(float(value), float(2 * np.linalg.norm(left) / power))
 
 
 @dataclass(frozen=True)
