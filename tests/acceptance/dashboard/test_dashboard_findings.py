@@ -3,11 +3,13 @@
 import io
 import json
 import zipfile
+from typing import get_args
 
 import pydicom
 import pytest
 from playwright.sync_api import expect
 
+from polytomo.options import ScanOption
 from tests.acceptance.dashboard.looking import click, field, json_file, numbers, roi_rows, rows, settle, submitted
 from tests.acceptance.dashboard.site import ENDLESS, ENERGIES, MARKUP, write_limb
 from tests.integration.service.servers import wait_for
@@ -122,3 +124,4 @@ def test_a_refusal_at_submission_can_be_accepted_too(page, job):
     with page.expect_request("**/v1/jobs") as sent:
         click(page, "Reconstruct")
     assert sent.value.post_data_json["accept"] == ["uncalibrated"]
+    assert set(sent.value.post_data_json["earlier"]["replaced"]) == set(get_args(ScanOption))  # or it would be dropped

@@ -79,7 +79,8 @@ export function optionsOf(draft, rules, scan) {
   }
   const corrections = correctionsOf(draft.corrections);
   const { method, deliver, kept } = draft;
-  const replaced = ["label", "views", "slices", "rois"]; // what the form holds of these is meant for the chosen scan
+  // What the form holds of these is meant for the chosen scan.
+  const replaced = ["label", "views", "slices", "rois", "accept"];
   const earlier = draft.earlier?.method === method ? { ...draft.earlier.provenance, replaced } : undefined;
   return { options: { ...kept, ...plain, method, params, corrections, deliver, volume, earlier }, problems };
 }
