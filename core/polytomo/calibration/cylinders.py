@@ -11,7 +11,8 @@ from polytomo.geometry import Geometry
 _BODY_PLACE = _BODY_SIZE = _OVALITY = 0.03
 _LEAN = 0.02  # mm across per mm along z: about a degree
 _WALL = 0.005
-_VIAL_PLACE, _VIAL_SIZE = 0.3, 0.3
+_VIAL_PLACE = 0.3
+_VIAL_SIZE = 0.3
 _VIAL_OVER_ROI = 1.4  # people draw an ROI well inside its vial
 _BODY_PARAMETERS = 9
 
@@ -49,7 +50,8 @@ class Cylinders:
 
     def moved(self, parameters: np.ndarray) -> Self:
         """The shape that these parameters make of a first guess. Their prior is the standard normal distribution."""
-        (ovality, lean, walls), changes = parameters[:6].reshape(3, 2), parameters[6:].reshape(-1, 3)
+        ovality, lean, walls = parameters[:6].reshape(3, 2)
+        changes = parameters[6:].reshape(-1, 3)
         spreads = np.array([(_BODY_PLACE, _BODY_SIZE), *[(_VIAL_PLACE, _VIAL_SIZE)] * (len(changes) - 1)])
         radii = self.circles[:, 2:]
         centres = self.circles[:, :2] + spreads[:, :1] * radii * changes[:, :2]
@@ -60,7 +62,8 @@ class Cylinders:
 
     def chords(self, places: np.ndarray) -> np.ndarray:
         """(part, …) in mm: through the body, through each vial, and through all walls."""
-        distances, reach = self._distances(places), self._half_width(places)
+        distances = self._distances(places)
+        reach = self._half_width(places)
         along, across = self.ovality
         area = np.sqrt(1 - along**2 - across**2) / reach**2
 
@@ -90,5 +93,6 @@ class Cylinders:
 
     def _half_width(self, places: np.ndarray) -> np.ndarray:
         """Of the body across each ray, over its radius."""
-        (x, y), (along, across) = places[:2], self.ovality
+        x, y = places[:2]
+        along, across = self.ovality
         return np.asarray(np.sqrt(1 + along * (x * x - y * y) + across * 2 * x * y))

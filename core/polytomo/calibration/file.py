@@ -12,14 +12,14 @@ import safetensors.numpy
 from pydantic import BaseModel, ValidationError
 from safetensors import SafetensorError
 
-from polytomo.calibration.count_rate import CountRateLoss
+from polytomo.calibration.count_rate import ROWS, ROWS_OF_VERSION_1, CountRateLoss
 from polytomo.calibration.setting import ScannerSetting
 from polytomo.errors import InputError
 from polytomo.fields import Strict
 from polytomo.physics import Energies
 from polytomo.scan import Scan
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _ARRAYS = ("kev", "spectra", "count_rate", "pixel_terms", "masked", "flat_shares")
 
 
@@ -31,6 +31,14 @@ class Residual(Strict):
     used: bool  # False if it disagrees with its label, and was left out
 
 
+class BenchFaults(Strict):
+    """What the fit allowed for. Only the filter carries over to jobs."""
+
+    filter_mm: dict[str, float]  # before the flat's dimmest pixel, beyond what lies before its brightest
+    scatter: float  # the most of the object's own, over the primary beam
+    output_drift: float  # the most by which the tube's output differed from that in the flat, as a share
+
+
 class Description(Strict):
     version: int = FORMAT_VERSION
     source: str  # slabs, vials or water
@@ -38,12 +46,13 @@ class Description(Strict):
     materials: tuple[str, ...]  # those that were scanned
     thickest_mm: float  # of water: what attenuates as much as the thickest stack or the longest path did
     flat_counts: float  # in a usual pixel, over all bins
-    count_rate_loss: float  # the share of the open beam's counts
+    count_rate_loss: float  # the share of the open beam's counts, where it is brightest
     residuals: tuple[Residual, ...]
     rms_percent: tuple[float, ...]  # per bin, over the stacks or vials that were used
     pixel_rms: tuple[float, ...]  # per bin: the pixels' departures from the mean pixel's line integrals
     masked_pixels: int
     warnings: tuple[str, ...]
+    bench: BenchFaults | None = None  # from version 2 on
 
 
 class _Versioned(BaseModel):
@@ -59,14 +68,16 @@ class Calibration:
     )  # (bin, energy): the mean pixel's open-beam spectra at a vanishing rate, which together sum to 1
     count_rate: np.ndarray  # the coefficients of `CountRateLoss`
     # (bin, term, row, column): a pixel's line integral exceeds the mean pixel's by these factors on its terms, which
-    # are its line integrals in all bins, and the share of the open beam's rate that the object takes away.
+    # are its line integrals in all bins, and the share of the open beam's rate that the object takes away. Behind a
+    # bowtie, its line integrals times the shadow's depth follow.
     pixel_terms: np.ndarray
     masked: np.ndarray  # (row, column): pixels that could not be fitted
     flat_shares: np.ndarray  # (bin,): of the counts in the flat, as measured
 
     @property
     def energies(self) -> Energies:
-        setting, spectra = self.description.holds_for, {"kev": self.kev.tolist(), "spectra": self.spectra.tolist()}
+        setting = self.description.holds_for
+        spectra = {"kev": self.kev.tolist(), "spectra": self.spectra.tolist()}
         tube = None if setting.kvp is None else {"kvp": setting.kvp, "filters_mm": setting.filters_mm}
         return Energies(setting.bins_kev, spectrum=tube, calibrated=spectra)
 
@@ -92,14 +103,16 @@ class Calibration:
 
     def to_bytes(self) -> bytes:
         tensors = {name: np.ascontiguousarray(getattr(self, name)) for name in _ARRAYS}
-        tensors["description"] = np.frombuffer(self.description.model_dump_json().encode(), np.uint8)
+        text = self.description.model_dump_json(exclude=None if self.description.bench else {"bench"})
+        tensors["description"] = np.frombuffer(text.encode(), np.uint8)
         return safetensors.numpy.save(tensors | {"sha256": np.frombuffer(_digest(tensors), np.uint8)})
 
     @classmethod
     def from_bytes(cls, content: bytes) -> Self:
         try:
             tensors = safetensors.numpy.load(bytes(content))
-            stored, text = tensors.pop("sha256").tobytes(), tensors["description"].tobytes()
+            stored = tensors.pop("sha256").tobytes()
+            text = tensors["description"].tobytes()
         except (SafetensorError, KeyError, ValueError):
             raise InputError("This is not a calibration from `polytomo calibrate`, or it is damaged.") from None
         if stored != _digest(tensors):
@@ -115,8 +128,12 @@ class Calibration:
 
     def _check_arrays(self) -> None:
         setting = self.description.holds_for
-        bins, pixels, energies = setting.bins, (setting.rows, setting.columns), self.kev.size
-        shapes = (energies,), (bins, energies), (4, bins), (bins, bins + 1, *pixels), pixels, (bins,)
+        bins = setting.bins
+        pixels = (setting.rows, setting.columns)
+        energies = self.kev.size
+        rates = ROWS if self.description.version > 1 else ROWS_OF_VERSION_1
+        terms = bins + 1 + (bins if self.description.bench and self.description.bench.filter_mm else 0)
+        shapes = (energies,), (bins, energies), (rates, bins), (bins, terms, *pixels), pixels, (bins,)
         for name, shape in zip(_ARRAYS, shapes, strict=True):
             array = getattr(self, name)
             if array.shape != shape or array.dtype.kind != ("b" if name == "masked" else "f"):

@@ -18,28 +18,31 @@ class Samples:
     flat: np.ndarray  # (bin, …)
     weights: np.ndarray  # (bin, …): the inverse variance of each line integral; 0 leaves it out
     places: np.ndarray  # (coordinate, …): whatever the object needs to work out its lengths along each
-    # A pixel errs alike in all of its rays. Where that matters: each sample's pixel (1, …), and that error (bin, …).
-    pixels: np.ndarray | None = None
-    pixel_error: np.ndarray | None = None
+    where: np.ndarray  # (3, …): the scene, and the row and the column on the detector
+    # Some samples err alike, such as a pixel's rays. Where that matters: each sample's group (1, …), and the variance
+    # (bin, …) of the error that a group shares. It is negative if the group's own errors cancel in its mean.
+    groups: np.ndarray | None = None
+    shared_variance: np.ndarray | None = None
     expected: np.ndarray | None = None  # the counts without their noise, as far as a fit knows them
+    scatter: np.ndarray | None = None  # (field · bin, …): the fields of the object's scatter, over the primary beam
 
     def __getitem__(self, chosen: np.ndarray) -> Self:
         return replace(self, **{name: array[:, chosen] for name, array in vars(self).items() if array is not None})
 
     def whitened(self, values: np.ndarray) -> np.ndarray:
         """Scales errors (…, bin, sample) so that they are independent, with a variance of 1."""
-        if self.pixels is None or self.pixel_error is None:
+        if self.groups is None or self.shared_variance is None:
             return np.asarray(values * np.sqrt(self.weights))
-        # Of a pixel's mean error, only the share is kept that its own error does not explain.
-        total = self.summed_by_pixel(self.weights)
-        explained = 1 - 1 / np.sqrt(1 + self.pixel_error**2 * total)
-        shared = self.summed_by_pixel(values * self.weights) * (explained / total)
+        # Of a group's mean error, only the share is kept that its shared error does not explain.
+        total = self.summed_by_group(self.weights)
+        explained = 1 - 1 / np.sqrt(1 + self.shared_variance * total)
+        shared = self.summed_by_group(values * self.weights) * (explained / total)
         return np.asarray((values - shared) * np.sqrt(self.weights))
 
-    def summed_by_pixel(self, values: np.ndarray) -> np.ndarray:
-        """Replaces each of the values (…, sample) by the sum over its pixel. Samples are sorted by pixel."""
-        assert self.pixels is not None
-        _, starts, counts = np.unique(self.pixels[0], return_index=True, return_counts=True)
+    def summed_by_group(self, values: np.ndarray) -> np.ndarray:
+        """Replaces each of the values (…, sample) by the sum over its group. Samples are sorted by group."""
+        assert self.groups is not None
+        _, starts, counts = np.unique(self.groups[0], return_index=True, return_counts=True)
         return np.add.reduceat(values, starts, axis=-1).repeat(counts, axis=-1)
 
 
@@ -57,10 +60,13 @@ class KnownObject(ABC):
     labels: list[str]  # of the first parts; any further ones have none, such as walls
     labelled: np.ndarray  # (label, material): the contents that each label states
     parameter_count: int
+    noisy = True  # whether a sample has few enough counts for their noise to matter
+    exposures = 1  # that may each have had another output of the tube; scene i belongs to exposure i modulo this
 
     def __init__(self, scan: Scan) -> None:
         assert scan.flat_field.open_beam is not None
-        self.scan, self.usable = scan, np.asarray(scan.flat_field.usable.all(axis=0))
+        self.scan = scan
+        self.usable = np.asarray(scan.flat_field.usable.all(axis=0))
         self.flat_counts = float(np.median(scan.flat_field.open_beam.sum(axis=0)[self.usable]))
         self.flat = scan.flat_field.open_beam / self.flat_counts
 
@@ -71,6 +77,10 @@ class KnownObject(ABC):
     @abstractmethod
     def lengths(self, parameters: np.ndarray, places: np.ndarray) -> np.ndarray:
         """(part, …)"""
+
+    @abstractmethod
+    def scenes(self, columns: np.ndarray) -> np.ndarray:
+        """(coordinate, scene, column): the places of these columns' rays, in each arrangement with its own scatter."""
 
     @abstractmethod
     def bands(self, parameters: np.ndarray) -> Iterator[tuple[slice, Samples]]:
@@ -88,12 +98,21 @@ class KnownObject(ABC):
         """(material, …) in mm · mg/mL."""
         return np.tensordot(self.contents(parameters).T, self.lengths(parameters, places), axes=1)
 
+    def degrees_of_freedom(self, samples: Samples) -> int:
+        """The χ² that these samples have if the model holds."""
+        return samples.counts.size
+
     def check_determined(self, used: np.ndarray) -> None:  # noqa: B027 (a phantom needs no more than its water)
         """Raises `InputError`, with what to add, if the labels that are `used` cannot determine the model."""
 
-    def _read(self, block: Block, frames: int = 1) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The counts, flat and weights of `Samples` for these rays."""
+    def _read(self, block: Block, places: np.ndarray, scenes: np.ndarray, frames: int = 1) -> Samples:
+        """These rays, whose views show the `scenes`."""
         measured = self.scan.measure(block.views, block.first_row, block.rows)
         photons = np.maximum(frames * measured.counts, 0) + 0.5  # half a count removes the bias of the logarithm
         flat = np.broadcast_to(measured.flat, photons.shape)
-        return photons / (frames * self.flat_counts), flat / self.flat_counts, photons * measured.valid.all(axis=0)
+        rows = block.first_row[:, None, None] + np.arange(block.rows)[:, None]
+        where = np.stack(
+            np.broadcast_arrays(scenes[:, None, None], rows, np.arange(photons.shape[3])), dtype=np.float32
+        )
+        weights = photons * measured.valid.all(axis=0)
+        return Samples(photons / (frames * self.flat_counts), flat / self.flat_counts, weights, places, where)

@@ -23,13 +23,20 @@ from polytomo.physics.ray_fit import weighted_step
 
 USUAL_BASIS = ("water", "bone", "iodine", "gadolinium")
 _WORST_CONDITION = 400  # a material that the bins tell from the others less well than this adds only noise
-_COUNTS_PER_RUN, _LONGEST_RUN = 60_000, 16  # in the open beam; with fewer counts, the agents' paths are mostly noise
-_RUN_STEPS, _RAY_STEPS = 4, 2  # of Gauss and Newton's method
+# in the open beam; with fewer counts, the agents' paths are mostly noise
+_COUNTS_PER_RUN = 60_000
+_LONGEST_RUN = 16
+# of Gauss and Newton's method
+_RUN_STEPS = 4
+_RAY_STEPS = 2
 _RAYS_AT_ONCE = 8192  # so that their energy bands stay in the processor's cache
-_SAG_COLUMNS, _SAG_STEP = 16, 0.5  # Y's second difference is taken in one column of so many, over this many deviations
+# Y's second difference is taken in one column of so many, over this many deviations
+_SAG_COLUMNS = 16
+_SAG_STEP = 0.5
 # The priors on the paths of water, bone and an agent, as the line integral that each adds: on a run's departure from
 # zero, and on a ray's from its run.
-_RUN_DEPARTURES, _RAY_DEPARTURES = (3.0, 3.0, 0.4), (3.0, 0.3, 0.05)
+_RUN_DEPARTURES = (3.0, 3.0, 0.4)
+_RAY_DEPARTURES = (3.0, 0.3, 0.05)
 
 
 def choose_basis(energies: Energies, wanted: Sequence[str]) -> tuple[str, ...]:
@@ -54,8 +61,10 @@ class Lineariser:
 
     def correct(self, values: np.ndarray, valid: np.ndarray) -> None:
         """Corrects line integrals (bin, …, column) in place. A row's values depend on that row alone."""
-        bins, columns = len(values), values.shape[-1]
-        rows, usable = values.reshape(bins, -1, columns), valid.reshape(bins, -1, columns)
+        bins = len(values)
+        columns = values.shape[-1]
+        rows = values.reshape(bins, -1, columns)
+        usable = valid.reshape(bins, -1, columns)
         step = max(1, _RAYS_AT_ONCE // columns)
         parts = [slice(start, start + step) for start in range(0, rows.shape[1], step)]
         values += np.concatenate([self._lost(rows[:, part], usable[:, part]) for part in parts], axis=1).reshape(
@@ -64,7 +73,8 @@ class Lineariser:
 
     def _lost(self, values: np.ndarray, valid: np.ndarray) -> np.ndarray:
         """(bin, row, column): μ̄ p − Y(p)."""
-        run, columns = self._run, values.shape[-1]
+        run = self._run
+        columns = values.shape[-1]
         starts = np.arange(0, columns, run)
         rays = np.add.reduceat(valid, starts, axis=-1, dtype=np.float32)
         means = np.add.reduceat(values * valid, starts, axis=-1) / np.maximum(rays, 1)
@@ -79,10 +89,12 @@ class Lineariser:
         self, values: np.ndarray, rays: np.ndarray, prior: np.ndarray, ridge: np.ndarray, steps: int
     ) -> tuple[np.ndarray, np.ndarray]:
         """The most probable paths and the model's line integrals there, for `values` that are means of `rays` rays."""
-        counts, paths = rays * self.open_counts.astype(np.float32).reshape(-1, 1, 1), prior
+        counts = rays * self.open_counts.astype(np.float32).reshape(-1, 1, 1)
+        paths = prior
         for _ in range(steps):
             transmission, slopes = self.model.linearised(paths)
-            lines, pull = -np.log(transmission), ridge.reshape(-1, 1, 1) * (prior - paths)
+            lines = -np.log(transmission)
+            pull = ridge.reshape(-1, 1, 1) * (prior - paths)
             step = np.stack(weighted_step(slopes, counts * transmission, values - lines, list(ridge), pull))
             paths = paths + step
         # Y is concave, so noisy paths must be longer on average to explain the same line integrals.
@@ -94,7 +106,9 @@ class Lineariser:
         """(bin, row, column): Y(p) less its mean over the noise of p. It changes slowly, so few columns tell it."""
         columns = paths.shape[-1]
         taken = np.arange(_SAG_COLUMNS // 2, columns + _SAG_COLUMNS // 2, _SAG_COLUMNS).clip(max=columns - 1)
-        paths, slopes, weights = paths[..., taken], slopes[..., taken], weights[..., taken]
+        paths = paths[..., taken]
+        slopes = slopes[..., taken]
+        weights = weights[..., taken]
         # What one deviation of each bin's noise does to the paths, as (material, noisy bin, row, column).
         deviations = np.eye(len(weights), dtype=np.float32)[..., None, None] / np.sqrt(weights.clip(min=1e-3))
         moved = _SAG_STEP * np.stack(weighted_step(slopes[:, :, None], weights[:, None], deviations, list(ridge)))
@@ -118,5 +132,6 @@ class Lineariser:
 def _interpolated(of_runs: np.ndarray, run: int, columns: int) -> np.ndarray:
     """From values at the middles of runs to values at every column."""
     place = ((np.arange(columns) + 0.5) / run - 0.5).clip(0, of_runs.shape[-1] - 1)
-    before, share = place.astype(int), (place % 1).astype(np.float32)
+    before = place.astype(int)
+    share = (place % 1).astype(np.float32)
     return np.asarray(of_runs[..., before] * (1 - share) + of_runs[..., np.ceil(place).astype(int)] * share)

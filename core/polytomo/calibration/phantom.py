@@ -16,20 +16,29 @@ from polytomo.scan import Block, Scan
 
 BODY = "body"  # the name of the entry that states a body's material other than water
 _WALL_MATERIAL = "pmma"
-_MOST_VIEWS, _MOST_ROWS = 180, 8
+_MOST_VIEWS = 180
+_MOST_ROWS = 8
+_SCENES = 24  # directions, for each of which the scatter is worked out
 _MOST_RAYS = 10_000  # for the mean pixel; more add little against the pixels' own errors
+_AIR_RAYS = 0.15  # for each ray through the body, at most: they show the scatter
 _ROUGH_RAYS = 3_000  # for the first fit, which finds the shape
 _BAND_VALUES = 1 << 21
-_FEWEST_VIEWS, _LEAST_SPREAD_OF_DIRECTIONS = 12, 0.1
-_SHADOW, _LEAST_DEPTH = 0.15, 0.02  # of the deepest line integral, and the least of that which is an object
+_FEWEST_VIEWS = 12
+_LEAST_SPREAD_OF_DIRECTIONS = 0.1
+# of the deepest line integral, and the least of that which is an object
+_SHADOW = 0.15
+_LEAST_DEPTH = 0.02
 # Errors of a line integral beyond its noise: of the model, of a pixel until it is measured, and of a guessed shape.
-_MODEL_ERROR, _PIXEL_ERROR, _SHAPE_ERROR = 0.001, 0.005, 0.03
+_MODEL_ERROR = 0.001
+_PIXEL_ERROR = 0.005
+_SHAPE_ERROR = 0.03
 _EDGE_PIXELS = 1.5  # a ray this near an edge holds a partial volume
 _UNLIKE_ROW = 0.1  # a row whose shadow differs from the phantom's by this share has met its end or its holder
 
 
 class Phantom(KnownObject):
-    part_kind, first_tested = "vial", 1
+    part_kind = "vial"
+    first_tested = 1
     advice = (
         "Check the vials' places and contents. The phantom must be a cylinder of water along the axis, with nothing "
         f'else in the beam. For another body, add an entry "{BODY}" with its contents: {{"water": 0, "pmma": 1190}}.'
@@ -65,9 +74,15 @@ class Phantom(KnownObject):
     def lengths(self, parameters: np.ndarray, places: np.ndarray) -> np.ndarray:
         return self._guess.moved(parameters).chords(places)
 
+    def scenes(self, columns: np.ndarray) -> np.ndarray:
+        """A middle row, from evenly spaced directions."""
+        apart = (self._near.where[0, :, 0, 0] - np.arange(_SCENES)[:, None] + _SCENES / 2) % _SCENES - _SCENES / 2
+        return np.asarray(self._near.places.mean(axis=2)[:, np.abs(apart).argmin(axis=1)][..., columns])
+
     def bands(self, parameters: np.ndarray) -> Iterator[tuple[slice, Samples]]:
         bins, _, rows, columns = self.scan.shape
-        step, shape = max(1, _BAND_VALUES // (bins * len(self._views) * columns)), self._guess.moved(parameters)
+        step = max(1, _BAND_VALUES // (bins * len(self._views) * columns))
+        shape = self._guess.moved(parameters)
         usual = _depth_per_mm(self._near, shape)
         for band in (slice(start, min(rows, start + step)) for start in range(0, rows, step)):
             rays = self._rays(Block(self._views, np.full(len(self._views), band.start), band.stop - band.start))
@@ -78,38 +93,48 @@ class Phantom(KnownObject):
             )
 
     def samples(self, parameters: np.ndarray | None, sound: np.ndarray, departures: np.ndarray | None) -> Samples:
-        """Rays through the body near the ROIs' height. The first fit needs the edges, and later ones avoid them."""
+        """Rays near the ROIs' height. The first fit needs the edges, and later ones avoid them."""
         rays = self._mean_row(sound, departures)
         chosen = (rays.weights > 0).all(axis=0)
         if parameters is None:
             chosen &= self._guess.edge_distances(rays.places)[0] < 3 * self._pixel_mm
-            error, most = _SHAPE_ERROR, _ROUGH_RAYS
+            error = _SHAPE_ERROR
+            most = _ROUGH_RAYS
         else:
             shape = self._guess.moved(parameters)
-            chosen &= self._clear_of_edges(shape, rays.places) & (shape.edge_distances(rays.places)[0] < 0)
-            error, most = _MODEL_ERROR, _MOST_RAYS
+            in_body = shape.edge_distances(rays.places)[0] < 0
+            some_air = np.random.default_rng(1).random(chosen.shape) < _AIR_RAYS * in_body.mean() / max(
+                1 - in_body.mean(), 1e-9
+            )
+            chosen &= self._clear_of_edges(shape, rays.places) & (in_body | some_air)
+            error = _MODEL_ERROR
+            most = _MOST_RAYS
         if not chosen.any():
             raise InputError("No ray crosses the phantom clear of its edges: it is too small for these pixels.")
         chosen &= np.random.default_rng(0).random(chosen.shape) < most / chosen.sum()
-        columns, rays = np.nonzero(chosen)[1], rays[chosen]
-        weights, pixel_error = 1 / (1 / rays.weights + error**2), np.full_like(rays.counts, _PIXEL_ERROR)
-        return replace(rays, weights=weights, pixels=columns[None], pixel_error=pixel_error)[np.argsort(columns)]
+        columns = np.nonzero(chosen)[1]
+        rays = rays[chosen]
+        weights = 1 / (1 / rays.weights + error**2)
+        shared = np.full_like(rays.counts, _PIXEL_ERROR**2)
+        return replace(rays, weights=weights, groups=columns[None], shared_variance=shared)[np.argsort(columns)]
 
     def _mean_row(self, sound: np.ndarray, departures: np.ndarray | None) -> Samples:
         """(…, view, column): the mean over the `sound` pixels of the rows near the ROIs, which all see the same."""
-        rays, block = self._near, self._near_block
-        lines, used = np.log(rays.flat / rays.counts), (rays.weights > 0) & block.per_pixel(sound)
+        rays = self._near
+        block = self._near_block
+        lines = np.log(rays.flat / rays.counts)
+        used = (rays.weights > 0) & block.per_pixel(sound)
         if departures is not None:
             lines -= pixel_departures(block.per_pixel(departures), rays.counts, rays.flat)
         rows = np.maximum(used.sum(axis=2), 1)
         flat = np.exp((np.log(rays.flat) * used).sum(axis=2, dtype=float) / rows)
         counts = flat * np.exp(-(lines * used).sum(axis=2, dtype=float) / rows)
-        return Samples(counts, flat, (rays.weights * used).sum(axis=2, dtype=float), rays.places.mean(axis=2))
+        weights = (rays.weights * used).sum(axis=2, dtype=float)
+        return Samples(counts, flat, weights, rays.places.mean(axis=2), rays.where.mean(axis=2, dtype=float))
 
     def _rays(self, block: Block) -> Samples:
-        return Samples(
-            *self._read(block), ray_places(self.scan.geometry[block.views].window(block.first_row, block.rows))
-        )
+        geometry = self.scan.geometry[block.views].window(block.first_row, block.rows)
+        return self._read(block, ray_places(geometry), np.round(geometry.angles_deg * _SCENES / 360) % _SCENES)
 
     def _rows_near(self, z_mm: float, reach_mm: float) -> Block:
         """A few rows about a height, in views from all around."""

@@ -5,11 +5,12 @@ rate that the object takes away, and a constant. A cause's effect is made linear
 objects.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
 
+from polytomo.calibration.bowtie import conversion
 from polytomo.calibration.mean_pixel import MeanPixel
 from polytomo.physics import SpectralModel, density, mass_attenuation
 from polytomo.physics.spectral import energy_bands
@@ -20,9 +21,14 @@ _TYPICAL_NOISE = 0.005  # of a line integral: keeps the terms from amplifying th
 _SHIFT_KEV = 0.25  # of the finite differences
 _FREE_SHAPES = 3
 # Deviations among the pixels of a usual detector, before any data.
-_THRESHOLD_KEV, _PULSE_HEIGHT, _FILTRATION_MM, _DEAD_TIME = 0.7, 0.01, 0.02, 0.05
-_SENSITIVITY, _COUNTER_SENSITIVITY = 0.02, 0.005
-_FLAT_NOISE, _FREE_TERM = 0.001, 0.002
+_THRESHOLD_KEV = 0.7
+_PULSE_HEIGHT = 0.01
+_FILTRATION_MM = 0.02
+_DEAD_TIME = 0.05
+_SENSITIVITY = 0.02
+_COUNTER_SENSITIVITY = 0.005
+_FLAT_NOISE = 0.001
+_FREE_TERM = 0.002
 
 
 def terms_of(lines: np.ndarray, shares: np.ndarray) -> np.ndarray:
@@ -46,20 +52,22 @@ class Causes:
     moments: np.ndarray  # (term, term): of typical rays, without the constant
 
     @classmethod
-    def of(cls, mean: MeanPixel, thickest_mm: float) -> Self:
-        rays = _TypicalRays(mean, thickest_mm)
-        family, parameters = mean.family, mean.spectrum_parameters
-        spectra, thresholds = family.spectra(parameters), family.thresholds_kev
-        bins, each_bin = len(spectra), np.eye(len(spectra))
+    def of(cls, mean: MeanPixel, rays: "TypicalRays") -> Self:
+        family = mean.family
+        spectra = mean.spectra()
+        thresholds = family.thresholds_kev
+        bins = len(spectra)
+        each_bin = np.eye(len(spectra))
 
         def shifted(kev: np.ndarray) -> _Effect:
-            higher, lower = (family.spectra(parameters, sign * _SHIFT_KEV * kev) for sign in (1, -1))
+            higher, lower = (mean.spectra(sign * _SHIFT_KEV * kev) for sign in (1, -1))
             return rays.of_spectra((higher - lower) / (2 * _SHIFT_KEV))
 
         def free(shape: np.ndarray) -> list[_Effect]:
             return [_Effect(np.zeros(bins), np.outer(one, shape)) for one in each_bin]
 
-        nothing, aluminium = np.zeros((bins, bins + 2)), density("Al") * mass_attenuation("Al", family.kev)
+        nothing = np.zeros((bins, bins + 2))
+        aluminium = density("Al") * mass_attenuation("Al", family.kev)
         shapes = np.pad(np.linalg.eigh(rays.moments)[1].T[::-1][:_FREE_SHAPES], [(0, 1), (0, 1)])
         shapes[-1, -1] = 1
         kinds = [
@@ -85,18 +93,23 @@ class Causes:
         return np.einsum("fc,btc->fbt", np.linalg.solve(shared @ self.on_flat.T, shared), self.on_terms)
 
 
-class _TypicalRays:
+class TypicalRays:
     """Rays through tissue, bone and contrast agents, as the mean pixel sees them."""
 
     def __init__(self, mean: MeanPixel, thickest_mm: float) -> None:
         draws = np.random.default_rng(0).random((len(_TYPICAL_MATERIALS), _TYPICAL_RAYS))
         others = np.array(list(_TYPICAL_MATERIALS.values()))[1:, None] * draws[1:] ** 4  # most rays hold little of them
         paths = density("water") * thickest_mm * draws[0] * np.r_[np.ones((1, _TYPICAL_RAYS)), others]
-        family, materials = mean.family, tuple(_TYPICAL_MATERIALS)
+        family = mean.family
+        materials = tuple(_TYPICAL_MATERIALS)
         self._membership, attenuation = energy_bands(family.kev, family.emitted[None], materials)
-        self._spectra, self._loss = family.spectra(mean.spectrum_parameters) @ self._membership, mean.loss
+        self._spectra = mean.spectra() @ self._membership
+        self._loss = mean.loss
         model = SpectralModel(materials, self._spectra / self._spectra.sum(axis=1, keepdims=True), attenuation)
-        self._passed, self._transmission = model.band_transmission(paths), model.transmission(paths)
+        self._passed = model.band_transmission(paths)
+        self._transmission = model.transmission(paths)
+        self._model = model
+        self._paths = paths
         self._flat = self._loss.corrected(mean.flat, 1.0)
         self._terms = terms_of(-np.log(self._transmission), self._flat)[:-1]
         self.moments = self._terms @ self._terms.T / _TYPICAL_RAYS
@@ -107,6 +120,12 @@ class _TypicalRays:
         return self._effect(
             change.sum(axis=1) / self._spectra.sum(axis=1), change @ self._passed / (self._spectra @ self._passed)
         )
+
+    def of_filter(self, spectra: np.ndarray) -> np.ndarray:
+        """(bin, term): the `conversion` for a pixel whose filter gives it these spectra (bin, energy)."""
+        totals = spectra.sum(axis=1)
+        own = replace(self._model, spectra=spectra @ self._membership / (spectra @ self._membership).sum(1)[:, None])
+        return conversion(own, totals / totals.sum(), self._model, self._paths)
 
     def of_dead_time(self) -> _Effect:
         """The effect of twice the fitted count-rate loss."""

@@ -6,25 +6,32 @@ left is each pixel's own. How much each cause of that varies is estimated from t
 pixel gets its posterior mean: as much as its own rays can tell, and no more.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+from scipy.interpolate import make_interp_spline
 from scipy.ndimage import median_filter
 
+from polytomo.calibration.bowtie import dimming_levels
 from polytomo.calibration.known_object import Samples
 from polytomo.calibration.mean_pixel import MeanPixel, measured_line_integrals
-from polytomo.calibration.pixel_causes import Causes, terms_of
+from polytomo.calibration.pixel_causes import Causes, TypicalRays, terms_of
 from polytomo.monitor import Monitor
 
 _TREND_COLUMNS = 31  # the flat's smooth trend over more columns than this is the beam's, not the pixels'
 _LEAST_FLAT = 0.3  # of the usual pixel's, in one bin: a pixel with less is no longer nearly the mean one
-_POOLED_PIXELS, _VARIANCE_ITERATIONS = 1500, 15
+_POOLED_PIXELS = 1500
+_VARIANCE_ITERATIONS = 15
 _OWN_PART = 0.003  # the deviation of a pixel's own factors, as the pooled fit assumes it
 # Of the pooled fit's priors: on the factor of the response's prediction, and on each further factor per unit of flat.
-_PREDICTION_DEVIATION, _ADJUSTMENT_DEVIATION = 1.0, 0.03
+_PREDICTION_DEVIATION = 1.0
+_ADJUSTMENT_DEVIATION = 0.03
 _PIXELS_AT_ONCE = 4096
-_UNFIT_OVER_USUAL, _UNFIT_RESIDUAL = 5.0, 0.01  # a pixel is masked if its RMS residual exceeds both
+# a pixel is masked if its RMS residual exceeds both
+_UNFIT_OVER_USUAL = 5.0
+_UNFIT_RESIDUAL = 0.01
 _LARGEST_DEPARTURE = 0.25  # of the line integral: beyond it, a linear correction is no longer sound
 
 
@@ -38,7 +45,10 @@ class PixelFit:
 
 def fit_pixels(mean: MeanPixel, left_out: np.ndarray, thickest_mm: float, monitor: Monitor) -> PixelFit:
     """`left_out` marks the labels whose rays are not to be trusted."""
-    known, causes, bands = mean.known, Causes.of(mean, thickest_mm), []
+    known = mean.known
+    typical = TypicalRays(mean, thickest_mm)
+    causes = Causes.of(mean, typical)
+    bands = []
     bins, rows, columns = known.flat.shape
     for band, rays in known.bands(mean.object_parameters):
         monitor.progress(0.7 * band.start / rows, "pixels")
@@ -53,7 +63,8 @@ def fit_pixels(mean: MeanPixel, left_out: np.ndarray, thickest_mm: float, monito
     pooled = np.flatnonzero(sound)[:: 1 + sound.sum() // _POOLED_PIXELS]
     from_flat = _from_flat(causes, evidence[pooled], np.where(sound[:, None], flat, 1), pooled)
     variances = _variances(causes, evidence[pooled].less(from_flat[pooled]))
-    terms, squares = from_flat.copy(), np.zeros((2, rows * columns))
+    terms = from_flat.copy()
+    squares = np.zeros((2, rows * columns))
     for start in range(0, len(terms), _PIXELS_AT_ONCE):
         monitor.progress(0.7 + 0.3 * start / len(terms), "pixels")
         part = slice(start, start + _PIXELS_AT_ONCE)
@@ -66,7 +77,10 @@ def fit_pixels(mean: MeanPixel, left_out: np.ndarray, thickest_mm: float, monito
     masked = ~sound | too_far | _unfit(*squares)
     rms = np.sqrt(spread[~masked].sum(axis=0) / max(1, (~masked).sum()))
     masked = masked.reshape(rows, columns)
-    return PixelFit(_as_applied(terms, masked), _as_applied(from_flat, masked), masked, rms)
+    applied = _as_applied(terms, masked)
+    if mean.bench.scales.bowtie:
+        applied = _with_bowtie(applied, mean, typical)
+    return PixelFit(applied, _as_applied(from_flat, masked), masked, rms)
 
 
 @dataclass(frozen=True)
@@ -82,7 +96,7 @@ class _Evidence:
     def of(cls, mean: MeanPixel, rays: Samples, left_out: np.ndarray) -> Self:
         lengths = mean.known.lengths(mean.object_parameters, rays.places).astype(np.float32)
         paths = np.tensordot(mean.known.contents(mean.object_parameters).T.astype(np.float32), lengths, axes=1)
-        lines = mean.model.line_integrals(paths)
+        lines = mean.line_integrals(rays, paths)
         trusted = rays.weights * ~(lengths[np.flatnonzero(left_out)] > 0).any(axis=0)
         terms, weights, residuals = (
             array.reshape(*array.shape[:2], -1)
@@ -109,9 +123,10 @@ class _Evidence:
 
 
 def _flat_ratios(mean: MeanPixel) -> np.ndarray:
-    """(pixel, bin): each pixel's flat over the usual one, without the trend that all bins share."""
+    """(pixel, bin): each pixel's flat over the usual one, without the filter and the trend that all bins share."""
     known = mean.known
     flat = mean.loss.corrected(known.flat, 1.0).astype(float)
+    flat /= _by_dimming(mean, lambda spectra: spectra.sum(axis=1))
     ratios = np.where(known.usable, flat / np.median(flat[:, known.usable], axis=1)[:, None, None], 1)
     trend = median_filter(np.average(ratios, axis=0, weights=mean.flat), (1, _TREND_COLUMNS), mode="reflect")
     return np.asarray((ratios / np.maximum(trend, 1e-12)).reshape(len(flat), -1).T)
@@ -119,7 +134,8 @@ def _flat_ratios(mean: MeanPixel) -> np.ndarray:
 
 def _from_flat(causes: Causes, evidence: _Evidence, ratios: np.ndarray, pooled: np.ndarray) -> np.ndarray:
     """(pixel, bin, term): the factors that each pixel's flat tells, fitted to the `evidence` of the `pooled` pixels."""
-    per_flat, (pixels, bins) = causes.terms_per_flat(), ratios.shape
+    per_flat = causes.terms_per_flat()
+    pixels, bins = ratios.shape
     terms = np.empty((pixels, bins, bins + 2))
     # A pixel that fits far worse than the others, even with factors of its own, has no say.
     own = np.linalg.inv(evidence.normal * _OWN_PART**2 + np.eye(bins + 2))
@@ -143,7 +159,8 @@ def _from_flat(causes: Causes, evidence: _Evidence, ratios: np.ndarray, pooled: 
 
 def _posterior(causes: Causes, evidence: _Evidence, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The causes' means and variances, each (pixel, cause)."""
-    stacked, pixels = causes.on_terms.reshape(-1, len(causes.kinds)), len(evidence.right)
+    stacked = causes.on_terms.reshape(-1, len(causes.kinds))
+    pixels = len(evidence.right)
     precision = stacked.T @ (evidence.normal @ causes.on_terms).reshape(pixels, *stacked.shape)
     covariance = np.linalg.inv(precision + np.diag(1 / variances[causes.kinds]))
     pull = evidence.right.reshape(pixels, -1) @ stacked
@@ -152,7 +169,9 @@ def _posterior(causes: Causes, evidence: _Evidence, variances: np.ndarray) -> tu
 
 def _variances(causes: Causes, evidence: _Evidence) -> np.ndarray:
     """(kind,), by MacKay's fixed point. The worst hundredth of the pixels has no say."""
-    variances, weight = causes.expected, 0.01  # of the expected variance, which decides only where there are no data
+    # of the expected variance, which decides only where there are no data
+    variances = causes.expected
+    weight = 0.01
     for _ in range(_VARIANCE_ITERATIONS):
         means, left = _posterior(causes, evidence, variances)
         squares = np.minimum(means**2, np.quantile(means**2, 0.99, axis=0)).sum(axis=0)
@@ -171,6 +190,25 @@ def _as_applied(terms: np.ndarray, masked: np.ndarray) -> np.ndarray:
 
     The last term goes: it is the noise of this scan's flat, which the next scan will not share.
     """
-    bins, terms = terms.shape[1], terms[..., :-1] * ~masked.reshape(-1, 1, 1)
+    bins = terms.shape[1]
+    terms = terms[..., :-1] * ~masked.reshape(-1, 1, 1)
     terms = np.linalg.solve(np.eye(bins) + terms[..., :bins], terms)
     return np.moveaxis(terms, 0, 2).reshape(bins, -1, *masked.shape).astype(np.float32)
+
+
+def _with_bowtie(own: np.ndarray, mean: MeanPixel, typical: TypicalRays) -> np.ndarray:
+    """Return `pixel_terms` that take out each pixel's `own` departure, and then what its filter changes."""
+    bins = len(own)
+    linear, deeper = np.split(_by_dimming(mean, typical.of_filter), 2, axis=1)
+    left = np.eye(bins, bins + 1, dtype=np.float32)[..., None, None] - own
+    on_lines = own + np.einsum("bkrc,ktrc->btrc", linear, left)
+    return np.concatenate([on_lines, np.einsum("bkrc,ktrc->btrc", deeper, left[:, :bins])], axis=1)
+
+
+def _by_dimming(mean: MeanPixel, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """Return (…, row, column): a function of the spectra behind each pixel's filter."""
+    if not mean.bench.scales.bowtie:
+        return function(mean.spectra())[..., None, None]
+    levels = dimming_levels(mean.bench.dimming)
+    values = np.stack([function(mean.spectra(dimming=level)) for level in levels], axis=-1)
+    return np.asarray(make_interp_spline(levels, values, axis=-1)(mean.bench.dimming), np.float32)

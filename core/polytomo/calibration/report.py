@@ -1,10 +1,11 @@
 """A calibration's residuals for a person: as a table, and as a picture."""
 
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
-from polytomo.calibration.file import Calibration
+from polytomo.calibration.file import BenchFaults, Calibration
 
 
 def residual_table(calibration: Calibration) -> str:
@@ -19,11 +20,22 @@ def residual_table(calibration: Calibration) -> str:
         f"{'':{width}}{heading}",
         *(f"{name:{width}}{''.join(f'{value:8.2f}' for value in values)}{note}" for name, values, note in rows),
         f"Count-rate loss in the open beam: {found.count_rate_loss:.1%}",
+        *_bench_lines(found.bench),
         f"Pixels' departures, RMS in the line integrals: {', '.join(f'{value:.4f}' for value in found.pixel_rms)}",
         f"Masked pixels: {found.masked_pixels}",
         f"Covers objects that attenuate like up to {found.thickest_mm:.0f} mm of water",
     ]
     return "\n".join(lines)
+
+
+def _bench_lines(bench: BenchFaults | None) -> Iterator[str]:
+    if bench and bench.filter_mm:
+        layers = " and ".join(f"{mm:.1f} mm of {name}" for name, mm in bench.filter_mm.items())
+        yield f"The filter varies across the detector, by as much as {layers}"
+    if bench and bench.scatter:
+        yield f"Allowed for the object's own scatter, of up to {bench.scatter:.1%} of the primary beam"
+    if bench and bench.output_drift:
+        yield f"Allowed for a tube whose output was up to {bench.output_drift:.1%} off the flat's"
 
 
 def draw(calibration: Calibration, path: Path) -> None:
@@ -49,7 +61,7 @@ def draw(calibration: Calibration, path: Path) -> None:
     axes["residuals"].axvline(0, color="grey", linewidth=0.8)
 
     # The sum of the factors on the line integrals is the departure behind an object that attenuates all bins alike.
-    departures = 100 * np.sqrt(np.mean(calibration.pixel_terms[:, :-1].sum(axis=1) ** 2, axis=0))
+    departures = 100 * np.sqrt(np.mean(calibration.pixel_terms[:, : found.holds_for.bins].sum(axis=1) ** 2, axis=0))
     image = axes["pixels"].imshow(
         np.ma.array(departures, mask=calibration.masked), aspect="auto", interpolation="nearest"
     )

@@ -22,7 +22,8 @@ class ScannerSetting(Strict):
 
     @classmethod
     def of(cls, scan: Scan) -> Self:
-        (bins, _, rows, columns), energies = scan.shape, scan.attributes.energies
+        bins, _, rows, columns = scan.shape
+        energies = scan.attributes.energies
         tube = energies.spectrum or {}
         filters = {name: mm for name, mm in tube.get("filters_mm", {}).items() if mm}
         size = {"bins": bins, "rows": rows, "columns": columns, "counters": scan.attributes.counters}

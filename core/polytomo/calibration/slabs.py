@@ -4,15 +4,24 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from polytomo.calibration.departures import pixel_departures
 from polytomo.calibration.known_object import KnownObject, Samples
 from polytomo.errors import InputError
 from polytomo.physics import density, mass_attenuation
 from polytomo.scan import Block, Scan
 
-FEWEST_STACKS, FEWEST_THICKNESSES = 5, 3
-_THICKNESS_TOLERANCE, _DENSITY_TOLERANCE = 0.002, 0.003  # of a machined stack, and of a plastic's tabulated density
-_MODEL_ERROR, _RELATIVE_MODEL_ERROR = 1e-4, 1e-4  # of a line integral: the tables, and the merging of energies
+FEWEST_STACKS = 5
+FEWEST_THICKNESSES = 3
+# of a machined stack, and of a plastic's tabulated density
+_THICKNESS_TOLERANCE = 0.002
+_DENSITY_TOLERANCE = 0.003
+# of a line integral: the tables, and the merging of energies
+_MODEL_ERROR = 1e-4
+_RELATIVE_MODEL_ERROR = 1e-4
 _BAND_VALUES = 1 << 21
+_ZONES = 3, 9  # along the rows and the columns, at most
+_ZONE_SIDE = 4  # pixels, at least
+_ZONE_ERROR = 0.002  # of a zone's line integral: chips differ, however many pixels they have
 _ODD_PIXEL = 6.0  # times the usual pixel's departure from the median one
 # Water's attenuation at 30 keV is 1.8 times that at 60 keV, and aluminium's 4 times. Stacks that span less than this
 # much of that ratio cannot tell the energies within a bin apart.
@@ -21,7 +30,9 @@ _LEAST_DEPTH = 0.1  # the line integral at 60 keV of about 5 mm of water
 
 
 class Slabs(KnownObject):
-    source, part_kind = "slabs", "stack"
+    source = "slabs"
+    part_kind = "stack"
+    noisy = False
     advice = "Check the stacks' order, layers and units, the flat and the thresholds."
 
     def __init__(self, scan: Scan) -> None:
@@ -29,7 +40,8 @@ class Slabs(KnownObject):
         stacks = scan.attributes.slabs or ()
         self._views = np.array([index for index, stack in enumerate(stacks) if any(layer.mm for layer in stack)], int)
         self.materials = tuple(dict.fromkeys(["water", *(layer.material for stack in stacks for layer in stack)]))
-        self.labels, self.labelled = [], np.zeros((len(self._views), len(self.materials)))
+        self.labels = []
+        self.labelled = np.zeros((len(self._views), len(self.materials)))
         for amounts, view in zip(self.labelled, self._views, strict=True):
             for layer in stacks[view]:
                 mg_ml = density(layer.material) if layer.mg_ml is None else layer.mg_ml
@@ -37,6 +49,7 @@ class Slabs(KnownObject):
             layers = " + ".join(_layer_name(one.material, one.mm, one.mg_ml) for one in stacks[view])
             self.labels.append(f"stack {view} ({layers})")
         self.parameter_count = len(self.labels) + len(self.materials) - 1
+        self.exposures = len(self.labels)
 
         source, pixel = scan.geometry.rays(0)
         along = pixel - source
@@ -44,12 +57,21 @@ class Slabs(KnownObject):
 
     def contents(self, parameters: np.ndarray) -> np.ndarray:
         """Water's density is exact, since it defines the HU."""
-        stacks, densities = parameters[: len(self.labels)], np.r_[0, parameters[len(self.labels) :]]
+        stacks = parameters[: len(self.labels)]
+        densities = np.r_[0, parameters[len(self.labels) :]]
         return self.labelled * np.outer(1 + _THICKNESS_TOLERANCE * stacks, 1 + _DENSITY_TOLERANCE * densities)
 
     def lengths(self, parameters: np.ndarray, places: np.ndarray) -> np.ndarray:
         stack, obliquity = places
         return np.asarray(np.equal.outer(np.arange(len(self.labels)), stack) * obliquity)
+
+    def scenes(self, columns: np.ndarray) -> np.ndarray:
+        obliquity = self._obliquity[len(self._obliquity) // 2, columns]
+        return np.stack(np.broadcast_arrays(np.arange(len(self.labels))[:, None], obliquity))
+
+    def degrees_of_freedom(self, samples: Samples) -> int:
+        """The zones' departures from their stack's mean have errors that are set too wide to count."""
+        return len(samples.counts) * len(np.unique(samples.places[0]))
 
     def bands(self, parameters: np.ndarray | None) -> Iterator[tuple[slice, Samples]]:
         bins, _, rows, columns = self.scan.shape
@@ -57,25 +79,54 @@ class Slabs(KnownObject):
         for band in (slice(start, min(rows, start + step)) for start in range(0, rows, step)):
             places = np.broadcast_arrays(np.arange(len(self._views))[:, None, None], self._obliquity[band])
             block = Block(self._views, np.full(len(self._views), band.start), band.stop - band.start)
-            yield band, Samples(*self._read(block, self.scan.attributes.frames), np.stack(places))
+            yield band, self._read(block, np.stack(places), np.arange(len(self._views)), self.scan.attributes.frames)
 
     def samples(self, parameters: np.ndarray | None, sound: np.ndarray, departures: np.ndarray | None) -> Samples:
-        """One per stack: the mean of the pixels' line integrals. Their departures cancel in it."""
+        """One for each stack and zone of the detector: the mean of its pixels' line integrals.
+
+        The pixels' departures cancel in a stack's mean over all zones, which is therefore known far better than each.
+        """
         lines, weights = np.zeros((2, self.scan.bins, len(self.labels), *sound.shape), np.float32)
         for band, rays in self.bands(parameters):
-            lines[:, :, band], weights[:, :, band] = np.log(rays.flat / rays.counts), rays.weights
+            lines[:, :, band] = np.log(rays.flat / rays.counts)
+            weights[:, :, band] = rays.weights
+            if departures is not None:
+                lines[:, :, band] -= pixel_departures(departures[:, :, None, band], rays.counts, rays.flat)
         sound = sound & (weights > 0).all(axis=(0, 1))
         if not sound.any():
             raise InputError("No pixel has usable counts behind every stack: leave out the stacks that stop the beam.")
-        lines, weights = lines[..., sound], weights[..., sound]
-        apart = np.abs(lines - np.median(lines, axis=2, keepdims=True)).mean(axis=(0, 1))
-        usual = apart <= _ODD_PIXEL * np.median(apart)
-        mean = lines[..., usual].mean(axis=2, dtype=float)
-        variance = (1 / weights[..., usual]).mean(axis=2, dtype=float) / usual.sum()
-        flat = self.flat[:, sound][:, usual].mean(axis=1, keepdims=True, dtype=float) * np.ones_like(mean)
-        places = np.stack(np.broadcast_arrays(np.arange(len(self.labels)), self._obliquity[sound][usual].mean()))
-        variance += _MODEL_ERROR**2 + (_RELATIVE_MODEL_ERROR * mean) ** 2
-        return Samples(flat * np.exp(-mean), flat, 1 / variance, places)
+        zones = [self._zone(lines, weights, pixels) for pixels in _zones(sound)]
+        mean, noise, spread, flat, places = (np.stack(part, axis=-1) for part in zip(*zones, strict=True))
+        stack, obliquity, row, column = np.broadcast_arrays(np.arange(len(self.labels))[:, None], *places)
+        of_all = mean.mean(axis=2, keepdims=True)
+        of_stack = (
+            noise.mean(axis=2, keepdims=True) / len(zones) + _MODEL_ERROR**2 + (_RELATIVE_MODEL_ERROR * of_all) ** 2
+        )
+        # A zone departs alike behind every stack, so the stacks together must not outweigh one of them.
+        of_zone = of_stack * len(zones) + len(self.labels) * (
+            spread.mean(axis=2, keepdims=True) + (_ZONE_ERROR * of_all) ** 2
+        )
+        shared = of_stack - of_zone / len(zones)
+        arrays = (
+            flat[:, None] * np.exp(-mean),
+            flat[:, None],
+            1 / of_zone,
+            [stack, obliquity],
+            [stack, row, column],
+            [stack],
+            shared,
+        )
+        return Samples(*(np.broadcast_to(one, (len(one), *stack.shape)).reshape(len(one), -1) for one in arrays))
+
+    def _zone(self, lines: np.ndarray, weights: np.ndarray, pixels: tuple[np.ndarray, ...]) -> tuple[np.ndarray, ...]:
+        """Return a zone's mean line integrals, their variances from noise and from its pixels, its flat and place."""
+        apart = np.abs(lines[..., *pixels] - np.median(lines[..., *pixels], axis=2, keepdims=True)).mean(axis=(0, 1))
+        rows, columns = (index[apart <= _ODD_PIXEL * np.median(apart)] for index in pixels)
+        own = lines[..., rows, columns]
+        noise = (1 / weights[..., rows, columns]).mean(axis=2, dtype=float) / len(rows)
+        flat = self.flat[:, rows, columns].mean(axis=1, dtype=float)
+        place = np.array([self._obliquity[rows, columns].mean(), rows.mean(), columns.mean()])
+        return own.mean(axis=2, dtype=float), noise, own.var(axis=2, dtype=float) / len(rows), flat, place
 
     def check_determined(self, used: np.ndarray) -> None:
         stacks = np.unique(self.labelled[used], axis=0)
@@ -97,6 +148,18 @@ class Slabs(KnownObject):
                 "The stacks cannot determine the spectra, since all of them attenuate like one material. "
                 f"Add stacks with {lacking}."
             )
+
+
+def _zones(sound: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
+    """Yield the rows and columns of about equally many `sound` pixels, in bands of columns and of rows."""
+    columns, rows = np.nonzero(sound.T)
+    up, across = (
+        int(np.clip(len(set(index)) // _ZONE_SIDE, 1, most))
+        for index, most in zip((rows, columns), _ZONES, strict=True)
+    )
+    for band in np.array_split(np.arange(len(rows)), across):
+        for zone in np.array_split(band[np.argsort(rows[band], kind="stable")], min(up, len(band))):
+            yield rows[zone], columns[zone]
 
 
 def _layer_name(material: str, mm: float, mg_ml: float | None) -> str:

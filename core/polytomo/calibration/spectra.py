@@ -7,8 +7,9 @@ smooth factors let the data overrule it. Every parameter's prior is the standard
 below turn them into physical values, and reach from a nearly ideal detector to one with much charge sharing.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy.ndimage import median_filter
@@ -18,13 +19,20 @@ from polytomo.physics import Energies, density, mass_attenuation
 from polytomo.physics.response import Response
 from polytomo.physics.tube import tube_spectrum
 
-_RESPONSE_PARAMETERS, _TUBE_PARAMETERS = 7, 3
-_COMMON_OFFSET_KEV, _OWN_OFFSET_KEV = 1.5, 0.8  # of the thresholds from their stated values
+_RESPONSE_PARAMETERS = 7
+_TUBE_PARAMETERS = 3
+# of the thresholds from their stated values
+_COMMON_OFFSET_KEV = 1.5
+_OWN_OFFSET_KEV = 0.8
 _EXTRA_ALUMINIUM_MM = 1.0  # the tube's window, the anode's own absorption, covers and air
 _UNSTATED_COPPER_MM = 0.2  # where the scan does not state its tube
 _K_LINE_DEVIATION = 0.7  # of the logarithm of the lines' strength
-_SHARED_KNOTS, _SHARED_DEVIATION = 10, 0.25  # of the logarithm: the sensor's efficiency, and errors of Kramers' law
-_OWN_KNOTS, _OWN_DEVIATION = 14, 0.1  # the same for the shape of each bin's response
+# of the logarithm: the sensor's efficiency, and errors of Kramers' law
+_SHARED_KNOTS = 10
+_SHARED_DEVIATION = 0.25
+# the same for the shape of each bin's response
+_OWN_KNOTS = 14
+_OWN_DEVIATION = 0.1
 _LOWEST_THRESHOLD_KEV = 5.0  # electronic noise keeps any real threshold above it
 _NEGLIGIBLE = 1e-6  # of the tube's strongest energy
 _LEAST_RESPONSE = 1e-9  # keeps every spectrum positive
@@ -52,11 +60,21 @@ class SpectrumFamily:
         """(bin, energy). The shifts are added to `thresholds_kev`."""
         sensor, tube, offsets, shared, own = np.split(parameters, np.cumsum(self._sizes)[:-1])
         thresholds = self.thresholds_kev + _COMMON_OFFSET_KEV * offsets[0] + _OWN_OFFSET_KEV * offsets[1:]
-        above = _response(sensor).above(thresholds + threshold_shifts_kev, self.kev)
-        recorded = np.maximum(self._bounds @ above, _LEAST_RESPONSE)
+        recorded = self._recorded(tuple(sensor), tuple(thresholds + threshold_shifts_kev), tuple(tube))
         shared_factor, own_factors = self._knots
         smooth = _SHARED_DEVIATION * shared @ shared_factor + _OWN_DEVIATION * own.reshape(-1, _OWN_KNOTS) @ own_factors
-        return np.asarray(self._filtered(tube) * recorded * np.exp(smooth))
+        return np.asarray(recorded * np.exp(smooth))
+
+    @cached_property
+    def _recorded(self) -> Callable[..., np.ndarray]:
+        """The spectra without their smooth factors. They are kept, since most parameters leave them as they are."""
+
+        @lru_cache(maxsize=64)
+        def recorded(sensor: tuple[float, ...], thresholds: tuple[float, ...], tube: tuple[float, ...]) -> np.ndarray:
+            above = _response(np.array(sensor)).above(np.array(thresholds), self.kev)
+            return np.asarray(self._filtered(np.array(tube)) * np.maximum(self._bounds @ above, _LEAST_RESPONSE))
+
+        return recorded
 
     @cached_property
     def thresholds_kev(self) -> np.ndarray:
@@ -75,7 +93,8 @@ class SpectrumFamily:
 
     @cached_property
     def _sizes(self) -> list[int]:
-        offsets, own = 1 + len(self.thresholds_kev), len(self._edges) * _OWN_KNOTS
+        offsets = 1 + len(self.thresholds_kev)
+        own = len(self._edges) * _OWN_KNOTS
         return [_RESPONSE_PARAMETERS, _TUBE_PARAMETERS, offsets, _SHARED_KNOTS, own]
 
     @cached_property

@@ -15,7 +15,9 @@ _TELLING_SHIFT = (
 _NEGLIGIBLE_LOSS = 0.005  # of the counts: it moves water by a few HU
 _DRIFTED_SHARE = 0.02  # of a bin's counts: a threshold has then moved by about 0.3 keV
 _FASTER = 1.2  # times the calibration's rate, beyond which its loss is an extrapolation
-_THICKER, _THICKEST_SHARE = 1.1, 0.02  # a job warns if over this share of its shadow is so many times thicker
+# a job warns if over this share of its shadow is so many times thicker
+_THICKER = 1.1
+_THICKEST_SHARE = 0.02
 _SMOOTHED_COLUMNS = 5  # so that noise alone makes no ray too thick
 
 
@@ -26,7 +28,8 @@ def relative_rate(calibration: Calibration, flat: np.ndarray, total: float) -> t
     current. Pile-up tells which, if it moves enough counts between the bins. Otherwise the current is taken as the
     same.
     """
-    level, loss = total / calibration.description.flat_counts, calibration.description.count_rate_loss
+    level = total / calibration.description.flat_counts
+    loss = calibration.description.count_rate_loss
     if abs(np.log(level)) < _SAME_EXPOSURE:
         return level, []
     same_current, same_frame_time = (_share_changes(calibration, flat, total / rate) for rate in (1, level))
@@ -62,7 +65,8 @@ def range_warnings(calibration: Calibration, sample: Measurement) -> tuple[float
     """The object's thickness as mm of water, from line integrals that are still hardened, and a warning if it is more
     than the calibration covers.
     """
-    bins, columns = len(sample.values), sample.values.shape[-1]
+    bins = len(sample.values)
+    columns = sample.values.shape[-1]
     run = min(_SMOOTHED_COLUMNS, columns)
     values, valid = (
         array[..., : columns // run * run].reshape(bins, -1, run) for array in (sample.values, sample.valid)
@@ -84,5 +88,6 @@ def range_warnings(calibration: Calibration, sample: Measurement) -> tuple[float
 
 def _share_changes(calibration: Calibration, flat: np.ndarray, reference: float) -> np.ndarray:
     """(bin,): how far each bin's share of the flat is from the calibration's, both at a vanishing rate."""
-    now, then = calibration.loss.corrected(flat, reference), calibration.loss.corrected(calibration.flat_shares, 1.0)
+    now = calibration.loss.corrected(flat, reference)
+    then = calibration.loss.corrected(calibration.flat_shares, 1.0)
     return np.asarray(now / now.sum() / (then / then.sum()) - 1)

@@ -12,7 +12,8 @@ from polytomo.physics import density
 from polytomo.simulation.exact import Cylinder, Ellipsoid, ExactPhantom
 from polytomo.simulation.phantoms import Phantom
 
-_DIAMETER_VOXELS, _SPACING_VOXELS = 3, 8
+_DIAMETER_VOXELS = 3
+_SPACING_VOXELS = 8
 _AXIS_DISTANCE = 0.42  # of the volume's width
 
 

@@ -122,8 +122,8 @@ def test_the_file_keeps_every_bit_and_any_damage_is_named(small):
         with pytest.raises(InputError, match="damaged"):
             Calibration.from_bytes(damaged)
     calibration = Calibration.from_bytes(content)
-    later = replace(calibration, description=calibration.description.model_copy(update={"version": 2}))
-    with pytest.raises(InputError, match=r"version 2 .* upgrade"):
+    later = replace(calibration, description=calibration.description.model_copy(update={"version": 3}))
+    with pytest.raises(InputError, match=r"version 3 .* upgrade"):
         Calibration.from_bytes(later.to_bytes())
 
 
