@@ -22,7 +22,7 @@ SCATTER_PARAMETERS = 6
 # further orders over the first, per scattering depth; and per logarithm of the energy
 _FURTHER = 0.8
 _SOFTENING = 1.4
-# Deviations of Rayleigh's share, of the field's flattening, of the two numbers above, and of Rayleigh's slope in energy.
+# Deviations of Rayleigh's share, the field's flattening, the two numbers above, and Rayleigh's slope in energy.
 _DEVIATIONS = np.array([0.3, 0.4, 0.3, 0.5, 0.3])
 _ELECTRON_KEV = 511.0
 _LOBE_KEV_RADIANS = 11.0  # Rayleigh scattering in light elements has half of its photons within this over the energy.
@@ -50,7 +50,7 @@ class OwnScatter:
     def of(cls, geometry: Geometry, sources: np.ndarray, flat: np.ndarray, kev: np.ndarray, depths: np.ndarray) -> Self:
         """`sources` (process, bin, scene, column) are q over the `flat` (bin, column), for Rayleigh and then Compton.
 
-        `kev` (bin,) are the mean energies, and `depths` (scene,) the object's mean line integrals of Compton scattering.
+        `kev` (bin,) are the mean energies, and `depths` (scene,) the mean line integrals of Compton scattering.
         """
         _, rows, columns = geometry.shape
         height, width = np.multiply((rows, columns), geometry.detector.pixel_mm)

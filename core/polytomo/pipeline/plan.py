@@ -196,7 +196,7 @@ def _check_seen(volume: Grid, slices: Span, orbit: Orbit, field: FieldOfView, co
 def _per_pixel_mb(scan: Scan, options: JobOptions) -> float:
     """Return the size of what the corrections hold per pixel and bin: a mask, a gain, and a calibration's terms."""
     bins, _, rows, columns = scan.shape
-    terms = 2 * (bins + 2) if options.calibration else 0  # in the calibration, and in the step that applies it
+    terms = 2 * (2 * bins + 2) if options.calibration else 0  # behind a bowtie; in the calibration, and in its step
     return bins * rows * columns * (1 + 4 * (1 + terms)) / MB
 
 
