@@ -100,11 +100,6 @@ def test_another_simulators_bowtie(shared, tmp_path):
     result = reconstruct(shared / "faults/bow-tie.zip", calibration=tmp_path / "a.cal", materials=MATERIALS)
     rois = measure(result, json.loads((shared / "faults/bow-tie-rois.json").read_text()))["rois"]
     water, dense = rois["vial0"], {name: one["estimate"] for name, one in rois["vial5"]["materials"].items()}
-    print(
-        "BOW",
-        water["hu"]["mean"],
-        {n: [round(v["estimate"], 2) for v in r["materials"].values()] for n, r in rois.items()},
-    )
     assert np.abs(water["hu"]["mean"]).max() < 20
     assert dense["bone"] == pytest.approx(800, rel=0.08)
     assert max(abs(dense["iodine"]), abs(dense["gadolinium"])) < 1.5
