@@ -120,7 +120,8 @@ class Slabs(KnownObject):
 
     def _zone(self, lines: np.ndarray, weights: np.ndarray, pixels: tuple[np.ndarray, ...]) -> tuple[np.ndarray, ...]:
         """Return a zone's mean line integrals, their variances from noise and from its pixels, its flat and place."""
-        apart = np.abs(lines[..., *pixels] - np.median(lines[..., *pixels], axis=2, keepdims=True)).mean(axis=(0, 1))
+        own = lines[:, :, pixels[0], pixels[1]]
+        apart = np.abs(own - np.median(own, axis=2, keepdims=True)).mean(axis=(0, 1))
         rows, columns = (index[apart <= _ODD_PIXEL * np.median(apart)] for index in pixels)
         own = lines[..., rows, columns]
         noise = (1 / weights[..., rows, columns]).mean(axis=2, dtype=float) / len(rows)

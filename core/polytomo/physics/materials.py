@@ -53,7 +53,7 @@ def mass_attenuation(material: str, kev: ArrayLike) -> NDArray[np.float64]:
     return np.reshape(total, energies.shape)
 
 
-def mass_scattering(material: str, kev: NDArray[np.float64]) -> NDArray[np.float64]:
+def mass_scattering(material: str, kev: ArrayLike) -> NDArray[np.float64]:
     """Return (2, energy): the parts of `mass_attenuation` that are Rayleigh and Compton scattering."""
     shares = mass_fractions(material).items()
     key = np.asarray(kev, np.float64).tobytes()

@@ -165,7 +165,7 @@ def _detected(
                 elapsed = views.mean() / (geometry.views - 1)
                 faults = detector.protocol.faults
                 drifted = 1 + faults.flux_drift * elapsed, 1 + faults.drift * elapsed
-                conditions = Conditions(*drifted, scatter and scatter.at(views))
+                conditions = Conditions(*drifted, scatter.at(views) if scatter else None)
                 lines = detector.line_integrals(paths, phantom.materials, split, conditions)
             else:
                 lines = detector.line_integrals(paths, phantom.materials, split)

@@ -41,9 +41,10 @@ class Medium:
     @classmethod
     def of(cls, phantom: Phantom) -> Self:
         fine = phantom.grid
-        shape = [min(count, _VOXELS_ACROSS) for count in fine.shape]
-        maps = adaptive_avg_pool3d(torch.from_numpy(np.stack(list(phantom.concentrations.values()))), tuple(shape))
-        grid = Grid.of(shape, np.multiply(fine.voxel_mm, fine.shape) / shape, fine.center_mm)
+        nz, ny, nx = (min(count, _VOXELS_ACROSS) for count in fine.shape)
+        shape = nz, ny, nx
+        maps = adaptive_avg_pool3d(torch.from_numpy(np.stack(list(phantom.concentrations.values()))), shape)
+        grid = Grid.of(shape, (np.multiply(fine.voxel_mm, fine.shape) / shape).tolist(), fine.center_mm)
         return cls(tuple(phantom.materials), maps.permute(1, 2, 3, 0).double().contiguous().numpy(), grid)
 
 
@@ -148,7 +149,7 @@ def _track(
                 depth = _depth(maps, box, place, onward, sections.attenuation[arriving], rng.random())
                 chance = per_steradian[min(int(ANGLES * ((1 - cosine) / 2) ** 0.25), ANGLES - 1)]
                 out[target, arriving] += weight * chance * math.exp(-depth) * abs(_dot(onward, normal)) / distance**2
-            cell = min(np.searchsorted(sections.cumulative[energy, material, process], rng.random()), ANGLES - 1)
+            cell = np.searchsorted(sections.cumulative[energy, material, process, :-1], rng.random())
             cosine = 1 - 2 * ((cell + rng.random()) / ANGLES) ** 4
             kev /= 1 + recoil * (1 - cosine)
             across = rng.standard_normal(3)
@@ -179,7 +180,7 @@ def _contents(maps: np.ndarray, box: np.ndarray, place: np.ndarray, way: np.ndar
     i = min(max(int((place[0] + distance * way[0] - box[2, 0]) / box[3, 0]), 0), maps.shape[2] - 1)
     j = min(max(int((place[1] + distance * way[1] - box[2, 1]) / box[3, 1]), 0), maps.shape[1] - 1)
     k = min(max(int((place[2] + distance * way[2] - box[2, 2]) / box[3, 2]), 0), maps.shape[0] - 1)
-    return maps[k, j, i]  # type: ignore[no-any-return]
+    return maps[k, j, i]
 
 
 @numba.njit(fastmath=True)
@@ -198,4 +199,4 @@ def _crossings(place: np.ndarray, way: np.ndarray, box: np.ndarray) -> tuple[flo
 
 @numba.njit(fastmath=True)
 def _dot(first: np.ndarray, second: np.ndarray) -> float:
-    return first[0] * second[0] + first[1] * second[1] + first[2] * second[2]  # type: ignore[no-any-return]
+    return first[0] * second[0] + first[1] * second[1] + first[2] * second[2]

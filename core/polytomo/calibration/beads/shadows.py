@@ -58,7 +58,7 @@ def find_shadows(scan: Scan, diameter_pixels: float, monitor: Monitor) -> Shadow
 def _above_background(scan: Scan, view: int, diameter_pixels: float) -> tuple[np.ndarray, np.ndarray]:
     """Return a view's smoothed line integrals less those of whatever runs along the axis, such as the beads' rod."""
     measured = scan.read([view])
-    valid = measured.valid.all(axis=0, keepdims=True)
+    valid = np.asarray(measured.valid.all(axis=0, keepdims=True))
     lines = -np.log(np.exp(-measured.values.clip(-30, 30)).mean(axis=0, keepdims=True))
     fill_gaps(lines, valid, np.zeros(1))
     smooth = ndimage.gaussian_filter(lines[0, 0], max(_LEAST_SMOOTHING, _SMOOTHING_PER_DIAMETER * diameter_pixels))
