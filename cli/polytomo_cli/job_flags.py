@@ -68,6 +68,9 @@ def _job_options(
     materials: Annotated[str | None, Option(metavar="A,B", help="Also write maps of these materials.")] = None,
     basis: Annotated[Path | None, Option(metavar="FILE", help="A measured basis for the materials.")] = None,
     mono_kev: Annotated[str | None, Option(metavar="40,70", help="Also write monoenergetic images.")] = None,
+    derive: Annotated[
+        str | None, Option(metavar="vnc,vnca,zeff", help="Also write non-contrast, non-calcium or effective Z images.")
+    ] = None,
     hold_out: Annotated[
         float | None, Option(metavar="0.1", help="Hold this share of the views out, and report how they are predicted.")
     ] = None,
@@ -95,6 +98,7 @@ def _job_options(
         "materials": materials,
         "basis": basis and read_json(basis),
         "mono_kev": mono_kev,
+        "derive": derive,
         "hold_out": _UNSET if hold_out == 0 else hold_out,
         "backend": backend,
         "deliver": deliver,

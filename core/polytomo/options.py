@@ -158,6 +158,11 @@ class JobOptions(Strict):
     mono_kev: tuple[Annotated[float, Field(ge=1, le=800)], ...] = Field(
         (), max_length=32, description="Also write virtual monoenergetic images at these energies; needs materials"
     )
+    derive: tuple[Literal["vnc", "vnca", "zeff"], ...] = Field(
+        (),
+        max_length=3,
+        description="Also write non-contrast (vnc), non-calcium (vnca) or atomic number (zeff) images",
+    )
     hold_out: float | None = Field(
         None, gt=0, le=0.5, description="Hold this share of the views out, and report how well the result predicts them"
     )
@@ -207,7 +212,7 @@ class JobOptions(Strict):
     def _from_grid(cls, given: Any) -> Any:
         return given.to_json() if isinstance(given, Grid) else given
 
-    @field_validator("materials", "mono_kev", "deliver", "accept", mode="before")
+    @field_validator("materials", "mono_kev", "derive", "deliver", "accept", mode="before")
     @classmethod
     def _from_words(cls, given: Any) -> Any:
         return _entries(given)
@@ -283,6 +288,7 @@ class JobOptions(Strict):
             "bins": self.bins or (),
             "corrections": [c.name for c in self.corrections or ()],
             "materials": self.materials,
+            "derive": self.derive,
             "deliver": self.deliver,
         }
         for key, items in lists.items():
@@ -290,6 +296,8 @@ class JobOptions(Strict):
                 raise ValueError(f"{key} names an entry twice")
         if (self.basis is not None or self.mono_kev) and not self.materials:
             raise ValueError("basis and mono_kev need materials")
+        if self.derive and not self.materials:
+            raise ValueError("derive needs materials")
         return self
 
 

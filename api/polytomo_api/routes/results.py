@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 router = router_for("results")
 Window = Annotated[float | None, Query(allow_inf_nan=False, description="In the image's unit: 1/mm, or mg/mL")]
-_IMAGES = "`bins` (the default), `sum`, `materials`, `mono`, `residual`, or another image that the result holds"
+_IMAGES = "`bins` (the default), `sum`, `materials`, `mono`, `residual`, `vnc`, or another that the result holds"
 Image = Annotated[str | None, Query(description=_IMAGES)]
 
 

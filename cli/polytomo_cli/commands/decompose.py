@@ -22,6 +22,9 @@ def decompose(
     materials: Annotated[str, Option(metavar="A,B", help="Names, elements or formulas, such as water,bone,iodine.")],
     basis: Annotated[Path | None, Option(metavar="FILE", help="A measured basis, from `polytomo basis`.")] = None,
     mono_kev: Annotated[str | None, Option(metavar="40,70", help="Also write monoenergetic images.")] = None,
+    derive: Annotated[
+        str | None, Option(metavar="vnc,vnca,zeff", help="Also write non-contrast, non-calcium or effective Z images.")
+    ] = None,
     denoise: Annotated[bool, Option(help="Without it each voxel is fitted alone, and noise biases means.")] = True,
     unharden: Annotated[bool, Option(help="Model beam hardening, where the result shows it.")] = True,
     accept: Annotated[str | None, Option(metavar="CODE", help="Make maps that would be refused so.")] = None,
@@ -36,10 +39,16 @@ def decompose(
     from polytomo.result import open_result
 
     given = {"materials": materials, "basis": basis and read_json(basis), "mono_kev": mono_kev, "accept": accept}
-    options = JobOptions.parse(given)
+    options = JobOptions.parse(given | {"derive": derive})
     opened, target = open_result(result), result / "materials"
     checked = check_materials(
-        opened.energies, opened.bins, options.materials, options.basis, options.mono_kev, *conditions_of(opened)
+        opened.energies,
+        opened.bins,
+        options.materials,
+        options.basis,
+        options.mono_kev,
+        *conditions_of(opened),
+        options.derive,
     )
     if not result.is_dir():
         raise InputError(f"{result} is a zip: unpack it first, since the maps are written inside it.")

@@ -39,7 +39,8 @@ def export(
         str | None,
         Option(
             metavar="NAME",
-            help="bins, sum, materials, mono, residual or prior. For DICOM, all is the bins, materials and mono. "
+            help="bins, sum, materials, unbiased, mono, vnc, vnca, zeff, residual or prior. "
+            "For DICOM, all is the bins, the maps and what is derived from them. "
             "Default: bins, but all for a PACS.",
         ),
     ] = None,

@@ -38,7 +38,7 @@ def measure(
         ),
     ] = None,
     image: Annotated[
-        str | None, Option(metavar="NAME", help="bins (the default), sum, materials, mono, residual or prior.")
+        str | None, Option(metavar="NAME", help="bins (the default), sum, materials, mono, vnc, vnca, zeff, …")
     ] = None,
     table: Annotated[bool, Option("--table", help="Print tables instead of JSON.")] = False,
     csv: Annotated[Path | None, Option(metavar="FILE", help="Also write the figures for a spreadsheet.")] = None,

@@ -10,15 +10,15 @@ from pydantic import Field, ValidationError
 
 from polytomo.errors import InputError, describe
 from polytomo.fields import Strict, Text
+from polytomo.materials.fat import FAT, TISSUES
 from polytomo.physics import Energies, mass_attenuation
+from polytomo.result.images import VNC, VNCA
 
 MOST_MATERIALS = 8
 
 # A condition number of n turns an error of 1/n in the bins into an error of the size of the answer.
 _REFUSED_CONDITION = 1000
 _DOUBTFUL_CONDITION = 200
-# Fitted besides the named materials wherever the bins can tell them apart, or tissue would read as one of those.
-_ALWAYS_PRESENT = ("water", "bone")
 BY_MATERIAL = "hardening by material"  # where `hardening` corrects each ray for its own materials
 VALUE_CORRECTIONS = frozenset({"hardening", BY_MATERIAL})  # those that change what a material reads
 
@@ -94,14 +94,14 @@ class BasisFile(Strict):
 
 @dataclass(frozen=True)
 class Basis:
-    """`matrix` is (bin, material) and `mono` is (energy, material), both in 1/mm per mg/mL."""
+    """`matrix` is (bin, material) in 1/mm per mg/mL, for the `materials` that are fitted."""
 
     materials: tuple[str, ...]
-    named: int  # so many of them get maps; the rest are fitted only so that they are not mistaken for those
+    named: tuple[str, ...]  # those that get maps; others are fitted only so that they are not mistaken for these
     matrix: NDArray[np.float64]
     tabulated: bool
     mono_kev: tuple[float, ...]
-    mono: NDArray[np.float64]
+    derive: tuple[str, ...]
     warnings: tuple[str, ...]
 
 
@@ -113,22 +113,25 @@ def check_materials(
     mono_kev: Sequence[float] = (),
     corrections: Collection[str] = (),
     calibration: str | None = None,
+    derive: Sequence[str] = (),
 ) -> Basis:
     """The basis for the published `bins`, whose `energies` these are. Raises if no decomposition could be right.
 
     `corrections` names those of the job, and `calibration` is the checksum of its calibration.
     """
-    _check_count(materials, len(bins))
+    named = tuple(materials)
     file = None if basis is None else _parse(basis)
+    _check_names(named)
+    materials = _fitted_for(named, len(bins), file)
+    _check_count(materials, len(bins))
     measured = {name: file.column(name, bins) if file else None for name in materials}
     if file:
         file.check(energies, bins, corrections, calibration)
     tabulated = [name for name, column in measured.items() if column is None]
     matrix = np.array([measured[name] or _tabulated(name, energies, len(bins)) for name in materials]).T
     warnings = _check_separation(matrix, materials)
-    named = len(materials)
-    materials = list(materials)
-    for name in _ALWAYS_PRESENT:
+    all_tabulated = len(tabulated) == len(materials)
+    for name in TISSUES:  # Tissue would otherwise read as one of the named materials.
         column = file.column(name, bins) if file else list(energies.mass_attenuation(name))
         if column and len(materials) < len(bins) and condition_number(np.c_[matrix, column]) < _DOUBTFUL_CONDITION:
             matrix = np.c_[matrix, column]
@@ -137,8 +140,24 @@ def check_materials(
         warnings.append(energies.assumption)
     if tabulated and basis is not None:
         warnings.append(f"The basis does not hold {', '.join(tabulated)}: tabulated attenuation stands in.")
-    mono = np.array([mass_attenuation(name, mono_kev) if len(mono_kev) else [] for name in materials]).T
-    return Basis(tuple(materials), named, matrix, len(tabulated) == named, tuple(mono_kev), mono, tuple(warnings))
+    if mono_kev or derive:
+        for name in materials:
+            mass_attenuation(name, mono_kev)  # raises for a name that only a measured basis knows
+    if {VNC, VNCA} & set(derive) and not set(TISSUES) <= {name.lower() for name in materials}:
+        raise InputError(
+            f"Virtual non-contrast and non-calcium images need water and bone, which these bins cannot fit beside "
+            f"{', '.join(named)}. Name water, bone and the agents."
+        )
+    return Basis(tuple(materials), named, matrix, all_tabulated, tuple(mono_kev), tuple(derive), tuple(warnings))
+
+
+def _fitted_for(named: Sequence[str], bins: int, file: BasisFile | None) -> list[str]:
+    """Return the materials to fit. No bins tell fat from water and bone, so it is fitted as those, and found after."""
+    lower = [name.lower() for name in named]
+    fitted = [name for name in named if name.lower() != FAT] + [name for name in TISSUES if name not in lower]
+    measured = file is None or set(TISSUES) <= {name.lower() for name in file.materials}
+    other_mineral = {"calcium", "ca", "hydroxyapatite"} & set(lower)
+    return fitted if FAT in lower and len(fitted) <= bins and measured and not other_mineral else list(named)
 
 
 def corrections_of_basis(basis: Mapping[str, Any]) -> list[str]:
@@ -147,11 +166,14 @@ def corrections_of_basis(basis: Mapping[str, Any]) -> list[str]:
     return conditions.corrections if conditions else []
 
 
-def _check_count(materials: Sequence[str], bins: int) -> None:
+def _check_names(materials: Sequence[str]) -> None:
     if not 1 <= len(materials) <= MOST_MATERIALS:
         raise InputError(f"Name from 1 to {MOST_MATERIALS} materials, not {len(materials)}.")
     if len({name.lower() for name in materials}) < len(materials):
         raise InputError(f"A material is named twice in {', '.join(materials)}.")
+
+
+def _check_count(materials: Sequence[str], bins: int) -> None:
     if len(materials) > bins:
         raise InputError(
             f"{bins} bin{'s' * (bins > 1)} cannot tell {len(materials)} materials apart ({', '.join(materials)}): "

@@ -12,11 +12,11 @@ from functools import reduce
 import numpy as np
 
 from polytomo.noise.roi_mean import RADIUS
+from polytomo.result.images import UNBIASED
 from polytomo.result.reader import Result
 from polytomo.result.rois import Voxels, read_regions, voxels_of
 from polytomo.roi import Roi
 
-UNBIASED = "unbiased"
 NOISE = "noise"
 _MARGIN = 24  # voxels around an ROI whose noise also counts towards the spectrum's shape
 _LEVEL_MARGIN = 4  # the same for its level, which changes within millimetres behind bone

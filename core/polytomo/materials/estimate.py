@@ -41,20 +41,25 @@ class Estimator:
         whiten = _whitening(noise) if self._noisy else np.diag(1 / np.linalg.norm(matrix, axis=1).clip(min=1e-12))
         lengths = np.linalg.norm(whiten @ matrix, axis=0)
         self._project = (np.linalg.svd(whiten @ matrix / lengths, full_matrices=False)[0].T @ whiten).astype(np.float32)
+        self._whitened_basis = (self._project @ matrix).astype(np.float32)
+        self._inverse = np.linalg.inv(self._project @ matrix).astype(np.float32)
         self._unmixer = Unmixer(self._project @ matrix)
         self._smoother = Smoother(grid.shape, _grain(noise, grid) if self._noisy else 1.0)
         self._usual_roughness = float(_roughness(self._project[-1], noise.patches).mean()) if self._noisy else 1.0
 
-    def amounts(self, slices: Iterable[Planes], denoise: bool) -> Iterator[Planes]:
-        """Slices (material, y, x) for slices (bin, y, x). Without `denoise`, each voxel's own non-negative fit."""
+    def amounts(self, slices: Iterable[Planes], denoise: bool) -> Iterator[tuple[Planes, Planes]]:
+        """Yield the unclipped amounts (material, y, x) of slices (bin, y, x), and what using each material costs."""
         if not (denoise and self._noisy):
-            channels = (np.tensordot(self._project, planes, 1) for planes in slices)
-            yield from (self._unmixer.solve(values, np.zeros_like(values)) for values in channels)
+            amounts = (np.tensordot(self._inverse @ self._project, planes, 1) for planes in slices)
+            yield from ((values, np.zeros_like(values)) for values in amounts)
             return
         for_voxels, for_cells = twice(map(self._whitened, slices))
         around = _surroundings(np.concatenate([raw.values, raw.loudness[None]]) for raw in for_cells)
         for voxels, (means, left) in zip(self._smoother.smooth(for_voxels), around, strict=True):
-            yield self._unmixer.solve(voxels.values, self._charges(voxels, means[:-1], means[-1], left))
+            yield np.tensordot(self._inverse, voxels.values, 1), self._charges(voxels, means[:-1], means[-1], left)
+
+    def without_negatives(self, amounts: Planes, charges: Planes) -> Planes:
+        return self._unmixer.solve(np.tensordot(self._whitened_basis, amounts, 1), charges)
 
     def _whitened(self, planes: Planes) -> Smoothed:
         """Noise is louder in and behind bone. The weakest channel holds little else, and so tells by how much."""

@@ -11,26 +11,30 @@ from numpy.typing import NDArray
 from zarr.abc.store import Store
 from zarr.core.sync import sync
 
+from polytomo.errors import InputError
 from polytomo.findings import UNCALIBRATED, Finding
 from polytomo.geometry import Grid
 from polytomo.materials.basis import BY_MATERIAL, Basis, check_materials
-from polytomo.materials.error_bars import NOISE, UNBIASED
+from polytomo.materials.derived import DerivedImages
+from polytomo.materials.error_bars import NOISE
 from polytomo.materials.estimate import REACH, Estimator, twice
+from polytomo.materials.fat import Body
 from polytomo.materials.hardening import Hardening
 from polytomo.materials.plausibility import misfit_warnings
 from polytomo.materials.smoothing import Planes
 from polytomo.materials.unmixing import Unmixer
 from polytomo.materials.vials import conditions_of
 from polytomo.monitor import SILENT, Monitor
-from polytomo.physics import Energies
 from polytomo.physics.ideal_detector import NOT_IDEAL
 from polytomo.result.hounsfield import detector_doubts
+from polytomo.result.images import MATERIALS, RESIDUAL, UNBIASED
 from polytomo.result.metrics.noise import Noise, NoisePatches
 from polytomo.result.metrics.volume import sampled_slices
 from polytomo.result.reader import Result, open_result
 from polytomo.result.writer import ResultWriter, writer_memory_mb
 
 METAL = "metal"  # the image that marks what the correction `metal` found
+UNCLIPPED = "unclipped"  # the image of a fit to the counts, from which `decompose` makes further images
 _READING_BYTES = 384 * 2**20  # zarr decodes ten shards at a time
 _DOUBTFUL_SHARE = 0.04  # of tissue's attenuation: about 1 mg/mL of iodine
 
@@ -42,12 +46,13 @@ def decompose(
     monitor: Monitor = SILENT,
     *,
     mono_kev: Sequence[float] = (),
+    derive: Sequence[str] = (),
     fitted: Iterable[Planes] | None = None,
     accept: Sequence[str] = (),
 ) -> list[str]:
     """Add `materials/` to the finished result in `store`, and return the warnings that go with it."""
     result = open_result(store)
-    checked = check_materials(result.energies, result.bins, materials, basis, mono_kev, *conditions_of(result))
+    checked = check_materials(result.energies, result.bins, materials, basis, mono_kev, *conditions_of(result), derive)
     sync(store.delete_dir("materials"))
     return write_maps(result, checked, store, "materials", monitor, fitted=fitted, accept=accept)
 
@@ -78,44 +83,80 @@ def write_maps(
     noise = _noise(result, undo)
     region_noise = _region_noise(result)
     uncertainty = _uncertainty(basis, region_noise)
-    sample = (next(undo([planes])) for planes in _without_metal(result, sampled_slices(result.grid)))
-    doubts = [NOT_IDEAL] if not_ideal else misfit_warnings(sample, basis, region_noise)
+
+    def sample() -> Iterator[Planes]:
+        return (next(undo([planes])) for planes in _without_metal(result, sampled_slices(result.grid)))
+
+    doubts = [NOT_IDEAL] if not_ideal else misfit_warnings(sample(), basis, region_noise)
     warnings = [*basis.warnings, *doubts, *_too_noisy(basis, uncertainty, noise)]
 
+    earlier = _earlier_fit(result, basis) if fitted is None else None
+    if earlier:
+        fitted = (np.tile(planes, (3, 1, 1)) for planes in earlier[UNCLIPPED])
     from_counts = fitted is not None and _is_linear(result)
+    mixing = _Mixing(basis.matrix, region_noise)
+    body = Body(basis.materials, basis.named, uncertainty, map(mixing.least_squares, sample()))
+    derived = DerivedImages(body.materials, basis.mono_kev, basis.derive)
     found: dict[str, Any] = {"domain": "counts" if from_counts else "image", "denoised": denoise}
-    found |= {"hardening_removed": from_counts or hardening is not None, "uncertainty": uncertainty[: basis.named]}
-    images = _images(basis, found, with_noise=fitted is not None)
+    found |= {"hardening_removed": from_counts or hardening is not None, "uncertainty": body.uncertainty}
+    images = derived.attributes() | _images(basis, found, with_noise=fitted is not None)
     writers = {
         name: ResultWriter(store, result.grid, len(attributes["channels"]), f"{path}/{name}".strip("/"))
         for name, attributes in images.items()
     }
 
     slices = undo(_without_metal(result))
+    clip = mixing.without_negatives
     estimated = None
     if not from_counts:
         slices, to_estimate = twice(slices)
-        estimated = Estimator(basis.matrix, noise, result.grid).amounts(to_estimate, denoise)
+        estimator = Estimator(basis.matrix, noise, result.grid)
+        estimated = estimator.amounts(to_estimate, denoise)
+        clip = estimator.without_negatives
     # Bins that show no hardening, though their spectra are wide, do not follow the model that the counts were fitted
     # by.
     counts_fit_model = from_counts or hardening is not None or result.energies.effective_kev is not None
-    mixing = _Mixing(basis.matrix, region_noise)
-    mono = basis.mono.astype(np.float32)
     fits: Iterable[Planes | None] = repeat(None) if fitted is None else fitted
     for z, (planes, fit) in enumerate(zip(slices, fits, strict=False)):
-        made = {} if fit is None else dict(zip(("", UNBIASED, NOISE), np.split(fit, 3), strict=True))
-        made[""] = mixing.without_negatives(made[""]) if estimated is None else next(estimated)
+        made = {} if fit is None else dict(zip((UNCLIPPED, UNBIASED, NOISE), np.split(fit, 3), strict=True))
+        unclipped, charges = next(estimated) if estimated else (made[UNCLIPPED], np.zeros_like(made[UNCLIPPED]))
         if fit is None or not counts_fit_model:
             made[UNBIASED] = mixing.least_squares(planes)
-        made |= {"residual": mixing.residual(planes, made[""]), "mono": np.tensordot(mono, made[""], 1)}
+        fat = body.fat(unclipped)
+        model = body.with_fat(unclipped, fat.amount)
+        maps = np.concatenate([clip(model[: len(charges)], charges), model[len(charges) :]])
+        made |= derived.of(model)
+        made[""] = body.maps(maps)
+        made[RESIDUAL] = mixing.residual(planes, body.as_fitted(maps))
+        made[UNBIASED] = body.maps(body.with_fat(made[UNBIASED], fat.amount))
+        if NOISE in made:
+            made[NOISE] = body.maps(body.noise(made[NOISE], fat))
+        if earlier:
+            made |= {name: next(earlier[name]) for name in (UNBIASED, NOISE)}
         for name, writer in writers.items():
-            writer.write(made[name][: len(images[name]["channels"]), None])
+            writer.write(made[name][:, None])
         monitor.progress((z + 1) / result.grid.shape[0], "materials")
 
     inherited = {key: result.attributes[key] for key in ("method", "provenance") if key in result.attributes}
     for name, writer in writers.items():
         writer.finish(inherited | images[name] | {"warnings": warnings})
     return warnings
+
+
+def _earlier_fit(result: Result, basis: Basis) -> dict[str, Iterator[Planes]] | None:
+    """Return the slices of the job's own fit to the counts, if they serve. The bins alone would give poorer maps."""
+    maps = result.image(MATERIALS)
+    if maps is None or maps.attributes.get("domain") != "counts":
+        return None
+    images = {name: image for name in (UNCLIPPED, UNBIASED, NOISE) if (image := maps.image(name))}
+    if basis.tabulated and UNCLIPPED in images and tuple(maps.channel_names) == basis.named:
+        return {name: iter(image.slices()) for name, image in images.items()}
+    if result.energies.calibrated is None:
+        return None
+    raise InputError(
+        f"The result's maps of {', '.join(maps.channel_names)} were fitted to the counts, and maps from its bins would "
+        "be poorer. Reconstruct the scan again with the materials and images that you want."
+    )
 
 
 class _Mixing:
@@ -132,9 +173,9 @@ class _Mixing:
     def least_squares(self, bins: Planes) -> Planes:
         return np.tensordot(self._inverse, bins, 1)
 
-    def without_negatives(self, amounts: Planes) -> Planes:
+    def without_negatives(self, amounts: Planes, charges: Planes) -> Planes:
         """The amounts, none of them negative, whose bins are nearest to those of these amounts."""
-        return self._unmixer.solve(np.tensordot(self._whitened, amounts, 1), np.zeros_like(amounts))
+        return self._unmixer.solve(np.tensordot(self._whitened, amounts, 1), charges)
 
     def residual(self, bins: Planes, amounts: Planes) -> Planes:
         return np.sqrt(np.square(bins - np.tensordot(self._matrix, amounts, 1)).mean(axis=0, keepdims=True))
@@ -145,28 +186,26 @@ def decompose_memory_mb(grid: Grid, bins: int, materials: int) -> int:
     nz = grid.shape[0]
     plane = 4 * math.prod(grid.shape[1:])
     fitted = min(bins, materials + 2)
-    held = min(nz, REACH + 7) * (bins + 2 * fitted + 3) + 6 * bins + 18 * fitted
+    held = min(nz, REACH + 7) * (bins + 2 * fitted + 3) + 6 * bins + 24 * fitted
     reading = min(_READING_BYTES, 3 * min(nz, 32) * bins * plane)
-    writers = 4 * writer_memory_mb(grid, materials) + writer_memory_mb(grid, 1)
+    writers = 4 * (writer_memory_mb(grid, materials) + writer_memory_mb(grid, 1)) + writer_memory_mb(grid, fitted)
     return math.ceil((held * plane + reading) / 2**20) + writers
 
 
 def _images(basis: Basis, found: dict[str, Any], with_noise: bool) -> dict[str, dict[str, Any]]:
     """Each image's attributes, by its path inside the maps. The maps come last: they open only when all is there."""
-    mono = {
-        "channels": [f"{kev:g} keV" for kev in basis.mono_kev],
-        "energies": {"effective_kev": basis.mono_kev},
-        "water_per_mm": Energies(effective_kev=basis.mono_kev).attenuation("water") if basis.mono_kev else [],
-    }
-    amounts = {"channels": basis.materials[: basis.named], "unit": "mg/mL"}
+    amounts = {"channels": basis.named, "unit": "mg/mL"}
     maps = {
         **amounts,
         "basis": dict(zip(basis.materials, basis.matrix.T, strict=True)),
         "mono_kev": basis.mono_kev,
+        "derive": basis.derive,
         **found,
     }
-    optional = ({"mono": mono} if basis.mono_kev else {}) | ({NOISE: amounts} if with_noise else {})
-    return optional | {UNBIASED: amounts, "residual": {"channels": ["residual"]}, "": maps}
+    optional = {NOISE: amounts} if with_noise else {}
+    if found["domain"] == "counts":
+        optional[UNCLIPPED] = amounts | {"channels": basis.materials}
+    return optional | {UNBIASED: amounts, RESIDUAL: {"channels": [RESIDUAL]}, "": maps}
 
 
 def _without_metal(result: Result, heights: Sequence[int] | None = None) -> Iterator[Planes]:
@@ -223,7 +262,9 @@ def _too_noisy(basis: Basis, uncertainty: NDArray[np.float64], noise: Noise) -> 
     tissue = np.linalg.norm(noise.patches.mean(axis=(1, 2, 3)))
     doubtful = uncertainty * np.linalg.norm(basis.matrix, axis=0) > _DOUBTFUL_SHARE * tissue
     spreads = [
-        f"{basis.materials[index]} by {uncertainty[index]:.2g}" for index in np.flatnonzero(doubtful[: basis.named])
+        f"{name} by {spread:.2g}"
+        for name, spread, doubted in zip(basis.materials, uncertainty, doubtful, strict=True)
+        if doubted and name in basis.named
     ]
     if not spreads:
         return []

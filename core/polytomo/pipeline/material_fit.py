@@ -31,7 +31,9 @@ def material_basis(scan: Scan, options: JobOptions, calibration: "Calibration | 
     bins = published_bins(scan, options)
     corrections = Hardening.planned(Choice.of(scan, options.corrections), options.basis)
     checksum = calibration.checksum if calibration else None
-    return check_materials(energies, bins, options.materials, options.basis, options.mono_kev, corrections, checksum)
+    return check_materials(
+        energies, bins, options.materials, options.basis, options.mono_kev, corrections, checksum, options.derive
+    )
 
 
 def fits_counts(scan: Scan, options: JobOptions) -> bool:

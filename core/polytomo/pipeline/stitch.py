@@ -90,7 +90,12 @@ def _write_result(
         watch.progress(0.8, "materials")
         blocks = fit and joiner.kept(MATERIAL_FIT, fit["shape"][0], SILENT)
         fitted = blocks and (planes for block in blocks for planes in block.swapaxes(0, 1))
-        settings: dict[str, Any] = {"mono_kev": options.mono_kev, "fitted": fitted, "accept": options.accept}
+        settings: dict[str, Any] = {
+            "mono_kev": options.mono_kev,
+            "derive": options.derive,
+            "fitted": fitted,
+            "accept": options.accept,
+        }
         of_maps = decompose(out, options.materials, options.basis, watch.part(0.8, 1), **settings)
         findings += warnings_of("materials", [warning for warning in of_maps if warning not in metrics["warnings"]])
         metrics |= as_metrics(findings)

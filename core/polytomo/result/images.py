@@ -8,7 +8,13 @@ from polytomo.result.checksums import DamagedResult
 from polytomo.result.reader import Result
 
 BINS, SUM, MATERIALS, MONO, RESIDUAL = "bins", "sum", "materials", "mono", "residual"
-_INSIDE_MATERIALS = (MONO, RESIDUAL)
+UNBIASED = "unbiased"  # the maps without prior or clipping
+VNC = "vnc"  # virtual non-contrast
+VNCA = "vnca"  # virtual non-calcium
+ZEFF = "zeff"  # the effective atomic number
+DERIVED = (VNC, VNCA, ZEFF)
+ATOMIC_NUMBER = "Z"  # the unit of `zeff`
+_INSIDE_MATERIALS = (MONO, RESIDUAL, UNBIASED, *DERIVED)
 _SHARED_WITH_SUM = ("method", "label", "subject", "provenance", "created", "deidentified")
 
 
@@ -59,6 +65,8 @@ def find_image(result: Result, name: str | None) -> Result | None:
     image = maps and maps.image(name)
     if maps and not image and name == MONO and maps.attributes.get("mono_kev"):
         raise DamagedResult("its monoenergetic images are missing")
+    if maps and not image and name in maps.attributes.get("derive", ()):
+        raise DamagedResult(f"its image {name} is missing")
     return image
 
 
@@ -68,6 +76,6 @@ def choose_image(result: Result, name: str | None) -> Result:
     if image is None:
         raise InputError(
             f"The result has no image {name!r}. Every result has {BINS} and {SUM}. Decomposing it adds {MATERIALS} and "
-            f"{RESIDUAL}, and with mono_kev also {MONO}."
+            f"{RESIDUAL}, with mono_kev also {MONO}, and with derive any of {', '.join(DERIVED)}."
         )
     return image

@@ -28,5 +28,5 @@ def assess_job(
         return {"calibration_error": str(error)}
     scan = with_geometry(scan, options.geometry)
     planned = plan(scan, options, Resources(BEYOND_ANY_HOST_MB), calibration=calibration)
-    channels = len(options.bins or range(scan.bins)) + len(options.materials) + len(options.mono_kev)
+    channels = len(options.bins or range(scan.bins)) + len((*options.materials, *options.mono_kev, *options.derive))
     return {"work": float(sum(task.cost for task in planned.tasks)), "values": int(planned.grid.size) * channels}

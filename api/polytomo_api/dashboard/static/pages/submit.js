@@ -96,6 +96,7 @@ function basics(form) {
       fields.calibrationField(form),
       fields.optionField(form, "materials"),
       fields.optionField(form, "mono_kev"),
+      fields.optionField(form, "derive"),
     ),
     fields.destinationBoxes(form),
   );

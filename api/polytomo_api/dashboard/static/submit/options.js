@@ -21,6 +21,12 @@ export const OPTIONS = {
     placeholder: "none",
     description: "Made from the material maps. For example: 50, 70",
   },
+  derive: {
+    label: "Derived images",
+    ...list({ type: "string" }),
+    placeholder: "none",
+    description: "Any of vnc (non-contrast), vnca (non-calcium) and zeff (effective atomic number)",
+  },
   calibration: { label: "Calibration", type: "string", description: "It must match the scan's thresholds and tube" },
   accept: {
     label: "Accepted refusals",

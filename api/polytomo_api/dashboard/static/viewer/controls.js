@@ -67,7 +67,7 @@ function imageGroup(state) {
       name,
       select(channels, state.blend[index], (channel) => state.set({ blend: state.blend.with(index, channel) })),
     );
-  const channelLabel = state.image.inAmounts ? "Material" : state.imageName === "mono" ? "Energy" : "Bin";
+  const channelLabel = state.image.inAmounts ? "Material" : /^(mono|vnca?)$/.test(state.imageName) ? "Energy" : "Bin";
   return group(
     "Image",
     images.length > 1 &&

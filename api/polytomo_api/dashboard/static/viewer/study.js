@@ -10,12 +10,15 @@ const TITLES = {
   sum: "Full spectrum",
   materials: "Material maps",
   mono: "Monoenergetic",
+  vnc: "Virtual non-contrast",
+  vnca: "Virtual non-calcium",
+  zeff: "Effective atomic number",
   residual: "Material residual",
   metal: "Metal mask",
 };
 
-// These hold what the error bars are computed from, and can be neither measured nor exported.
-const INTERNAL = ["materials/unbiased", "materials/noise"];
+// These hold what the error bars and further images are computed from.
+const INTERNAL = ["materials/unbiased", "materials/noise", "materials/unclipped"];
 
 /** `kind` is "result" or "preview". Each image gains a `name`, a `title` and, where it has HU, `water` in 1/mm. */
 export async function openStudy(job, kind, signal) {

@@ -7,7 +7,7 @@ from polytomo.result.exports.dicom.instances import Instance
 from polytomo.result.exports.dicom.series import Series
 from polytomo.result.exports.dicom.study import study_attributes
 from polytomo.result.exports.zips import File
-from polytomo.result.images import BINS, MATERIALS, MONO, choose_image, find_image
+from polytomo.result.images import BINS, DERIVED, MATERIALS, MONO, choose_image, find_image
 from polytomo.result.reader import Result
 
 __all__ = ["Instance", "Series", "dicom_files", "study_series"]
@@ -16,12 +16,12 @@ ALL = "all"
 
 
 def study_series(result: Result, image: str | None = None) -> list[Series]:
-    """The series of one image; for `all` or none, those of the bins, material maps and monoenergetic images.
+    """The series of one image; for `all` or none, those of the bins, the maps and what is derived from them.
 
     Whatever DICOM cannot hold is refused here, before any image is made.
     """
     if image is None or image == ALL:
-        images = {name: found for name in (BINS, MATERIALS, MONO) if (found := find_image(result, name))}
+        images = {name: found for name in (BINS, MATERIALS, MONO, *DERIVED) if (found := find_image(result, name))}
     else:
         images = {image: choose_image(result, image)}
     study = study_attributes(result)

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from polytomo.result.exports.dicom.elements import Code
+from polytomo.result.images import ATOMIC_NUMBER
 
 LARGEST_STORED = 2**15 - 1
 
@@ -69,4 +70,5 @@ def _top(sample: NDArray[np.floating], background: float) -> float:
 HOUNSFIELD = Scale("HU", "HU", ("[hnsf'U]", "UCUM", "Hounsfield unit"), _hounsfield_step, _hounsfield_window)
 CONCENTRATION = Scale("mg/mL", "MGML", ("mg/ml", "UCUM", "mg/ml"), _concentration_step, _concentration_window)
 ATTENUATION = Scale("1/mm", "US", ("/mm", "UCUM", "/mm"), _attenuation_step, _attenuation_window)
-SCALES = {scale.unit: scale for scale in (HOUNSFIELD, CONCENTRATION, ATTENUATION)}
+EFFECTIVE_Z = Scale(ATOMIC_NUMBER, "Z_EFF", ("1", "UCUM", "no units"), _concentration_step, _concentration_window)
+SCALES = {scale.unit: scale for scale in (HOUNSFIELD, CONCENTRATION, ATTENUATION, EFFECTIVE_Z)}

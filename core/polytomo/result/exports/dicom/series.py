@@ -19,14 +19,21 @@ from polytomo.result.exports.dicom.scales import ATTENUATION, CONCENTRATION, HOU
 from polytomo.result.exports.dicom.study import creation_time
 from polytomo.result.exports.patient import voxels_to_patient
 from polytomo.result.hounsfield import has_hounsfield, to_hounsfield, water_per_mm
-from polytomo.result.images import BINS, MATERIALS, MONO, SUM, choose_image
+from polytomo.result.images import BINS, DERIVED, MATERIALS, MONO, SUM, VNC, VNCA, ZEFF, choose_image
 from polytomo.result.reader import Result
 
 # Each image numbers its series in its own hundred. Any other, such as a method's prior, takes one of the later ones.
-_HUNDREDS = {BINS: 0, MATERIALS: 1, MONO: 2, SUM: 3}
+_HUNDREDS = {BINS: 0, MATERIALS: 1, MONO: 2, SUM: 3, VNC: 4, VNCA: 5, ZEFF: 6}
 _OTHER_HUNDREDS = range(4, 100)
 # Value 4 of Image Type. The standard's defined terms, which may be extended, have none for a bin or their sum.
-_KINDS = {MATERIALS: "MAT_SPECIFIC", MONO: "VMI", SUM: "FULL_SPECTRUM"}
+_KINDS = {
+    MATERIALS: "MAT_SPECIFIC",
+    MONO: "VMI",
+    SUM: "FULL_SPECTRUM",
+    VNC: "MAT_REMOVED",
+    VNCA: "MAT_REMOVED",
+    ZEFF: "EFF_ATOMIC_NUM",
+}
 _BIN_KIND = "ENERGY_BIN"
 
 _WINDOW_SAMPLES = 2**20
@@ -96,7 +103,8 @@ class Series:
         attributes = self._result.attributes
         created = creation_time(self._image)
         channel = self._image.channel_names[self._channel]
-        contents = {BINS: channel, MATERIALS: channel, MONO: f"mono {channel}", SUM: "full spectrum"}
+        contents = {BINS: channel, MATERIALS: channel, MONO: f"mono {channel}", SUM: "full spectrum", ZEFF: "effective"}
+        contents |= {VNC: f"non-contrast {channel}", VNCA: f"non-calcium {channel}"}
         content = contents.get(self._name, f"{self._name} of {channel}")
         parts = [
             f"Polytomo {text(attributes.get('method') or 'reconstruction', 20)}",
@@ -168,11 +176,11 @@ class Series:
             "MultienergyCTAcquisition": "YES",
             "MultienergyCTAcquisitionSequence": [multi_energy.acquisition(self._result, self._study)],
         }
-        if self._name in (MATERIALS, MONO):
+        if self._name in (MATERIALS, MONO, *DERIVED):
             elements["MultienergyCTProcessingSequence"] = [
                 multi_energy.processing(choose_image(self._result, MATERIALS))
             ]
-        if self._name == MONO:
+        if self._name in (MONO, VNC, VNCA):
             kev = (self._image.energies.effective_kev or ())[self._channel]
             elements["MultienergyCTCharacteristicsSequence"] = [item(MonoenergeticEnergyEquivalent=kev)]
         return elements
