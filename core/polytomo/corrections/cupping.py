@@ -45,8 +45,8 @@ class Share(NamedTuple):
 
     @property
     def verdict(self) -> bool | None:
-        """Whether the beam hardened, or None if the evidence allows both."""
-        if abs(self.value - 1 / 2) + 1 / 2 < 2 * self.error:
+        """Whether the beam hardened, or None if the evidence allows both, or favours neither."""
+        if abs(self.value - 1 / 2) < max(2 * self.error - 1 / 2, self.error):
             return None
         return self.value > 1 / 2
 
@@ -87,7 +87,7 @@ def _share_in_spectrum(energies: Energies, image: CoarseImage, of_water: np.ndar
     corrected = sum(terms[:, None, None, None] * image.values**power for power, terms in enumerate(of_water.T, 1))
     plain, change = (
         ndimage.gaussian_filter(voxels, 1, axes=(2, 3))
-        for voxels in (image.voxels, image.reconstruct(np.float32(image.values - corrected), image.grid))
+        for voxels in (image.voxels, image.reconstruct((image.values - corrected).astype(np.float32), image.grid))
     )
     body = body_mask(plain.mean(axis=0))
     expected = unexplained @ change[:, body].mean(axis=1) if body.any() else np.zeros(len(water))

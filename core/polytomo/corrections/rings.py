@@ -38,7 +38,7 @@ class Rings(Step):
         seen = fitting.survey.pixels
         gains = np.zeros(seen.lost.shape, np.float32)
         size = 0.0
-        if seen.can_judge and gains.shape[2] >= 2 * LEAST_COLUMNS:
+        if seen.can_judge and seen.lost.shape[-1] >= 2 * LEAST_COLUMNS:
             centred = Centred.of(fitting.geometry[fitting.survey.views])
             ripple, most = _ripple_of_pixels(fitting, centred)
             size = ripple if ripple > LEAST_EFFECT else _lone_errors(fitting, centred)

@@ -140,6 +140,6 @@ def _findings(
 def _survey(fitting: Fitting, layout: Layout, checkpoints: Steps) -> Survey:
     noise = AmplitudeNoise.of(fitting.measured(), fitting.sample.block, fitting.scan.flat_field)
     read = partial(read_totals, layout, fitting.sample, fitting.convert, noise)
-    totals = checkpoints.stage("survey", (0, _SURVEYED), read, dict, dict)
+    totals: dict[str, np.ndarray] = checkpoints.stage("survey", (0, _SURVEYED), read, dict, dict)
     weights = np.ones(fitting.scan.bins) if fitting.open_counts is None else fitting.open_counts
     return Survey.of(layout, totals, noise, weights)

@@ -66,7 +66,7 @@ class Loader:
 
         def read_counts() -> np.ndarray | None:
             again = self.read(slab, keep_counts=True)
-            return again and again.counts
+            return None if again is None else again.counts
 
         rays = self.coverage.rays(slab)
         return Problem.of(

@@ -98,7 +98,7 @@ def plan(
         calibration.check(scan)
     params = parse_params(options.method, options.params)
     known = corrections or Corrections()
-    volume = job_volume(scan, options, corrections and corrections.geometry(scan))
+    volume = job_volume(scan, options, None if corrections is None else corrections.geometry(scan))
     _check_options(scan, options, volume, calibration)
     geometry = known.geometry(scan)[known.views(used_views(scan, options))]
     orbit = Orbit.of(geometry)
@@ -153,7 +153,7 @@ def memory_model(
     """
     methods = [parse_params(options.method, options.params)]
     methods += [parse_params(name, {}) for name in BASELINES if options.hold_out]
-    kinds = Choice.of(scan, options.corrections).forced if corrections is None else list(map(type, corrections.steps))
+    kinds = Choice.of(scan, options.corrections).forced if corrections is None else [type(s) for s in corrections.steps]
     scaled = any(kind.scales_flat_per_view for kind in kinds) or np.ndim(scan.attributes.flat_scale) > 0
     needs = tuple(params.needs(scan.bins) for params in methods) + tuple(kind.needs for kind in kinds if kind.needs)
     if fits_counts(scan, options):

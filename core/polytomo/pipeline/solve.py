@@ -142,7 +142,7 @@ class _Slab:
         step = loader.corrections.in_task
         models_outside = step is not None or params.needs(loader.scan.bins).models_outside
         problem = loader.without_exterior(problem) if models_outside else problem
-        metal = step and step.apply_to_problem(problem, steps.monitor(step.name, span[0], span[0]))
+        metal = step.apply_to_problem(problem, steps.monitor(step.name, span[0], span[0])) if step else None
         problem = metal.problem if metal else problem
         work = partial(METHODS[method].solve, problem, params, shared)
         solution = steps.stage("method", span, work, Solution.state, partial(Solution.from_state, device=loader.device))

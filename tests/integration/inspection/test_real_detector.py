@@ -37,5 +37,6 @@ def test_the_warning_stays_after_forced_hardening_while_water_reads_wrong(scan):
 @pytest.mark.parametrize("corrections", [(), ("rings",)])
 def test_the_warning_of_differing_thresholds_stays_after_rings(scan, corrections):
     scan, realistic = scan
-    warnings = warned(scan, *corrections)
-    assert ["thresholds" in warning and "`polytomo calibrate`" in warning for warning in warnings] == [True] * realistic
+    warnings = warned(scan, "hardening", *corrections)
+    assert bool(warnings) == realistic
+    assert any("thresholds" in warning and "`polytomo calibrate`" in warning for warning in warnings) == realistic
