@@ -45,6 +45,13 @@ class Centred:
         found = order[(nearest + np.arange(-1, 2)[:, None]).clip(0, len(order) - 1)]
         return np.where(np.abs(self.distances[found] + self.distances) < ON_AXIS, found, -1)
 
+    @property
+    def at_seams(self) -> np.ndarray:
+        """Mark the columns at the edges of chips with a gap between them. An edge of the object may lie in that gap."""
+        steps = np.abs(np.diff(self.distances))
+        jumps = steps > ON_AXIS * np.median(steps)
+        return np.asarray(np.r_[jumps, False] | np.r_[False, jumps])
+
     def explains(self, strength: np.ndarray, in_other_bins: np.ndarray | bool) -> np.ndarray:
         """Mark where an object could be the cause of `strength` (row, column), which is not negative.
 

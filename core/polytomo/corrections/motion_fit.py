@@ -28,6 +28,7 @@ _KINDS = [[0, 1], [5], [2], [3, 4]]  # Shifts in the plane, a rotation about the
 _SMOOTHING = 0.01  # The penalty on the poses' second differences, as a share of the data term's curvature.
 _RIDGE = 1e-3  # A slight penalty on the poses themselves, which keeps the system regular.
 _WORTHWHILE = 0.95  # A kind of motion is believed if it leaves less than this share of the misfit.
+_WORTHWHILE_ON_AN_ARC = 0.5  # Under a whole turn few rays are measured twice, and a motion absorbs the model's errors.
 _LEAST_EXPLAINED = 0.02  # of the misfit. The voxels' own error looks like a shift by a tenth of that.
 _STILL_VOXELS = 0.03  # A motion with a smaller standard deviation is the fit's own noise.
 
@@ -92,6 +93,8 @@ class _Fit:
         self._geometry = geometry
         self._basis = torch.from_numpy(basis)
         self._monitor = monitor
+        whole_turn = image.orbit.arc > TURN - 2 * image.orbit.step
+        self._worthwhile = _WORTHWHILE if whole_turn else _WORTHWHILE_ON_AN_ARC
         self._valid = torch.from_numpy(image.valid.all(axis=0))
         self._grid = covering_grid(geometry, image.truncated)
         frequency = torch.fft.rfftfreq(2 * values.shape[2])
@@ -114,7 +117,7 @@ class _Fit:
             if set(kind) - set(free):
                 control = self._run(state, free)
                 trial = self._run(state, sorted({*free, *kind}))
-                state = trial if trial.misfit < _WORTHWHILE * control.misfit - floor else control
+                state = trial if trial.misfit < self._worthwhile * control.misfit - floor else control
                 free = np.flatnonzero(state.pose.any(axis=0)).tolist()
         pose = self._run(state, free).pose if free else state.pose
         return np.asarray(pose * self._units * ((self._basis.numpy() @ pose).std(axis=0) > _STILL_VOXELS))

@@ -163,7 +163,7 @@ def _flickering(
     )
     # A pixel beside a run of faults stands out against that run.
     misleading = maximum_filter1d(faulty & (2 * (seen.bright[index] + seen.dark[index]) > seen.views), 7)
-    return np.asarray(mostly_lost | erratic & ~misleading)
+    return np.asarray(mostly_lost | erratic & ~misleading & (~centred.at_seams | (dark > bright)))
 
 
 def _without_trace(events: np.ndarray, least: float, centred: Centred, in_other_bins: np.ndarray) -> np.ndarray:

@@ -17,6 +17,7 @@ from polytomo.fields import Strict
 from polytomo.findings import Finding
 from polytomo.imaging.body import body_mask
 from polytomo.imaging.means import weighted_mean
+from polytomo.noise.model import STARVED_COUNTS
 from polytomo.noise.robust import robust_sigma
 from polytomo.scan import Block, Measurement, PhotonCounts
 from polytomo.statistics.pixels import GROSS_ERROR, SECTORS
@@ -144,7 +145,9 @@ def _ripple(means: np.ndarray) -> tuple[float, float]:
 def _unequal_thresholds(fitting: Fitting, ripple: float) -> list[Finding]:
     """Warn of a ripple behind the object that air does not have. A calibration leaves up to three least effects."""
     calibrated = fitting.calibration is not None
-    if ripple < LEAST_EFFECT * (1 + 2 * calibrated):
+    counts = fitting.open_counts
+    starved = counts is not None and (counts * np.exp(-fitting.shadow) < STARVED_COUNTS).any()  # That ripples too.
+    if starved or ripple < LEAST_EFFECT * (1 + 2 * calibrated):
         return []
     remedy = "Calibrate the detector with `polytomo calibrate`, and give the job that calibration."
     if calibrated:

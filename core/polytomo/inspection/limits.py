@@ -19,7 +19,16 @@ SEAM_ERROR = 0.03  # of the object's mean, which is the accuracy that region mea
 _LISTED_RUNS = 6
 # One cause gives one warning. These are the codes whose fault, if it stays, would also set off a later one.
 _CAUSES_OF_STARVATION = {"signal", "dark", "starvation"}
-_CAUSES_OF_MISFIT = {"signal", "saturation", "clipping", "dark", "flat", "orientation", "rotation"}
+_CAUSES_OF_MISFIT = {
+    "missing_directions",
+    "signal",
+    "saturation",
+    "clipping",
+    "dark",
+    "flat",
+    "orientation",
+    "rotation",
+}
 _CAUSES_OF_MISFIT |= {"flux", "axis", "rings", "thresholds", "motion", "metal"}
 
 
