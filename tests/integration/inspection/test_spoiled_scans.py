@@ -44,8 +44,7 @@ def outcome(folder, spoiler, seed):
     The clean result has the same photon noise, as a share of the counts, wherever the spoiled scan has a beam.
     """
     draft, strength = seeded(spoiler, seed)
-    exact = line_integrals(draft)
-    clean = exact.copy()
+    clean = line_integrals(draft)
     draws = []
     draw = draft.draw
     draft.draw = lambda *given: draw(*given) if given else draws.append(draw()) or draws[0]
@@ -58,8 +57,9 @@ def outcome(folder, spoiler, seed):
     except Refusal as refusal:
         return str(refusal).rpartition("--accept ")[2].rstrip(".")
     error = worst_error(scan, found.corrections, clean, draft.scanner.geometry)
-    if spoiler is spoilers.beam_off:  # Other rays stand in for those lost, so the noise cannot be the same.
-        error = min(error, worst_error(scan, found.corrections, exact, draft.scanner.geometry))
+    if spoiler is spoilers.beam_off:  # Its flat is measured, and a clean scan would share that flat's noise too.
+        clean += np.log(scan.flat_field.open_beam[:, None] / draft.flat)
+        error = min(error, worst_error(scan, found.corrections, clean, draft.scanner.geometry))
     if error > 0.05 and spoiler is spoilers.beam_off:  # A displaced detector has no opposite rays to stand in.
         return error, [
             f["code"] for f in polytomo.reconstruct(scan, "fbp").metrics["findings"] if f["outcome"] == "warning"
