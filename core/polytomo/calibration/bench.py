@@ -22,7 +22,7 @@ from polytomo.calibration.bowtie import (
     flat_dimming,
 )
 from polytomo.calibration.known_object import KnownObject, Samples
-from polytomo.calibration.own_scatter import SCATTER_PARAMETERS, Kernels, OwnScatter, node_columns, scatter_amounts
+from polytomo.calibration.own_scatter import SCATTER_PARAMETERS, OwnScatter, node_columns, scatter_amounts
 from polytomo.calibration.spectra import SpectrumFamily
 from polytomo.physics import SpectralModel
 from polytomo.physics.materials import mass_scattering
@@ -56,7 +56,7 @@ class Bench:
         self.scales = self.widest
         self._per_path = filter_attenuation(family.kev, family.emitted)
         in_bands = self.membership * family.emitted[:, None] / (family.emitted @ self.membership)
-        self._kernels = Kernels(known.scan.geometry, family.kev @ in_bands, family.emitted @ self.membership)
+        self._kev = family.kev @ in_bands
         self._scattering = np.stack([mass_scattering(name, family.kev) @ in_bands for name in known.materials], axis=2)
         self._scatter: OwnScatter | None = None
 
@@ -117,9 +117,10 @@ class Bench:
         flat = model.transmission(in_air[:, 0])
         passed = model.band_transmission(behind)
         scattered = np.tensordot(self._scattering, paths, axes=1) * passed
-        along_rays = (np.tensordot(model.spectra, scattered[1], axes=1) / model.transmission(behind)).mean(axis=0)
-        depths = np.average(along_rays, axis=1, weights=along_rays + 1e-30)
-        self._scatter = self._kernels.scatter(scattered, model.spectra, flat, depths)
+        sources = np.einsum("be,pesc->pbsc", model.spectra, scattered, optimize=True) / flat[:, None]
+        along_rays = (sources[1] * flat[:, None] / model.transmission(behind)).mean(axis=0)
+        depths = np.average(along_rays, axis=1, weights=sources[1].mean(axis=0) + 1e-30)
+        self._scatter = OwnScatter.of(known.scan.geometry, sources, flat, model.spectra @ self._kev, depths)
 
     def _parts(self, parameters: np.ndarray) -> list[np.ndarray]:
         return [scale * parameters[part] for scale, part in zip(self.scales, self._slices, strict=True)]

@@ -12,15 +12,17 @@ The fit finds the amount. It may also change these parts' shares, and flatten th
 """
 
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from polytomo.geometry import Geometry
 
 SCATTER_PARAMETERS = 6
-_FURTHER = 0.8  # further orders over the first, for each unit of scattering depth
-_FURTHER_RECOIL = 0.7  # the 1 − cos θ that they add
-# Deviations: Rayleigh's share, the field's flattening, the further orders' share, their slope in energy, the whole's.
+# further orders over the first, per scattering depth; and per logarithm of the energy
+_FURTHER = 0.8
+_SOFTENING = 1.4
+# Deviations of Rayleigh's share, the field's flattening, the two numbers above, and Rayleigh's slope in energy.
 _DEVIATIONS = np.array([0.3, 0.4, 0.3, 0.5, 0.3])
 _ELECTRON_KEV = 511.0
 _LOBE_KEV_RADIANS = 11.0  # Rayleigh scattering in light elements has half of its photons within this over the energy.
@@ -39,63 +41,41 @@ def node_columns(columns: int) -> np.ndarray:
     return np.linspace(0, columns - 1, min(columns, _NODE_COLUMNS))
 
 
-class Kernels:
-    """What a unit of q in each column adds to each pixel, on a coarse grid and for a tube of this spectrum."""
-
-    def __init__(self, geometry: Geometry, kev: np.ndarray, emitted: np.ndarray) -> None:
-        _, rows, columns = geometry.shape
-        height, width = np.multiply((rows, columns), geometry.detector.pixel_mm)
-        # A parallel beam states no distance, and a virtual detector may stand on the axis.
-        gap = max(float(np.median(np.hypot(*geometry.center[:, :2].T))), geometry.field_radius_mm)
-        across = np.linspace(-width / 2, width / 2, len(node_columns(columns)))
-        up = np.linspace(-height / 2, height / 2, min(rows, _NODE_ROWS)) * (rows > 1)
-        from_up = ((np.arange(_SOURCE_ROWS) + 0.5) / _SOURCE_ROWS - 0.5) * height
-        # tan²θ, as (source's row, row, column, source's column)
-        squared = ((up - from_up[:, None])[..., None, None] ** 2 + (across[:, None] - across) ** 2) / gap**2
-        steradians = width * height / (len(across) * _SOURCE_ROWS * gap**2) * (1 + squared) ** -1.5
-        thomson = (3 / (16 * np.pi) * (1 + 1 / (1 + squared)) * steradians).sum(axis=0)
-        compton = np.multiply.outer(1 + 2 * kev / _ELECTRON_KEV, thomson)
-        lobes = (_LOBE_KEV_RADIANS / kev) ** 2
-        rayleigh = np.stack([(lobe / np.pi / (lobe + squared) ** 2 * steradians).sum(axis=0) for lobe in lobes])
-        self._kernels = np.stack([rayleigh, compton]).reshape(2, len(kev), -1, len(across)).astype(np.float32)
-        self._nodes = len(up), len(across)
-        self._pixels = rows, columns
-        self._kev = kev
-        self._emitted = emitted
-        self._recoil = float(np.average(1 - (1 + squared) ** -0.5, weights=steradians))
-
-    def scatter(self, sources: np.ndarray, spectra: np.ndarray, flat: np.ndarray, depths: np.ndarray) -> "OwnScatter":
-        """Return the scatter of `sources` (process, energy, scene, column), which are q for Rayleigh and for Compton.
-
-        `spectra` are (bin, energy), `flat` is (bin, column), and `depths` (scene,) are those of Compton scattering.
-        """
-        arriving = sources.astype(np.float32) @ self._kernels.swapaxes(2, 3)
-        # Compton photons count at a lower energy, and those that scatter again at a still lower one.
-        parts = [(arriving[0], 0.0), (arriving[1], self._recoil), (arriving[1], self._recoil + _FURTHER_RECOIL)]
-        narrow, broad, further = (
-            np.tensordot(self._after_recoil(spectra, recoil), photons, axes=1).reshape(len(spectra), -1, *self._nodes)
-            for photons, recoil in parts
-        )
-        kev = spectra @ self._kev
-        softer = np.log(kev.mean() / kev)[:, None, None, None]
-        further *= depths[:, None, None]
-        whole = narrow + broad + further * _FURTHER
-        level = whole.mean(axis=(2, 3), keepdims=True) - whole
-        fields = np.stack([whole, narrow, level, further, further * softer, whole * softer])
-        return OwnScatter((fields / flat[:, None, None]).astype(np.float32), self._pixels)
-
-    def _after_recoil(self, spectra: np.ndarray, recoil: float) -> np.ndarray:
-        """Return the spectra of photons that have been turned by angles whose 1 − cos θ add up to `recoil`."""
-        lowered = self._kev / (1 + recoil * self._kev / _ELECTRON_KEV)
-        return (
-            np.array([np.interp(lowered, self._kev, response) for response in spectra / self._emitted]) * self._emitted
-        )
-
-
 @dataclass(frozen=True)
 class OwnScatter:
     fields: np.ndarray  # (field, bin, scene, row, column) on a coarse grid, as shares of the flat
     pixels: tuple[int, int]
+
+    @classmethod
+    def of(cls, geometry: Geometry, sources: np.ndarray, flat: np.ndarray, kev: np.ndarray, depths: np.ndarray) -> Self:
+        """`sources` (process, bin, scene, column) are q over the `flat` (bin, column), for Rayleigh and then Compton.
+
+        `kev` (bin,) are the mean energies, and `depths` (scene,) the mean line integrals of Compton scattering.
+        """
+        _, rows, columns = geometry.shape
+        height, width = np.multiply((rows, columns), geometry.detector.pixel_mm)
+        # A parallel beam states no distance, and a virtual detector may stand on the axis.
+        gap = max(float(np.median(np.hypot(*geometry.center[:, :2].T))), geometry.field_radius_mm)
+        across = np.linspace(-width / 2, width / 2, flat.shape[1])
+        up = np.linspace(-height / 2, height / 2, min(rows, _NODE_ROWS)) * (rows > 1)
+        from_up = ((np.arange(_SOURCE_ROWS) + 0.5) / _SOURCE_ROWS - 0.5) * height
+        # (source's row, row, column, source's column)
+        squared = ((up - from_up[:, None])[..., None, None] ** 2 + (across[:, None] - across) ** 2) / gap**2
+        steradians = width * height / (len(across) * _SOURCE_ROWS * gap**2) * (1 + squared) ** -1.5
+        compton = (3 / (16 * np.pi) * (1 + 1 / (1 + squared)) * steradians).sum(axis=0)
+        lobes = (_LOBE_KEV_RADIANS / kev) ** 2
+        rayleigh = np.stack([(lobe / np.pi / (lobe + squared) ** 2 * steradians).sum(axis=0) for lobe in lobes])
+        emitted = sources * flat[:, None]
+        narrow = np.einsum("brcq,bsq->bsrc", rayleigh, emitted[0], optimize=True)
+        broad = np.einsum("rcq,bsq->bsrc", compton, emitted[1], optimize=True)
+        broad *= 1 + 2 * kev[:, None, None, None] / _ELECTRON_KEV
+        # Photons that scatter again have lost more energy, so the low bins get more of them.
+        softer = np.log(kev.mean() / kev)[:, None, None, None]
+        further = broad * depths[:, None, None]
+        whole = narrow + broad + further * (_FURTHER + _SOFTENING * softer)
+        level = whole.mean(axis=(2, 3), keepdims=True) - whole
+        fields = np.stack([whole, narrow, level, further, further * softer, narrow * softer])
+        return cls((fields / flat[:, None, None]).astype(np.float32), (rows, columns))
 
     def at(self, where: np.ndarray) -> np.ndarray:
         """Return (field, bin, …) for rays whose scene, row and column are `where`."""

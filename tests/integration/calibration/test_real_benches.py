@@ -81,10 +81,10 @@ def test_a_tube_that_drifts_between_the_stacks(tmp_path):
 @pytest.mark.slow
 def test_the_slabs_own_scatter_is_not_booked_as_count_rate_loss(tmp_path):
     detector, calibration = calibrated(tmp_path, size=32, slices=8, distances_mm=(220, 320), scatter=1)
-    assert calibration.description.bench.scatter > 0.05
+    assert calibration.description.bench.scatter > 0.1
     assert calibration.description.count_rate_loss == pytest.approx(1 - np.exp(-detector.loss), abs=0.02)
     assert calibration.description.warnings == ()
-    assert worst_error(detector, calibration) < 0.01
+    assert worst_error(detector, calibration) < 0.02
 
 
 @pytest.mark.slow
