@@ -4,7 +4,7 @@ import argparse
 import sys
 from pathlib import Path
 
-from benchmarks.quality import anatomy, measured, task_based, trust
+from benchmarks.quality import anatomy, measured, more_data, task_based, trust, wide_cone
 from benchmarks.quality.bench import LIMBS, Bench
 from benchmarks.quality.report import Report
 from polytomo.simulation.protocol import Protocol
@@ -20,9 +20,13 @@ PARTS = {
     "low-contrast": task_based.low_contrast,
     "vials": trust.vials,
     "detail": trust.detail,
+    "small-things": trust.small_things,
     "water": trust.water,
     "iodine": trust.iodine,
     "strength": anatomy.strength,
+    "sweep": more_data.sweep,
+    "wide-cone": wide_cone.wide_cone,
+    "bone-fraction": more_data.bone_fraction,
     "quail": measured.quail,
     "walnut": measured.walnut,
 }

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.ndimage import minimum_filter, uniform_filter
@@ -14,7 +15,7 @@ from benchmarks.quality.report import Report
 from polytomo.geometry import Grid
 from polytomo.simulation.acquisition import OVERSAMPLE, Exposure
 from polytomo.simulation.anatomy import tissues
-from polytomo.simulation.exact import Cylinder, Ellipsoid, Shape
+from polytomo.simulation.exact import Cylinder, Ellipsoid, ExactPhantom, Shape
 from polytomo.simulation.phantoms import Phantom, oversampled
 from polytomo.simulation.protocol import Protocol
 
@@ -82,6 +83,44 @@ def detail(bench: Bench, report: Report) -> None:
     report.claim(mars[0] >= tv[0], "the fracture keeps as much contrast as under tuned TV")
     report.claim(mars[1] >= tv[1], "so does the insert")
     report.claim(mars[2] < 0.15, "the insert leaks under 15% into any other bin")
+
+
+def small_things(bench: Bench, report: Report) -> None:
+    """What the cores of faint things keep, from scans with the same noise with and without them."""
+    water = bench.protocol.energies.attenuation("water")
+    every_bin = np.ones(len(water), bool)
+    one_bin = np.arange(len(water)) == _INSERT_BIN
+    ball = (2.5 * bench.protocol.voxel_mm,) * 3
+    things = [
+        ("Rods of 3 mm and 25 HU", Cylinder, (math.inf, 1.5, 1.5), 0.025, every_bin, 1500, 0.7),
+        ("Balls of five voxels and 50 HU", Ellipsoid, ball, 0.05, every_bin, 5000, 0.55),
+        ("Such balls of 9% in one bin", Ellipsoid, ball, 0.09, one_bin, 50_000, 0.8),
+    ]
+    places = ring(12, 0.34 * width_mm(bench)) + ring(4, 0.15 * width_mm(bench))
+    rows = []
+    claims = []
+    for name, shape, radii, contrast, bins, photons, wanted in things:
+        inserts = [shape(at, radii, contrast * water * bins) for at in places]
+        slices = min(_SLICES, bench.protocol.slices)
+        holding = bench.case(name.replace(" ", "-"), partial(in_water, inserts=inserts), 0, photons, slices=slices)
+        plain = bench.case("water", partial(in_water, inserts=[]), 0, photons, slices=slices)
+        cores = [replace(insert, radii_mm=tuple(0.6 * np.array(radii))) for insert in inserts]
+        mask = sum(core.coverage(plain.scan.volume) for core in cores) > 0.5
+        kept = (holding.mars(1).volume - plain.mars(1).volume)[:, mask].mean(axis=1) / (contrast * water)
+        leak = np.abs(kept[~bins]).max(initial=0)
+        rows.append([name, f"{photons:,}", f"{_d_prime(plain, inserts[0]):.1f}", f"{kept[bins].mean():.0%}"])
+        rows[-1].append("" if bins.all() else f"{leak:.0%}")
+        claims.append((kept[bins].mean() >= wanted and leak < 0.05, f"{name} keep {wanted:.0%}, and leak under 5%"))
+    report.table("Small things", ["Object", "Photons", "d′", "Contrast kept", "Leak into another bin"], rows)
+    for claim in claims:
+        report.claim(*claim)
+
+
+def _d_prime(case: Case, insert: Shape) -> float:
+    """Return how well an ideal observer of the counts, who knows the insert, tells whether it is there."""
+    rays = case.scan.read(np.arange(case.scan.geometry.views))
+    counts = rays.open_beam * np.exp(-rays.values) * rays.valid
+    return float(np.sqrt(np.sum(counts * ExactPhantom([insert]).project(case.scan.geometry) ** 2)))
 
 
 def water(bench: Bench, report: Report) -> None:

@@ -43,9 +43,9 @@ class DataTerm:
         """Return f's curvature (bin, z, y, x) for detail of about three voxels. It is the unit of `stiffness`."""
         return self._refined(self._maps[0][bins] * (self.sampling.rays * self._voxel**2))
 
-    def noise(self, scales: Tensor) -> Tensor:
-        """Return the noise (z, y, x) of a filtered back-projection: the median over the bins, each over its scale."""
-        variance = FBP_VARIANCE / (self._maps[1] * self._voxel * scales.view(-1, 1, 1, 1) ** 2)
+    def noise(self, scales: Tensor, bins: slice = slice(None)) -> Tensor:
+        """Return the noise (z, y, x) of a filtered back-projection: the median over `bins`, each over its scale."""
+        variance = FBP_VARIANCE / (self._maps[1][bins] * self._voxel * scales[bins].view(-1, 1, 1, 1) ** 2)
         return self._refined(variance.median(dim=0, keepdim=True).values.sqrt())[0]
 
     def groups(self, bins: slice = slice(None)) -> list[slice]:

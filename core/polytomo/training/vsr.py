@@ -63,7 +63,7 @@ def learn(run: Run, case: Callable[[int, str], Case], record: dict[str, object])
 
 def started(problem: Problem, network: Callable[..., Tensor], settings: Settings, seed: int) -> Refinement:
     """Return the default refinement of a problem, with its start made."""
-    schedule = Schedule.of(settings, problem.noise_model, problem.sampling, problem.orbit, problem.grid)
+    schedule = Schedule.of(settings, problem)
     refinement = Refinement(Setup(problem, network, settings, schedule, seed=seed), State())
     run_all(Start(refinement.setup, refinement.state).steps())
     return refinement
@@ -123,4 +123,4 @@ def _examples(make: Callable[[int, str], Case], network: nn.Module, settings: Se
             volumes = noisy, estimate, noise, half_size(wanted) if pair.halved else wanted
             share = (0.2 if pair.halved else 1) / sum(other.halved == pair.halved for other in found)
             stored = [(v / unit).clamp(-6e4, 6e4).half() for v in volumes]
-            yield Example.of(stored, level / unit, share, (index == 0, setup.schedule.aliasing), kind=pair.halved)
+            yield Example.of(stored, level / unit, share, (index == 0, setup.aliasing), kind=pair.halved)

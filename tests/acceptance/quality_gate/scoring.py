@@ -3,8 +3,9 @@
     python tests/acceptance/quality_gate/scoring.py
 
 `wrist.zip` was made once, by `polytomo simulate` of the release `d31a46f` with the flags in `SIMULATION`, and is stored
-so that no change to the simulator can move the gate. `scores.json` holds the scores of the release `2799009`. Record
-them again only to raise them.
+so that no change to the simulator can move the gate. `scores.json` holds the scores of the release `2799009`, but
+for `mars`, which has since given up 0.18 dB to keep what stands clear of the noise. Record them again only to raise
+them.
 """
 
 import json

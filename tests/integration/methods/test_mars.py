@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cache
+from itertools import product
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from scipy.ndimage import binary_erosion, gaussian_filter, mean
 from zarr.storage import MemoryStore
 
 import polytomo
+from benchmarks.quality import wide_cone
 from benchmarks.quality.bench import mirrored_poisson
 from benchmarks.quality.objects import in_water, ring
 from benchmarks.quality.trust import contrast_of
@@ -124,6 +126,33 @@ def test_a_small_ball_that_one_bin_alone_shows_is_kept_and_does_not_leak(tmp_pat
     volume = polytomo.reconstruct(scans.write(tmp_path / "scan", scanner, photons=2000, shapes=shapes)).volume
     kept = (volume[:, shapes.region(scanner.grid, 1, margin=0)].mean(axis=1) - water) / (contrast * WATER)
     np.testing.assert_allclose(kept, [0, 0, 1, 0, 0], atol=0.15)
+
+
+@pytest.mark.slow
+def test_faint_balls_that_stand_clear_of_the_noise_in_one_bin_are_kept_and_do_not_leak(tmp_path):
+    protocol = Protocol(size=64, slices=12, helix=False, views=60)
+    contrast = 0.09 * protocol.energies.attenuation("water")
+    balls = [Ellipsoid(at, (1, 1, 1), contrast * (np.arange(5) == 2)) for at in ring(8, 7)]
+    added = np.zeros((5, *protocol.grid.shape))
+    for draw, (sign, inserts) in product(range(2), ((1, balls), (-1, []))):
+        path = tmp_path / f"{draw}{sign}"
+        in_water(protocol, inserts).write_drawn(path, mirrored_poisson(draw), 80_000)  # a d′ of 11
+        added += sign * polytomo.reconstruct(path).volume / 2
+    cores = sum(replace(ball, radii_mm=(0.6, 0.6, 0.6)).coverage(protocol.grid) for ball in balls) > 0.5
+    kept = added[:, cores].mean(axis=1) / contrast
+    assert 0.8 < kept[2] < 1.1
+    assert np.abs(np.delete(kept, 2)).max() < 0.05
+
+
+@pytest.mark.slow
+def test_more_views_of_a_wide_cone_give_a_better_picture(tmp_path):
+    truth = wide_cone.plant(40, seed=3)
+    errors = []
+    for views in (8, 16, 32):
+        path = wide_cone.write_scan(tmp_path / str(views), truth, views, 20_000, seed=3)
+        errors.append(rms(polytomo.reconstruct(path).volume[0] - truth / wide_cone.WIDTH_MM))
+    assert errors == sorted(errors, reverse=True)
+    assert errors[-1] < 0.5 * rms(polytomo.reconstruct(path, "fbp").volume[0] - truth / wide_cone.WIDTH_MM)
 
 
 @pytest.mark.slow

@@ -10,14 +10,18 @@ more error than noise:
 
 σ is d's noise, and v the variance of the networks' error. The weights w reach the voxels nearby that no edge of the
 picture parts from this one. So m restores the mean of every region that is large enough to measure, and holds little
-noise. Where the rest stands clear of the noise, its excess is v, and it is smoothed less. A back-projection
-has next to no noise in its lowest frequencies, so there the structure that all bins share gets a gain of 1.
+noise. A back-projection has next to no noise in its lowest frequencies, so there the structure that all bins share
+gets a gain of 1.
 
-The natural look takes a gain of 1 and a little of d itself, so what it restores does not depend on the contrast.
+Wherever d stands clear of the noise in any bin or in the structure, the gain is 1 too. It is so in all bins, since a
+network that shrinks a thing in one bin also spreads it to the others. Where the thing is thin, the bin that shows it
+also gets finer detail.
+
+The natural look takes a gain of 1 everywhere and a little of d itself, so it keeps what lies under the noise too.
 """
 
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 from itertools import product
 
 import torch
@@ -25,16 +29,15 @@ from torch import Tensor
 
 from polytomo.methods.common.aperture import overshoot
 from polytomo.methods.mars.denoiser import half_size
+from polytomo.methods.mars.significance import significance
 from polytomo.methods.mars.state import Setup, State
 from polytomo.methods.steps import Work
-from polytomo.noise.robust import MAD_TO_SIGMA
 from polytomo.solvers.data_term import DataTerm
 from polytomo.solvers.resampling import doubled, smoothed
 
 ERROR = 0.2  # v / σ² in a voxel of twice the size: more restores smaller regions, and puts more noise back
 EDGE = 0.045  # of the usual tissue: the step in the structure that parts two regions, such as fat and water
 SHIFTS = (1, 2, 4)  # in voxels of twice the size, which together reach across a vial; z omits the last, for the halo
-CLEAR = 3.3  # standard deviations, which noise alone passes in one place in 1,000
 NATURAL_REFITS = 2  # smoothing what the smoothing left flattens its pass band, where faint small things lie
 NATURAL_TEXTURE = 0.03  # the share of d that the natural look keeps at the finest scale
 
@@ -58,48 +61,58 @@ class Consistency:
     def _back_project_residual(self, bins: slice) -> None:
         self.state.residual[bins] = _residual(self.setup, self.state.estimate[bins], bins)
 
+    def _test(self, d: Tensor) -> tuple[Tensor, list[Tensor], Tensor]:
+        """Return where anything is significant, and where thin things are in each bin and in the structure."""
+        problem = self.setup.problem
+        components = self.setup.components
+        thin_in_bins = []
+        structure = significance(half_size(components.structure(d)).div_(half_size(self.setup.noise[None])))
+        anything = structure.any_shape
+        for index, d_b in enumerate(d.split(1)):
+            noise = problem.data.noise(components.scales, slice(index, index + 1))[None, problem.focus]
+            found = significance(half_size(d_b).div_(half_size(noise)))
+            torch.maximum(anything, found.any_shape, out=anything)
+            thin_in_bins.append(found.thin)
+        return anything, thin_in_bins, structure.thin
+
     def _update(self, share: float, natural: bool) -> None:
+        """Move one part after another from d to x, from the coarsest to the finest."""
         components = self.setup.components
         x = self.state.estimate[:, self.setup.problem.focus]
         d = self.state.residual[:, self.setup.problem.focus]
-        regions = _Regions(components.structure(x) / components.tissue)
-        (_add_linearly if natural else _add_by_wiener)(self.setup, x, d, regions, share)
+        shape = x.shape[1:]
 
+        def move(part: Tensor, index: int) -> None:
+            d[index].sub_(part[0])
+            x[index].add_(part[0], alpha=share)
 
-def _add_by_wiener(setup: Setup, x: Tensor, d: Tensor, regions: "_Regions", share: float) -> None:
-    for x_b, d_b in zip(x.split(1), d.split(1), strict=True):
-        m = regions.means(d_b)
-        rest = d_b.sub_(m)
-        coarse = smoothed(half_size(rest))
-        clear = _wiener(_clear_of_noise(coarse / half_size(setup.noise[None])))
-        taken = doubled(coarse * (ERROR / (1 + ERROR)), m.shape[1:]).lerp_(smoothed(rest), doubled(clear, m.shape[1:]))
-        x_b.add_(m.add_(taken), alpha=share)
-        d_b.sub_(taken)
-    coarsest = _low_pass(half_size(setup.components.structure(d)))
-    x.addcmul_(setup.components.structure_spectrum, doubled(coarsest, x.shape[1:]), value=share)
+        gain, thin_in_bins, thin_in_structure = self._test(d)
+        gain.clamp_(min=1 if natural else ERROR / (1 + ERROR))
+        thin_in_any_bin = reduce(torch.maximum, thin_in_bins)
+        regions = _Regions(half_size(components.structure(x)).div_(components.tissue))
+        for index, d_b in enumerate(d.split(1)):
+            move(regions.means(d_b), index)
+            move(doubled(smoothed(half_size(d_b)).mul_(gain), shape), index)
+            move(doubled(smoothed(half_size(d_b)).mul_(thin_in_any_bin), shape), index)
+            move(smoothed(d_b).mul_(doubled(thin_in_bins[index], shape)), index)
+            if natural:
+                move(NATURAL_TEXTURE * d_b, index)
 
+        structure = components.structure(d)
 
-def _add_linearly(setup: Setup, x: Tensor, d: Tensor, regions: "_Regions", share: float) -> None:
-    """Move each part from d to x. Only the structure gets the wider pass band: the spectra would add noise alone."""
-    for x_b, d_b in zip(x.split(1), d.split(1), strict=True):
-        for part_of in (regions.means, _low_pass, lambda rest: NATURAL_TEXTURE * rest):
-            part = part_of(d_b)
-            d_b.sub_(part)
-            x_b.add_(part, alpha=share)
-    rest = setup.components.structure(d)
-    for _ in range(NATURAL_REFITS):
-        part = _low_pass(rest)
-        rest.sub_(part)
-        x.addcmul_(setup.components.structure_spectrum, part, value=share)
+        def move_structure(part: Tensor) -> None:
+            structure.sub_(part)
+            x.addcmul_(components.structure_spectrum, part, value=share)
+
+        if len(d) > 1:
+            move_structure(smoothed(structure).mul_(doubled(thin_in_structure, shape)))
+        move_structure(doubled(_low_pass(half_size(structure)), shape))
+        for _ in range(NATURAL_REFITS if natural else 0):  # in the spectra, this would add noise alone
+            move_structure(_low_pass(structure))
 
 
 def _low_pass(d: Tensor) -> Tensor:
     return doubled(smoothed(half_size(d)), d.shape[1:])
-
-
-def _wiener(ratio: Tensor) -> Tensor:
-    """Return the gain v / (v + σ²), from v / σ²."""
-    return ratio / (1 + ratio)
 
 
 def _residual(setup: Setup, x: Tensor, bins: slice) -> Tensor:
@@ -112,24 +125,16 @@ def _residual(setup: Setup, x: Tensor, bins: slice) -> Tensor:
     """
     problem = setup.problem
     x = overshoot(x, problem).add_(x)
-    if not setup.nonnegative and not setup.schedule.aliasing:
+    if not setup.nonnegative and not setup.schedule.tv_iterations:
         return problem.fbp(problem.projector.forward(x).sub_(problem.values[bins]).mul_(problem.usable[bins]).neg_())
     data = DataTerm(problem.projector, problem.values[bins], problem.weights[bins].sqrt(), problem.sampling)
     return data.proximal(x.clone(), 0, setup.settings.passes).sub_(x)
 
 
-def _clear_of_noise(rest: Tensor) -> Tensor:
-    """Return v / σ² as far as the residual shows it. σ is measured per slice, so it is the same in any segment."""
-    sizes = smoothed(rest).abs_()
-    sigma = MAD_TO_SIGMA * sizes.where(sizes > 0, torch.nan).flatten(2).nanmedian(dim=2).values[..., None, None]
-    return smoothed(((sizes / sigma).nan_to_num_(0).square_() - CLEAR**2).clamp_(min=0))
-
-
 class _Regions:
     """Sums over regions, at half the resolution: each voxel takes in its neighbours at one shift after another."""
 
-    def __init__(self, structure: Tensor) -> None:
-        guide = half_size(structure)
+    def __init__(self, guide: Tensor) -> None:
         self._links = []
         for shift, axis in product(SHIFTS, (1, 2, 3)):
             if shift < guide.shape[axis] and (axis > 1 or shift < SHIFTS[-1]):

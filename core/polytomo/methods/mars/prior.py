@@ -1,10 +1,11 @@
 """The structural prior, from the counts of all bins together, and each bin's start from it.
 
-Where noise limits the picture, the prior s is a filtered back-projection fitted to the data. Where views limit it, s is
+The prior s starts as a filtered back-projection. For as long as that one's error calls for, it is moved towards
 
     argmin over s ≥ 0 of  ½‖As − y‖²_W + β·TV(s),
 
-which fills in the missing directions and so takes out the streaks that a denoiser would take for structure.
+which fills in the missing directions. That takes out streaks and a cone's shading, which a denoiser would take for
+structure. Where no iteration is called for, the bins' own back-projections are as good a start, and a quicker one.
 """
 
 from functools import cached_property, partial
@@ -55,9 +56,9 @@ class Start:
 
     def steps(self) -> Work:
         groups = self._problem.data.groups()
-        if self._setup.schedule.aliasing:
+        if self._setup.schedule.tv_iterations:
             yield self._begin_tv
-            for _ in range(self._setup.settings.tv_iterations):
+            for _ in range(self._setup.schedule.tv_iterations):
                 yield self._iterate_tv
             yield self._end_tv
             for bins in groups:
@@ -92,9 +93,9 @@ class Start:
         summed = self._summed
         settings = self._setup.settings
         penalty = TotalVariation(problem.grid)
-        beta = np.array(settings.tv_weight / penalty.norm_squared)
+        beta = np.array(self._setup.schedule.tv_weight(settings) / penalty.norm_squared)
         step = primal_step(np.array(summed.level / summed.noise), problem.sampling.density(problem.grid))
-        step_size = self._setup.schedule.excess(settings) * step / beta
+        step_size = self._setup.schedule.tv_step(settings) * step / beta
         root = summed.data.weights.sqrt()
         return PrimalDual(
             problem.projector,

@@ -81,7 +81,7 @@ class Refinement:
     def _denoise(self, index: int, pair: Pair, band: Band) -> None:
         setup = self.setup
         state = self.state
-        network = partial(setup.network, first=index == 0, aliasing=setup.schedule.aliasing)
+        network = partial(setup.network, first=index == 0, aliasing=setup.aliasing)
         inputs = network_inputs(setup, state, pair, band.seen)
         structure, component = denoised_band(network, inputs, band, turn_for(setup.seed, index))
         if pair.component <= 1:

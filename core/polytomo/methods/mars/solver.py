@@ -25,7 +25,7 @@ from polytomo.networks.vsr import VsrNet
 def prepare(overview: Overview, params: Mars, monitor: Monitor) -> Preparation:
     """Fill in the parameters that were left to the preset or to the scan."""
     settings = Settings.of(params.weights()["vsr"].record)
-    schedule = Schedule.of(settings, overview.noise_model, overview.sampling, overview.orbit, overview.grid)
+    schedule = Schedule.of(settings, overview)
     keeps_vendors_values = params.harmonises() and params.look == "smooth"
     usual = {"iterations": schedule.iterations, "gamma": 1.0, "mix": 0.0 if keeps_vendors_values else 1.0}
     preset = paper.DEFAULTS if params.preset == "paper" else usual

@@ -44,6 +44,10 @@ class Setup:
         """Whether the estimate is kept at or over zero. It is not where the data show that the object is negative."""
         return not self.problem.noise_model.both_signs
 
+    @property
+    def aliasing(self) -> float:
+        return self.schedule.aliasing(self.settings)
+
     @cached_property
     def components(self) -> Components:
         return Components(self.problem)

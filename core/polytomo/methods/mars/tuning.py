@@ -28,6 +28,9 @@ OVERLAP = 12
 # These bring two of the inputs to the size of the others. The weights depend on them.
 STRUCTURE_SCALE = 0.2
 DETAIL_SCALE = 3
+# A voxel's signal over its noise at which half of the correction is taken. RFCAN learned to sharpen what
+# VSR-Net blurs, and in scans as clean as this it would overshoot.
+FADING_SNR = 25
 
 
 def tune(setup: Setup, state: State, weights: Weights) -> Work:
@@ -35,6 +38,7 @@ def tune(setup: Setup, state: State, weights: Weights) -> Work:
     network = load_network(Rfcan, weights, setup.problem.values.device)
     focus = setup.problem.focus
     components = setup.components
+    share = 1 / (1 + (components.snr[0] / FADING_SNR) ** 2)
 
     @torch.no_grad()
     def correct(slices: slice) -> None:
@@ -45,9 +49,9 @@ def tune(setup: Setup, state: State, weights: Weights) -> Work:
         noisy = state.noisy[:, focus][:, slices]
         noise = setup.noise[slices] * setup.strength
         correction = _correction(for_speed(network), components.of(noisy), components.of(estimate), noise)
-        if setup.schedule.aliasing and not weights.record["view_limited_scans"]:
+        if setup.schedule.tv_iterations and not weights.record["view_limited_scans"]:
             correction[0] = 0  # weights that never saw a start from total variation would blur the structure
-        estimate += components.bins(correction)
+        estimate.add_(components.bins(correction), alpha=share)
 
     depth = slices_at_once(setup.noise, SIDE + 2 * OVERLAP)
     for first in range(0, len(setup.noise), depth):
