@@ -31,6 +31,7 @@ ORDER = (
     "counters",
     "calibrated",
     "beam",
+    "scatter",
     "flux",
     "axis",
     "pixels",

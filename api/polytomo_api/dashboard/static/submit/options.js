@@ -87,6 +87,7 @@ export const OPTIONS = {
 
 export const CORRECTIONS = {
   pixels: "Bad pixels",
+  scatter: "Scatter",
   flux: "Flux drift",
   axis: "Centre of rotation",
   rings: "Ring artefacts",
