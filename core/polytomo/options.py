@@ -35,7 +35,7 @@ _MOST_VIEWS_IN_RANGES = 2_000_000  # as many as a scan may have
 USUAL_HOLD_OUT = 0.1  # what `hold_out: true` means: enough views to judge by, and few enough to leave the image alone
 
 BackendName = Literal["cpu", "triton", "astra"]
-CorrectionName = Literal["pixels", "scatter", "flux", "rings", "axis", "hardening", "motion", "metal"]
+CorrectionName = Literal["pixels", "drift", "scatter", "flux", "rings", "axis", "hardening", "motion", "metal"]
 ScanOption = Literal["label", "views", "slices", "rois", "accept"]  # the options that belong to one scan
 Index = Annotated[int, Field(ge=0, lt=MOST_VIEWS)]
 

@@ -47,10 +47,10 @@ class Centred:
 
     @property
     def at_seams(self) -> np.ndarray:
-        """Mark the columns at the edges of chips with a gap between them. An edge of the object may lie in that gap."""
+        """Mark the two columns on either side of a gap between chips, whose flanks lie beyond that gap."""
         steps = np.abs(np.diff(self.distances))
         jumps = steps > ON_AXIS * np.median(steps)
-        return np.asarray(np.r_[jumps, False] | np.r_[False, jumps])
+        return np.asarray(np.convolve(jumps, np.ones(4))[1:-1] > 0)
 
     def explains(self, strength: np.ndarray, in_other_bins: np.ndarray | bool) -> np.ndarray:
         """Mark where an object could be the cause of `strength` (row, column), which is not negative.
@@ -79,8 +79,8 @@ class Centred:
                 -error < np.maximum(profiles[index] / 2, GROSS_ERROR)
             )
             at_edge = self._edge_beside_gap(error, profiles[index])
-            real = np.where(error > 0, dense, hollow) | at_edge | self._same_as_mirror(error, profiles[index])
-            explained[index] = real & (confirmed | (len(errors) == 1))
+            real = (np.where(error > 0, dense, hollow) | at_edge) & (confirmed | (len(errors) == 1))
+            explained[index] = real | self._same_as_mirror(error, profiles[index])
         return explained
 
     def _same_as_mirror(self, error: np.ndarray, profile: np.ndarray) -> np.ndarray:

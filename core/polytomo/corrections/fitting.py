@@ -136,6 +136,11 @@ class Fitting:
             return finer
         return finer.binned(2, columns // 2)
 
+    def forget_air(self) -> None:
+        """Have air judged anew, once a step that changes what it reads has been found."""
+        for name in ("air", "air_level", "shadow"):
+            vars(self).pop(name, None)
+
     def use_image(self, finer: CoarseImage) -> None:
         """Let the later steps judge by other rays of the coarse image, such as those without the metal's streaks."""
         self.finer_image = finer

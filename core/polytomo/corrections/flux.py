@@ -50,7 +50,7 @@ class Flux(Step):
         if air is None:
             fitting.findings += _without_air(fitting, forced)
             return cls(report=_report(levels, len(views)), levels=levels) if forced else None
-        found = _levels(fitting, air)
+        found = air_levels(fitting, air)
         fault = _fault(fitting, air, found)
         if not (fault or forced):
             return None
@@ -71,7 +71,7 @@ class Flux(Step):
 STEP = Flux
 
 
-def _levels(fitting: Fitting, air: Air) -> np.ndarray:
+def air_levels(fitting: Fitting, air: Air) -> np.ndarray:
     """Return what air reads in each bin and surveyed view, without its noise. Views that show none are bridged."""
     weights = fitting.survey.weights[:, None]
     seen = air.seen

@@ -48,7 +48,7 @@ class Motion(Step):
         if not forced and (wrong_geometry or image.truncated or not calls_for_motion(image)):
             return None
         image = fitting.finer_image or image
-        poses = fit_poses(image, fitting.scan.shape[1], settings.knots_per_turn, fitting.monitor)
+        poses = fit_poses(image, fitting.scan.shape[1], settings.knots_per_turn, forced, fitting.monitor)
         poses -= poses[image.views.min()] if settings.anchor == "first" else poses[image.views].mean(axis=0)
         report = _report(poses)
         if not poses.any():

@@ -61,7 +61,7 @@ def calls_for_motion(image: CoarseImage) -> bool:
     return bool(explains and shift > _STILL_VOXELS and shared.sum() > cutoff() * np.linalg.norm(shared))
 
 
-def fit_poses(image: CoarseImage, views: int, knots_per_turn: int, monitor: Monitor) -> np.ndarray:
+def fit_poses(image: CoarseImage, views: int, knots_per_turn: int, forced: bool, monitor: Monitor) -> np.ndarray:
     """Return the object's pose in each of the scan's `views`, as `following` takes them."""
     in_time = np.argsort(image.views)
     turns = max(1.0, float(np.abs(np.diff(np.unwrap(image.orbit.angle[in_time]))).sum()) / TURN)
@@ -69,12 +69,14 @@ def fit_poses(image: CoarseImage, views: int, knots_per_turn: int, monitor: Moni
     basis = _splines(np.arange(views), image.views.min(), image.views.max(), spans)
     coefficients = np.zeros((basis.shape[1], 6))
     columns = image.values.shape[3]
+    whole_turn = image.orbit.arc > TURN - 2 * image.orbit.step
+    worthwhile = _WORTHWHILE if whole_turn or forced else _WORTHWHILE_ON_AN_ARC
     widths = sorted({max(1, round(columns / _FIRST_COLUMNS)), 1}, reverse=True)
     for level, width in enumerate(widths):
         binned = image.binned(width, int(max(columns / width, 8 * knots_per_turn)))
         kinds = _KINDS[: 2 if binned.geometry.rows < 3 else 3 if level else 4]  # Tilts are slow to project.
         part = monitor.part(level / len(widths), (level + 1) / len(widths))
-        coefficients = _Fit(binned, basis[binned.views], part).refine(coefficients, kinds)
+        coefficients = _Fit(binned, basis[binned.views], part).refine(coefficients, kinds, worthwhile)
     return np.asarray(basis @ coefficients)
 
 
@@ -93,8 +95,6 @@ class _Fit:
         self._geometry = geometry
         self._basis = torch.from_numpy(basis)
         self._monitor = monitor
-        whole_turn = image.orbit.arc > TURN - 2 * image.orbit.step
-        self._worthwhile = _WORTHWHILE if whole_turn else _WORTHWHILE_ON_AN_ARC
         self._valid = torch.from_numpy(image.valid.all(axis=0))
         self._grid = covering_grid(geometry, image.truncated)
         frequency = torch.fft.rfftfreq(2 * values.shape[2])
@@ -103,7 +103,7 @@ class _Fit:
         voxel = self._grid.voxel_mm[2]
         self._units = np.array([voxel] * 3 + [2 * voxel / geometry.field_radius_mm] * 3)
 
-    def refine(self, coefficients: np.ndarray, kinds: list[list[int]]) -> np.ndarray:
+    def refine(self, coefficients: np.ndarray, kinds: list[list[int]], worthwhile: float) -> np.ndarray:
         """Refine (coefficient, 6), in mm and radians. Each kind of motion is tried against a fit without it.
 
         Some motions are nearly the same as a distorted object, such as a steady rise in a helix, and would otherwise
@@ -117,7 +117,7 @@ class _Fit:
             if set(kind) - set(free):
                 control = self._run(state, free)
                 trial = self._run(state, sorted({*free, *kind}))
-                state = trial if trial.misfit < self._worthwhile * control.misfit - floor else control
+                state = trial if trial.misfit < worthwhile * control.misfit - floor else control
                 free = np.flatnonzero(state.pose.any(axis=0)).tolist()
         pose = self._run(state, free).pose if free else state.pose
         return np.asarray(pose * self._units * ((self._basis.numpy() @ pose).std(axis=0) > _STILL_VOXELS))

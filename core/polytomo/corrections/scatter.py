@@ -23,6 +23,7 @@ _TESTED_VIEWS = 96
 _MARGIN = 2  # cells beside a shadow, which its penumbra may reach
 _SHAPE_ERROR = 0.4  # of the amount: how far the glow's slope may be from the model's, as behind a wider beam
 _MOST_UNSEEN = 3.0  # A larger amount is believed only if its slope shows. Otherwise it is taken for the beam's.
+_BIN_ERROR = 0.15  # of a bin's share of the scatter, in the model
 _LEAST_PRIMARY = 0.2  # of a ray's counts. No more is taken away, since noise would leave none behind metal.
 _UNKNOWN = "Scatter is not corrected: that needs counts from a stated tube, and air beside the object."
 
@@ -62,22 +63,30 @@ class Scatter(Step):
         rows = weighted_mean(profiles.values, 1.0, axis=2) - fitting.air_level[:, None, None]
         some = spread(np.flatnonzero(fitting.air.seen), _TESTED_VIEWS)
         weights = fitting.survey.weights[:, None, None, None]
-        modelled = weighted_mean(_at_rays(field.of(rows[:, some]), cells, pixels), weights, axis=0)
+        in_bins = _at_rays(field.of(rows[:, some]), cells, pixels)
+        modelled = weighted_mean(in_bins, weights, axis=0)
         passed = np.exp(-weighted_mean(profiles.values[:, some], weights, axis=0))
-        amount = _amount(passed, modelled)
+        air = _air(passed)
+        amount = _amount(passed, modelled, air)
         primary = passed - amount * modelled
         behind = primary < np.nanmedian(primary[primary < np.nanmax(primary, initial=0) / 2 + np.nanmin(primary) / 2])
         ratio = float(np.median(amount * modelled[behind] / passed[behind])) if behind.any() else 0.0
         if ratio < LEAST_EFFECT and not forced:
             return None
         shares = np.zeros((len(rows), fitting.scan.shape[1], *field.nodes), np.float32)
-        shares[:, cells.views] = amount * field.of(rows)
+        amounts = amount * _shares_of_bins(np.expm1(-profiles.values[:, some]), amount * in_bins, air, weights.ravel())
+        shares[:, cells.views] = amounts[:, None, None, None] * field.of(rows)
         # Held-out views are predicted too, so each takes the scatter of the nearest one that was surveyed.
         surveyed = np.sort(cells.views)
         shares = shares[:, surveyed[np.searchsorted(surveyed, np.arange(shares.shape[1])).clip(max=len(surveyed) - 1)]]
-        del fitting.air, fitting.air_level  # Air was judged with the scatter in it.
+        fitting.forget_air()
         fault = f"Scatter makes up {ratio:.1%} of the counts behind the object." * (ratio >= LEAST_EFFECT)
-        return cls(report={"amount": amount, "share_behind_object": ratio}, fault=fault, shares=shares, pixels=pixels)
+        return cls(
+            report={"amounts": amounts.tolist(), "share_behind_object": ratio},
+            fault=fault,
+            shares=shares,
+            pixels=pixels,
+        )
 
     def apply_to_counts(self, measured: PhotonCounts, block: Block) -> None:
         scattered = self._shares(block) * measured.flat
@@ -110,12 +119,11 @@ def _at_rays(nodes: np.ndarray, block: Block, pixels: list[int]) -> np.ndarray:
     return np.asarray(hats(up[..., 0], nodes.shape[2]) @ nodes @ hats(across[0, 0], nodes.shape[3]).T)
 
 
-def _amount(passed: np.ndarray, modelled: np.ndarray) -> float:
+def _amount(passed: np.ndarray, modelled: np.ndarray, air: np.ndarray) -> float:
     """Fit the scatter's amount to the air, from the share of the flat that `passed` (view, band, column).
 
     The air's level gives it precisely, but only if the beam was the flat's. The glow's slope holds for any beam.
     """
-    air = _air(passed)
     if air.any(axis=(0, 1)).sum() < LEAST_COLUMNS:
         return 0.0
     glow = np.where(air, passed - 1, np.nan)
@@ -126,6 +134,19 @@ def _amount(passed: np.ndarray, modelled: np.ndarray) -> float:
     if level.clear and agree and (slope.clear or level.value < _MOST_UNSEEN):
         return level.value
     return slope.value * slope.clear
+
+
+def _shares_of_bins(glows: np.ndarray, modelled: np.ndarray, air: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return a factor on each bin's modelled scatter, as far as its air shows it. The beam is alike in all bins."""
+    if not (air.any() and modelled.any()):
+        return np.ones(len(glows))
+    expected = modelled[:, air].mean(axis=1)
+    left = np.where(air, glows - modelled, np.nan)
+    excess = np.nan_to_num(weighted_mean(left, 1.0, axis=(1, 2, 3)))
+    by_pixel = weighted_mean(left, 1.0, axis=1)[:, air.any(axis=0)]
+    variance = np.array([robust_sigma(pixels) ** 2 / len(pixels) for pixels in by_pixel]) / expected**2
+    factors = (excess - np.average(excess, weights=weights)) / expected * _BIN_ERROR**2 / (_BIN_ERROR**2 + variance)
+    return np.asarray(1 + factors.clip(-2 * _BIN_ERROR, 2 * _BIN_ERROR))
 
 
 def _air(passed: np.ndarray) -> np.ndarray:

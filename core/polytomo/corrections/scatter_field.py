@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from polytomo.calibration.own_scatter import Kernels, node_columns
+from polytomo.calibration.own_scatter import OwnScatter, node_columns
 from polytomo.geometry import Geometry
 from polytomo.physics import Energies
 from polytomo.physics.materials import mass_scattering
@@ -23,7 +23,8 @@ class ScatterField:
         in_bands = membership * emitted[:, None] / (emitted @ membership)
         self._spectra = spectra @ membership
         self._scattering = np.stack([mass_scattering(name, kev) @ in_bands for name in materials], axis=2)
-        self._kernels = Kernels(geometry, kev @ in_bands, emitted @ membership)
+        self._geometry = geometry
+        self._kev = spectra @ kev
         self._weights = np.sqrt(energies.flux())[:, None]
         self._places = places
         self._sources = np.linspace(0, 1, len(node_columns(geometry.shape[2])))
@@ -50,11 +51,12 @@ class ScatterField:
 
     def _field(self, paths: np.ndarray) -> np.ndarray:
         passed = np.exp(-np.tensordot(self._attenuation, paths, 1))
-        sources = np.tensordot(self._scattering, paths, 1) * passed
-        depths = np.tensordot(self._spectra, sources[1], 1) / np.tensordot(self._spectra, passed, 1).clip(min=1e-30)
-        depths = depths.mean(axis=0)
+        scattered = np.tensordot(self._scattering, paths, 1) * passed
+        sources = np.einsum("be,pevc->pbvc", self._spectra, scattered, optimize=True)
+        depths = (sources[1] / np.tensordot(self._spectra, passed, 1).clip(min=1e-30)).mean(axis=0)
         usual = np.average(depths, axis=1, weights=depths + 1e-30)
-        field = self._kernels.scatter(sources, self._spectra, np.ones((len(self._spectra), 1)), usual).fields[0]
+        flat = np.ones((len(self._spectra), len(self._sources)))
+        field = OwnScatter.of(self._geometry, sources, flat, self._kev, usual).fields[0]
         return np.asarray(_resampling(field.shape[2], _NODES[0]).T @ field @ _resampling(field.shape[3], _NODES[1]))
 
 

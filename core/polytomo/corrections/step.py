@@ -31,6 +31,7 @@ ORDER = (
     "counters",
     "calibrated",
     "beam",
+    "drift",
     "scatter",
     "flux",
     "axis",

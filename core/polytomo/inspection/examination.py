@@ -116,6 +116,9 @@ def _findings(
             return
         if kind.evidence == "survey" and evidence == "sample":
             fitting.survey = _survey(fitting, layout, checkpoints)
+        if kind.evidence == "image" and evidence == "survey" and any(one.evidence == "image" for one in choice.forced):
+            # A forced step must fit the data that the job reconstructs, with the faults that it leaves in them.
+            fitting.found = Corrections(tuple(step for step in fitting.found.steps if choice.allows(type(step))))
         evidence = kind.evidence
         start = 0 if evidence == "sample" else _SURVEYED + (1 - _SURVEYED) * done / len(ORDER)
         fitting.monitor = monitor.part(start, start)

@@ -87,6 +87,7 @@ export const OPTIONS = {
 
 export const CORRECTIONS = {
   pixels: "Bad pixels",
+  drift: "Threshold drift",
   scatter: "Scatter",
   flux: "Flux drift",
   axis: "Centre of rotation",
