@@ -12,6 +12,7 @@ from polytomo.statistics.significance import LEAST_COLUMNS, LEAST_EFFECT
 
 _BETTER_REVERSED = 0.8  # The other sense must leave under this share of the mismatch, or half of it in a short scan.
 _AMPLE_VIEWS = 48
+_WIDEST_STEP = np.radians(15)  # Views that lie further apart share too little for their columns' change to show.
 _FAR_STEADIER = 10  # as a ratio of variances
 
 
@@ -23,6 +24,8 @@ def axis_across_images(fitting: Fitting) -> Finding | None:
     """
     rays = weighted_mean(fitting.corrected(fitting.survey.coarse).values, 1.0, axis=0)
     if fitting.orbit.helical or not fitting.orbit.regular or min(rays.shape) < LEAST_COLUMNS:
+        return None
+    if fitting.orbit.step > _WIDEST_STEP:
         return None
     of_rows = _change_with_angle(weighted_mean(rays, 1.0, axis=2))
     of_columns = _change_with_angle(weighted_mean(rays, 1.0, axis=1))
