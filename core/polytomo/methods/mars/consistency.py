@@ -15,7 +15,8 @@ gets a gain of 1.
 
 Wherever d stands clear of the noise in any bin or in the structure, the gain is 1 too. It is so in all bins, since a
 network that shrinks a thing in one bin also spreads it to the others. Where the thing is thin, the bin that shows it
-also gets finer detail.
+also gets finer detail. Networks erase only faint things, so that is limited: a false alarm in a dim bin would otherwise
+leave a spot of all its noise.
 
 The natural look takes a gain of 1 everywhere and a little of d itself, so it keeps what lies under the noise too.
 """
@@ -37,6 +38,7 @@ from polytomo.solvers.resampling import doubled, smoothed
 
 ERROR = 0.2  # v / σ² in a voxel of twice the size: more restores smaller regions, and puts more noise back
 EDGE = 0.045  # of the usual tissue: the step in the structure that parts two regions, such as fat and water
+FAINT = 0.05  # of the usual tissue: the most that a step adds for a thin thing
 SHIFTS = (1, 2, 4)  # in voxels of twice the size, which together reach across a vial; z omits the last, for the halo
 NATURAL_REFITS = 2  # smoothing what the smoothing left flattens its pass band, where faint small things lie
 NATURAL_TEXTURE = 0.03  # the share of d that the natural look keeps at the finest scale
@@ -93,8 +95,9 @@ class Consistency:
         for index, d_b in enumerate(d.split(1)):
             move(regions.means(d_b), index)
             move(doubled(smoothed(half_size(d_b)).mul_(gain), shape), index)
-            move(doubled(smoothed(half_size(d_b)).mul_(thin_in_any_bin), shape), index)
-            move(smoothed(d_b).mul_(doubled(thin_in_bins[index], shape)), index)
+            most = FAINT * abs(float(self.setup.problem.noise_model.level[index]))
+            move(doubled(smoothed(half_size(d_b)).clamp_(-most, most).mul_(thin_in_any_bin), shape), index)
+            move(smoothed(d_b).clamp_(-most, most).mul_(doubled(thin_in_bins[index], shape)), index)
             if natural:
                 move(NATURAL_TEXTURE * d_b, index)
 
