@@ -62,7 +62,8 @@ class GainEstimator:
             parts = [common, means - common]
         shapes = self._shapes
         gains = sum(_estimate(*_curvatures(part, shapes, self._most), shapes, self._distances) for part in parts)
-        if self._most < LEAST_EFFECT:  # Lone errors are known as a whole, with their broad part.
+        lone = self._most < LEAST_EFFECT or 2 * robust_sigma(np.asarray(gains)) < np.std(gains)
+        if lone:  # Such errors are known as a whole, with their broad part.
             return np.asarray(gains)
         return _reweighted(np.asarray(gains), weighted_mean(means, 1.0, axis=0))
 
