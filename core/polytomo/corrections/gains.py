@@ -63,8 +63,8 @@ class GainEstimator:
         shapes = self._shapes
         gains = sum(_estimate(*_curvatures(part, shapes, self._most), shapes, self._distances) for part in parts)
         lone = self._most < LEAST_EFFECT or 2 * robust_sigma(np.asarray(gains)) < np.std(gains)
-        if lone:  # Such errors are known as a whole, with their broad part.
-            return np.asarray(gains)
+        if lone:  # Such errors are known as a whole, with their broad part, and the other pixels have none.
+            return np.where(np.abs(gains) > LEAST_EFFECT, gains, 0)
         return _reweighted(np.asarray(gains), weighted_mean(means, 1.0, axis=0))
 
 
