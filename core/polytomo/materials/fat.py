@@ -63,7 +63,7 @@ class Body:
         from scipy.ndimage import maximum_filter, uniform_filter
 
         if not self._has_fat:
-            return Fat(*np.zeros((2, *fitted.shape[1:]), np.float32))
+            return self.no_fat(fitted)
         water = fitted[self._water]
         bone = fitted[self._bone]
         most = (water / self._stand_in[self._water]).clip(min=0)
@@ -75,6 +75,8 @@ class Body:
         # Where no bone stands out, the fat only makes up for negative bone, as far as a low attenuation bears it out.
         by_attenuation = density(FAT) * (1 - self._of_water(fitted)) / (1 - density(FAT) * _relative(FAT))
         boneless = np.minimum(bone / self._stand_in[self._bone], by_attenuation).clip(0, most)
+        # Noise makes negative bone too, together with an agent that fat would then leave standing.
+        boneless *= (-uniform_filter(bone, _AROUND) / max(2 * self._bone_noise, 1e-3) - 1).clip(0, 1)
 
         with_marrow = bone - self._stand_in[self._bone] * filling
         least = max(_LEAST_BONE, _BONE_DEVIATIONS * self._bone_noise)
@@ -82,6 +84,10 @@ class Body:
         trust *= (1 - air / (2 * _AIR)).clip(0, 1) * self._has_marrow
         amount = boneless + trust * (filling - boneless)
         return Fat(amount.astype(np.float32), (trust * (filling == to_fill)).astype(np.float32))
+
+    @staticmethod
+    def no_fat(fitted: Planes) -> Fat:
+        return Fat(*np.zeros((2, *fitted.shape[1:]), np.float32))
 
     def noise(self, draw: Planes, fat: Fat) -> Planes:
         """Return a draw of the model's noise for one of the fit's. Fat is as uncertain as the volume makes it."""

@@ -18,7 +18,7 @@ from polytomo.materials.basis import BY_MATERIAL, Basis, check_materials
 from polytomo.materials.derived import DerivedImages
 from polytomo.materials.error_bars import NOISE
 from polytomo.materials.estimate import REACH, Estimator, twice
-from polytomo.materials.fat import Body
+from polytomo.materials.fat import FAT, Body
 from polytomo.materials.hardening import Hardening
 from polytomo.materials.plausibility import misfit_warnings
 from polytomo.materials.smoothing import Planes
@@ -122,7 +122,7 @@ def write_maps(
         unclipped, charges = next(estimated) if estimated else (made[UNCLIPPED], np.zeros_like(made[UNCLIPPED]))
         if fit is None or not counts_fit_model:
             made[UNBIASED] = mixing.least_squares(planes)
-        fat = body.fat(unclipped)
+        fat = body.fat(unclipped) if denoise or from_counts or FAT in basis.named else body.no_fat(unclipped)
         model = body.with_fat(unclipped, fat.amount)
         maps = np.concatenate([clip(model[: len(charges)], charges), model[len(charges) :]])
         made |= derived.of(model)
