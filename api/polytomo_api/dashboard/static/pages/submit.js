@@ -10,6 +10,7 @@ import { JobForm } from "../submit/form.js";
 import { refusalCodes } from "../submit/options.js";
 
 const ADVANCED = {
+  "Derived images": ["derive"],
   "Slices, views and bins": ["slices", "views", "view_step", "bins", "hold_out"],
   "Reconstruction grid": ["volume.shape", "volume.voxel_mm", "volume.center_mm"],
   Computing: ["priority", "segments", "backend"],
@@ -96,7 +97,6 @@ function basics(form) {
       fields.calibrationField(form),
       fields.optionField(form, "materials"),
       fields.optionField(form, "mono_kev"),
-      fields.optionField(form, "derive"),
     ),
     fields.destinationBoxes(form),
   );
