@@ -76,8 +76,14 @@ def test_drifted_thresholds_are_named(reconstructed):
 @pytest.mark.parametrize(("method", "bins"), [("mars", slice(None)), ("fbp", 2)])
 def test_a_ring_is_named(reconstructed, method, bins):
     """`mars` leaves no trace of so faint a ring in a single bin."""
-    result = reconstructed(with_a_weak_pixel(exposed(), bins), 4, method=method)
+    result = reconstructed(with_a_weak_pixel(exposed(), bins), 4, method=method, corrections="-rings")
     assert causes(result) == causes(result, None) == ["ring"]
+
+
+def test_by_default_that_ring_is_corrected(reconstructed):
+    result = reconstructed(with_a_weak_pixel(exposed()), 4)
+    assert [(finding["code"], finding["outcome"]) for finding in result.metrics["findings"]] == [("rings", "corrected")]
+    assert causes(result) == []
 
 
 def test_a_slight_drift_is_not_blamed_on_a_vial(reconstructed):
