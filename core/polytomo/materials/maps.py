@@ -72,7 +72,7 @@ def write_maps(
     """Write the maps at `path` in `store`, and return the warnings that go with them.
 
     `fitted` holds the slices of a job's one-step fit to the counts: its maps, its unbiased maps and their noise. They
-    give the maps if the bins follow the spectral model, and otherwise only the error bars. Tabulated maps of an
+    give the maps if the job is calibrated, and otherwise only the error bars. Tabulated maps of an
     uncalibrated real detector are refused, unless that is accepted.
     """
     not_ideal = basis.tabulated and bool(detector_doubts(result))
@@ -93,12 +93,12 @@ def write_maps(
     earlier = _earlier_fit(result, basis) if fitted is None else None
     if earlier:
         fitted = (np.tile(planes, (3, 1, 1)) for planes in earlier[UNCLIPPED])
-    from_counts = fitted is not None and _is_linear(result)
+    from_counts = fitted is not None and result.energies.calibrated is not None
     mixing = _Mixing(basis.matrix, region_noise)
     body = Body(basis.materials, basis.named, uncertainty, map(mixing.least_squares, sample()))
     derived = DerivedImages(body.materials, basis.mono_kev, basis.derive)
     found: dict[str, Any] = {"domain": "counts" if from_counts else "image", "denoised": denoise}
-    found |= {"hardening_removed": from_counts or hardening is not None, "uncertainty": body.uncertainty}
+    found |= {"hardening_removed": _is_linear(result) or hardening is not None, "uncertainty": body.uncertainty}
     images = derived.attributes() | _images(basis, found, with_noise=fitted is not None)
     writers = {
         name: ResultWriter(store, result.grid, len(attributes["channels"]), f"{path}/{name}".strip("/"))
@@ -115,7 +115,7 @@ def write_maps(
         clip = estimator.without_negatives
     # Bins that show no hardening, though their spectra are wide, do not follow the model that the counts were fitted
     # by.
-    counts_fit_model = from_counts or hardening is not None or result.energies.effective_kev is not None
+    counts_fit_model = _is_linear(result) or hardening is not None or result.energies.effective_kev is not None
     fits: Iterable[Planes | None] = repeat(None) if fitted is None else fitted
     for z, (planes, fit) in enumerate(zip(slices, fits, strict=False)):
         made = {} if fit is None else dict(zip((UNCLIPPED, UNBIASED, NOISE), np.split(fit, 3), strict=True))
@@ -151,8 +151,6 @@ def _earlier_fit(result: Result, basis: Basis) -> dict[str, Iterator[Planes]] | 
     images = {name: image for name in (UNCLIPPED, UNBIASED, NOISE) if (image := maps.image(name))}
     if basis.tabulated and UNCLIPPED in images and tuple(maps.channel_names) == basis.named:
         return {name: iter(image.slices()) for name, image in images.items()}
-    if result.energies.calibrated is None:
-        return None
     raise InputError(
         f"The result's maps of {', '.join(maps.channel_names)} were fitted to the counts, and maps from its bins would "
         "be poorer. Reconstruct the scan again with the materials and images that you want."
