@@ -12,7 +12,6 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from polytomo.geometry import Geometry, Orbit
-from polytomo.geometry.orbit import TURN
 from polytomo.imaging.means import spread
 from polytomo.statistics.pixels import GROSS_ERROR
 
@@ -33,8 +32,7 @@ class Centred:
         orbit = Orbit.of(geometry)
         # The median over some views evens out the tremble of free poses.
         distances = np.median(geometry.about_axis().axis_distances(spread(np.arange(geometry.views), 16)), axis=0)
-        whole_turn = orbit.arc > TURN - 2 * orbit.step
-        radius = ON_AXIS if whole_turn else ON_AXIS * (1 + 2 / (1 - np.cos(max(orbit.arc, 0.02) / 2)))
+        radius = ON_AXIS if orbit.whole_turn else ON_AXIS * (1 + 2 / (1 - np.cos(max(orbit.arc, 0.02) / 2)))
         return cls(distances / geometry.pixel_at_axis_mm[1], radius, orbit.helical)
 
     @cached_property

@@ -77,7 +77,7 @@ class CoarseImage:
     @property
     def complete(self) -> bool:
         """Whether all lines through a slice were measured. Otherwise the image is cupped or smeared by itself."""
-        return not self.truncated and self.orbit.arc >= np.pi - 2 * self.orbit.step
+        return not self.truncated and self.orbit.half_turn
 
     def reconstruct(self, values: np.ndarray, grid: Grid) -> np.ndarray:
         """Return the FBP of other values on the same rays: of each bin, or of one mixture of them."""

@@ -68,7 +68,7 @@ STEP = Motion
 
 def _can_show_motion(image: CoarseImage) -> bool:
     views, _, columns = image.geometry.shape
-    return views >= _LEAST_VIEWS and columns >= 2 * LEAST_COLUMNS and image.orbit.arc >= np.pi - 2 * image.orbit.step
+    return views >= _LEAST_VIEWS and columns >= 2 * LEAST_COLUMNS and image.orbit.half_turn
 
 
 def _report(poses: np.ndarray) -> dict[str, Any]:

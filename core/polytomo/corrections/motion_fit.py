@@ -69,8 +69,7 @@ def fit_poses(image: CoarseImage, views: int, knots_per_turn: int, forced: bool,
     basis = _splines(np.arange(views), image.views.min(), image.views.max(), spans)
     coefficients = np.zeros((basis.shape[1], 6))
     columns = image.values.shape[3]
-    whole_turn = image.orbit.arc > TURN - 2 * image.orbit.step
-    worthwhile = _WORTHWHILE if whole_turn or forced else _WORTHWHILE_ON_AN_ARC
+    worthwhile = _WORTHWHILE if image.orbit.whole_turn or forced else _WORTHWHILE_ON_AN_ARC
     widths = sorted({max(1, round(columns / _FIRST_COLUMNS)), 1}, reverse=True)
     for level, width in enumerate(widths):
         binned = image.binned(width, int(max(columns / width, 8 * knots_per_turn)))

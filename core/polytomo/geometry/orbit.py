@@ -75,6 +75,16 @@ class Orbit:
     def __getitem__(self, views: np.ndarray) -> "Orbit":
         return replace(self, angle=self.angle[views], spacing=self.spacing[views], order=self.order[views])
 
+    @property
+    def whole_turn(self) -> bool:
+        """Whether the views cover a whole turn, to within two steps."""
+        return bool(self.arc > TURN - 2 * self.step)
+
+    @property
+    def half_turn(self) -> bool:
+        """Whether the views cover at least half a turn, to within two steps."""
+        return bool(self.arc >= np.pi - 2 * self.step)
+
     def spread(self, per_turn: int) -> np.ndarray:
         """Return the indices of at least `per_turn` of the views in each turn, evenly spaced; or of all."""
         return np.flatnonzero(self.order % max(1, int(min(TURN / self.step, len(self.order)) // per_turn)) == 0)
